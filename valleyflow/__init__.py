@@ -1,0 +1,29 @@
+"""A finite-element regional groundwater model for irrigated valleys.
+
+The public interface is what `__all__` lists. Everything else may change.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from valleyflow.errors import InputError, RunError
+from valleyflow.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from valleyflow.api import Case
+    from valleyflow.postproc.results import Results
+
+__all__ = ["Case", "InputError", "Results", "RunError", "__version__"]
+
+# These load on first use, so that `valleyflow --help` answers at once.
+_HOMES = {"Case": "valleyflow.api", "Results": "valleyflow.postproc.results"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'valleyflow' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from valleyflow.cli import main
+
+main()

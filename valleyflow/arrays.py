@@ -1,0 +1,29 @@
+"""Array types, and index arithmetic that several parts need."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer]
+Booleans = NDArray[np.bool_]
+Objects = NDArray[np.object_]
+
+
+def expand(counts: Integers) -> tuple[Integers, Integers]:
+    """The group and the place within it of each item, for groups of the given sizes.
+
+    Counts of (2, 3) give groups (0, 0, 1, 1, 1) and places (0, 1, 0, 1, 2).
+    """
+    group = np.repeat(np.arange(len(counts)), counts)
+    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+
+
+def sum_by(group: Integers, values: Floats, size: int) -> Floats:
+    """The sum of the values in each of `size` groups."""
+    return np.bincount(group, values, size).astype(float, copy=False)
+
+
+def first_of_each(group: Integers, rank: np.ndarray) -> Integers:
+    """The index of the item of lowest rank in each group that occurs, in group order."""
+    order = np.lexsort((rank, group))
+    return order[np.unique(group[order], return_index=True)[1]]

@@ -1,0 +1,1 @@
+"""The flux laws of boundaries: one small class for each."""

@@ -1,0 +1,1 @@
+"""From case.toml, tables and GIS files to checked input in consistent units."""

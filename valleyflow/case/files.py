@@ -1,0 +1,206 @@
+"""The files of one case: each is found, read once, placed in the case's frame and hashed."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from valleyflow.case import schema
+from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, parse_crs, utm_zone
+from valleyflow.case.features import Features, points_of_table, read_vector
+from valleyflow.case.rasters import Raster
+from valleyflow.case.tables import TABLE_SUFFIXES, Spelling, Table, read_table
+from valleyflow.case.text import canonical
+from valleyflow.case.units import LENGTH, TIME, Units
+from valleyflow.case.validate import validate
+from valleyflow.errors import Fault, InputError, gather_all, listing, once, suggest, under_key
+
+_SIDECARS = (".dbf", ".prj", ".shx", ".cpg")
+
+
+class Files:
+    """Reads what a case refers to, and keeps the warnings that arise."""
+
+    def __init__(self, settings: schema.Settings, folder: Path) -> None:
+        self.settings = settings
+        self.folder = folder
+        self.warnings: list[str] = []
+        self.units = once(self._units)
+        self.frame = once(self._frame)
+        self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
+        self._used: dict[str, Path] = {}
+        self._read: dict[object, Callable[[], Any]] = {}
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def scale(self) -> float:
+        """The length of one unit of x and y, in the case's unit of length."""
+        return self.frame().metres / self.units().metres
+
+    def find(self, name: str) -> Path | None:
+        """A file by a path that may come from Windows, where letter case does not matter."""
+        path = self.folder / name.strip().replace("\\", "/")
+        try:
+            return _ignoring_case(path)
+        except (OSError, ValueError):
+            return None
+
+    def path(self, name: str) -> Path:
+        path = self.find(name)
+        if path is None:
+            wanted = Path(name.replace("\\", "/"))
+            folder = self.find(str(wanted.parent))
+            beside = sorted(p.name for p in folder.iterdir()) if folder and folder.is_dir() else []
+            remedy = suggest(wanted.name, beside) if beside else "Paths start at the case's folder."
+            raise InputError(f"there is no file '{name}'. {remedy}")
+        self._used[name] = path
+        return path
+
+    def table(self, given: schema.File) -> Table:
+        form = file_form(given)
+        table = self._table(form.file, form.sheet)
+        return table.take(_selected(table, form)) if form.where else table
+
+    def features(self, given: schema.File) -> Features:
+        """Features in the case's frame."""
+        form = file_form(given)
+        key = (form.file, form.layer, form.sheet, form.crs, repr(form.where))
+        return self._once(key, lambda: self._with_shapes(self._unplaced(form).into(self.frame())))
+
+    def raster(self, form: schema.MapForm) -> Raster:
+        stated = None if form.crs is None else parse_crs(form.crs)
+        raster = Raster.open(self.path(form.file), form.file, form.band, stated)
+        if raster.crs is None:
+            self._assume_frame(form.file)
+        return raster
+
+    def inputs(self) -> list[Path]:
+        return list(self._used.values())
+
+    def hashes(self) -> dict[str, str]:
+        """SHA-256 of every file that was read, with the parts of a shapefile."""
+        paths = dict(self._used)
+        for name, path in self._used.items():
+            if path.suffix.lower() == ".shp":
+                paths |= {name[:-4] + suffix: path.with_suffix(suffix) for suffix in _SIDECARS}
+        return {name: _digest(path) for name, path in sorted(paths.items()) if path.is_file()}
+
+    def _once(self, key: object, read: Callable[[], Any]) -> Any:
+        try:
+            return self._read.setdefault(key, once(read))()
+        except OSError as error:
+            raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
+
+    def _table(self, name: str, sheet: str | None) -> Table:
+        return self._once(
+            (name, sheet), lambda: read_table(self.path(name), name, self._spelling, sheet)
+        )
+
+    def _unplaced(self, form: schema.FileForm) -> Features:
+        path = self.path(form.file)
+        if path.suffix.lower() in TABLE_SUFFIXES:
+            features = points_of_table(self._table(form.file, form.sheet))
+        else:
+            features = self._with_shapes(read_vector(path, form.file, form.layer, self._spelling))
+            if form.crs is None:
+                features = self._with_plausible_crs(features, path)
+        if form.crs is not None:
+            features = replace(features, crs=parse_crs(form.crs))
+        return features.take(_selected(features.table, form))
+
+    def _with_shapes(self, features: Features) -> Features:
+        empty = shapely.is_missing(features.geometry) | shapely.is_empty(features.geometry)
+        name = features.table.name
+        if empty.all():
+            raise InputError(f"no feature of {name} has a shape. Export it again.")
+        if empty.any():
+            self.warn(f"{name}: left out for having no shape: {listing(features.names[empty])}.")
+        return features.take(np.flatnonzero(~empty))
+
+    def _with_plausible_crs(self, features: Features, path: Path) -> Features:
+        name, bounds = features.table.name, shapely.total_bounds(features.geometry)
+        if features.crs and features.crs.is_geographic and not could_be_degrees(bounds):
+            # GDAL calls every GeoJSON file that names no system longitude and latitude.
+            if not path.suffix.lower().endswith("json") and self.settings.crs != LOCAL:
+                raise InputError(
+                    f"{name} says that it is in degrees ({features.crs.name}), but its x and y "
+                    f"reach {bounds[2]:,.0f} and {bounds[3]:,.0f}. "
+                    f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
+                )
+            features = replace(features, crs=None)
+        if features.crs is None:
+            self._assume_frame(name)
+        return features
+
+    def _assume_frame(self, name: str) -> None:
+        if self.settings.crs != LOCAL:
+            self.warn(f"{name} names no coordinate system, so it is taken to be in the case's.")
+
+    def _units(self) -> Units:
+        def check(key: str, unit: str) -> None:
+            with under_key(f"units.{key}"):
+                Units().factor(unit, LENGTH if key == "length" else TIME)
+
+        gather_all(*(partial(check, key, unit) for key, unit in self.settings.units))
+        return Units(self.settings.units.length, self.settings.units.time)
+
+    def _frame(self) -> Frame:
+        if self.settings.crs == LOCAL:
+            return Frame(None, self.units().metres)
+        if self.settings.crs is not None:
+            with under_key("crs"):
+                return Frame.of(parse_crs(self.settings.crs))
+        remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
+        if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
+            raise InputError(Fault(f"missing, and a mesh file names none. {remedy}", "crs"))
+        with under_key("mesh.domain"):
+            domain = self._unplaced(file_form(self.settings.mesh.domain))
+        if domain.crs is None:
+            message = f"missing, and {domain.table.name} names no coordinate system. {remedy}"
+            raise InputError(Fault(message, "crs"))
+        centre = shapely.total_bounds(domain.geometry).reshape(2, 2).mean(axis=0)
+        return Frame.of(utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs)
+
+
+def file_form(given: schema.File) -> schema.FileForm:
+    if given is None:
+        raise InputError("missing. Give the name of a file.")
+    if isinstance(given, schema.FileForm):
+        return given
+    return validate(schema.FileForm, given if isinstance(given, dict) else {"file": str(given)})
+
+
+def _selected(table: Table, form: schema.FileForm) -> np.ndarray:
+    keep = np.ones(len(table), bool)
+    for column, wanted in form.where.items():
+        found = pd.Series(table.labels(column))
+        keep &= found.map(canonical).isin([canonical(value) for value in wanted]).to_numpy()
+        if not keep.any():
+            raise InputError(
+                f"nothing in {table.name} has {column} = {listing(wanted)}. "
+                + suggest(str(wanted[0]), found.unique())
+            )
+    return np.flatnonzero(keep)
+
+
+def _ignoring_case(path: Path) -> Path | None:
+    if path.exists():
+        return path
+    parent = _ignoring_case(path.parent) if path.parent != path else None
+    if parent is None or not parent.is_dir():
+        return None
+    matches = [p for p in parent.iterdir() if p.name.casefold() == path.name.casefold()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

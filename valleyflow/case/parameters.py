@@ -1,0 +1,85 @@
+"""Parameters: values that must have a dimension, lie in a range and not be blank."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from valleyflow.arrays import Booleans, Floats
+from valleyflow.case.calendar import Span, iso
+from valleyflow.case.fields import Field, Static
+from valleyflow.case.sites import Sites, Value
+from valleyflow.case.units import Dimension
+from valleyflow.case.values import Scope, ValueReader
+from valleyflow.errors import InputError, under_key
+
+
+@dataclass(frozen=True)
+class Rule:
+    """What a parameter must be. `above` is a strict bound; `least` and `most` are not."""
+
+    dimension: Dimension
+    above: float | None = None
+    least: float | None = None
+    most: float | None = None
+    may_be_blank: bool = False
+
+    def allows(self, values: Floats) -> Booleans:
+        good = np.isfinite(values)
+        for bound, keeps in (
+            (self.above, np.greater),
+            (self.least, np.greater_equal),
+            (self.most, np.less_equal),
+        ):
+            if bound is not None:
+                good &= keeps(values, bound)
+        return good | np.isnan(values) if self.may_be_blank else good
+
+    def __str__(self) -> str:
+        bounds = {"above": self.above, "at least": self.least, "at most": self.most}
+        named = [f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None]
+        return " and ".join(named) or "a finite number"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A value under its key in the case. `span` is the time for which it must keep its rule."""
+
+    key: str
+    value: Value
+    rule: Rule
+    span: Span
+
+    @classmethod
+    def read(
+        cls, reader: ValueReader, given: Any, key: str, rule: Rule, scope: Scope
+    ) -> "Parameter":
+        return cls(key, reader.read(given, key, rule.dimension, scope), rule, reader.span)
+
+    def at(self, sites: Sites) -> Field:
+        field = sites.sample(self.value)
+        with under_key(self.key):
+            if field.span[0] >= field.span[1]:
+                raise InputError("its series have no dates in common. Make them overlap.")
+            for edges, values in field.pieces(*self.span):
+                if not (good := self.rule.allows(values)).all():
+                    piece, site = np.unravel_index(np.argmin(good), good.shape)
+                    bad = values[piece, site]
+                    raise InputError(self._explain(field, sites, edges[piece], int(site), bad))
+        return field
+
+    def fixed_at(self, sites: Sites) -> Floats:
+        """The value at each site, for a parameter that cannot change in time."""
+        field = self.at(sites)
+        with under_key(self.key):
+            if not isinstance(field, Static):
+                raise InputError("cannot change in time. Give it no series or monthly values.")
+        return np.broadcast_to(field.values, len(sites))
+
+    def _explain(self, field: Field, sites: Sites, time: float, site: int, bad: float) -> str:
+        when = "" if isinstance(field, Static) else f" on {iso(time)}"
+        where = f" at {sites.describe(site)}" if field.width > 1 else ""
+        if not np.isnan(bad):
+            return f"is {bad:.6g}{when}{where}, but must be {self.rule}. Correct it."
+        why = field.blame(time, site) or "it is not a number. Correct the value or its formula."
+        return f"has no value{when}{where}: {why}"

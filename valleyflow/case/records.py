@@ -1,0 +1,152 @@
+"""Values that come from columns: attributes of the feature in hand, and time series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from valleyflow.arrays import Floats, Integers
+from valleyflow.case import schema
+from valleyflow.case.calendar import Span
+from valleyflow.case.fields import Field, Static
+from valleyflow.case.files import Files
+from valleyflow.case.maps import Smooth
+from valleyflow.case.series import FILL_METHODS, Timeline
+from valleyflow.case.sites import Sites
+from valleyflow.case.tables import Table
+from valleyflow.case.text import canonical
+from valleyflow.case.units import FLOW, LENGTH, Dimension, Units, parse_unit, split_quantity
+from valleyflow.errors import InputError, gather, suggest
+
+
+@dataclass(frozen=True)
+class Conversion:
+    """From the unit of some numbers to the units of the case."""
+
+    units: Units
+    unit: str | None
+    dimension: Dimension | None
+
+    def for_column(self, table: Table, column: str) -> "Conversion":
+        """The conversion that also heeds the unit in a column's header."""
+        stated = table.unit(column)
+        try:
+            result = replace(self, unit=self.unit or stated)
+            if stated and not np.isclose(result.factor(), replace(self, unit=stated).factor()):
+                raise InputError(f"it is in {stated}, but the case says {self.unit}. Keep one.")
+        except InputError as error:
+            raise InputError(f"{table.name}, column '{column}': {error}") from None
+        return result
+
+    @property
+    def per_month(self) -> bool:
+        return self.unit is not None and parse_unit(self.unit).per_month
+
+    def factor(self) -> float:
+        return self.units.factor(self.unit, self.dimension)
+
+    def number(self, given: float | str) -> float:
+        """A plain number is in the same unit as the others; a quantity brings its own."""
+        if isinstance(given, str):
+            return self.units.quantity(given, self.dimension)
+        return given * self.factor()
+
+    def fill(self, given: float | str | None, methods: Sequence[str]) -> float | str | None:
+        if given is None or given in methods:
+            return given
+        if isinstance(given, str) and split_quantity(given) is None:
+            raise InputError(f"fill = '{given}' is not a number. {suggest(given, methods)}")
+        return self.number(given)
+
+
+def column_in(units: Units, table: Table, column: str, dimension: Dimension | None) -> Floats:
+    """A column in the units of the case."""
+    conversion = Conversion(units, None, dimension).for_column(table, column)
+    return table.numbers(column) * conversion.factor()
+
+
+@dataclass(eq=False)
+class Attribute(Smooth):
+    form: schema.ColumnForm
+    conversion: Conversion
+
+    def at(self, sites: Sites) -> Field:
+        column = self.form.column
+        features, feature = sites.owners(column)
+        conversion = self.conversion.for_column(features.table, column)
+        values = features.table.numbers(column) * conversion.factor()
+        fill = self.form.default if self.form.fill is None else self.form.fill
+        if fill is not None:
+            values[np.isnan(values)] = conversion.number(fill)
+        remedy = "is blank. Fill it in, or add a default."
+        return Static(
+            values[feature], lambda site: f"{features.table.place(feature[site], column)} {remedy}"
+        )
+
+
+class SeriesValue(Smooth):
+    """One column of a series for all sites, or for each feature the column that it names."""
+
+    def __init__(
+        self, files: Files, form: schema.SeriesForm, dimension: Dimension | None, span: Span
+    ) -> None:
+        if (form.column is None) == (form.key is None):
+            raise InputError(
+                'give either column = "...", or key = "..." to pick each feature\'s own column.'
+            )
+        self.form = form
+        self.table = files.table({"file": form.series, "sheet": form.sheet})
+        self.rating = None if form.rating is None else files.table(form.rating)
+        self.conversion = Conversion(files.units(), form.unit, FLOW if self.rating else dimension)
+        self.timeline = Timeline.of(self.table, span, filled=form.fill is not None)
+        self.common = self._field([form.column], np.zeros(1, int)) if form.column else None
+
+    def at(self, sites: Sites) -> Field:
+        if self.common is not None:
+            return self.common
+        assert self.form.key is not None
+        features, feature = sites.owners(self.form.key)
+        column_of, names = pd.factorize(features.table.labels(self.form.key)[feature])
+        return self._field(list(names), column_of)
+
+    def _field(self, names: list[str], column_of: Integers) -> Field:
+        columns = gather({name: partial(self._column, name) for name in names}).values()
+        values, conversions = zip(*columns, strict=True)
+        timeline, stretch = self.timeline, np.ones(1)
+        if any(conversion.per_month for conversion in conversions):
+            timeline, stretch = timeline.by_month()
+        fills = [conversion.fill(self.form.fill, FILL_METHODS) for conversion in conversions]
+        field = timeline.field(names, np.column_stack(values), column_of, fills)
+        rows = field.rows * np.where([c.per_month for c in conversions], stretch[:, None], 1)
+        if self.rating is not None:
+            rows = np.column_stack([self._rated(name, rows[:, i]) for i, name in enumerate(names)])
+        return replace(field, rows=rows)
+
+    def _column(self, name: str) -> tuple[Floats, Conversion]:
+        conversion = self.conversion.for_column(self.table, name)
+        values = self.table.numbers(name)
+        return np.where(
+            values == self.form.missing, np.nan, values
+        ) * conversion.factor(), conversion
+
+    def _rated(self, name: str, flows: Floats) -> Floats:
+        """Flows turned into levels by the rating table, which is extended by its last slope."""
+        assert self.rating is not None
+        table, units = self.rating, self.conversion.units
+        if table.has("name"):
+            names = table.labels("name")
+            table = table.take(np.flatnonzero([canonical(n) == canonical(name) for n in names]))
+            if not len(table):
+                raise InputError(f"{table.name} has no rows for '{name}'. {suggest(name, names)}")
+        flow = column_in(units, table, "flow", FLOW)
+        level = column_in(units, table, "depth" if table.has("depth") else "stage", LENGTH)
+        rising = np.r_[len(flow) > 1, np.diff(flow) > 0] & ~np.isnan(flow + level)
+        if not rising.all():
+            raise InputError(
+                f"{table.place(int(np.argmin(rising)))}: a rating needs two or more full rows, "
+                "with flow rising from each to the next. Correct it."
+            )
+        slope = (level[-1] - level[-2]) / (flow[-1] - flow[-2])
+        return np.interp(flows, flow, level) + slope * np.maximum(flows - flow[-1], 0)

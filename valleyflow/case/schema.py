@@ -1,0 +1,250 @@
+"""The keys of case.toml.
+
+Physical values and file names are only named here. They are checked when they are read, so that
+a run asks for no more than it needs.
+"""
+
+import datetime
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+
+def _listed(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _lower(given: Any) -> Any:
+    return given.strip().lower() if isinstance(given, str) else given
+
+
+def _no_number(given: Any) -> Any:
+    if isinstance(given, int | float):
+        raise ValueError("write a date, like 2020-10-01")
+    return given
+
+
+Value = Any
+File = Any
+Quantity = float | str
+Date = Annotated[
+    datetime.datetime, BeforeValidator(_no_number), AfterValidator(lambda d: d.replace(tzinfo=None))
+]
+Layers = Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), Field(min_length=1)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class FileForm(Section):
+    """A file with the options for reading it. A bare path stands for `{ file = path }`."""
+
+    file: str
+    layer: str | None = None
+    sheet: str | None = None
+    crs: str | int | None = None
+    where: dict[str, Annotated[list[str | float], BeforeValidator(_listed)]] = {}
+
+
+class MapForm(FileForm):
+    """A value from a raster, from polygons or from scattered points."""
+
+    column: str | None = None
+    band: int = Field(1, ge=1)
+    method: Literal["linear", "nearest", "idw"] = "linear"
+    default: Quantity | None = None
+    fill: Quantity | None = None
+    unit: str | None = None
+
+
+class ColumnForm(Section):
+    column: str
+    default: Quantity | None = None
+    fill: Quantity | None = None
+    unit: str | None = None
+
+
+class SeriesForm(Section):
+    series: str
+    sheet: str | None = None
+    column: str | None = None
+    key: str | None = None
+    unit: str | None = None
+    missing: float | None = None
+    fill: Quantity | None = None
+    rating: File = None
+
+
+class MonthlyForm(Section):
+    monthly: list[Annotated[float, Field(allow_inf_nan=True)] | str] = Field(
+        min_length=12, max_length=12
+    )
+    unit: str | None = None
+
+
+class UnitNames(Section):
+    length: str = "m"
+    time: str = "day"
+
+
+class Tables(Section):
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
+
+
+class Refine(Section):
+    geometry: File = None
+    size: Quantity | None = None
+
+
+class Mesh(Section):
+    domain: File = None
+    file: File = None
+    size: Quantity | None = None
+    growth: float = Field(0.2, gt=0, le=2)
+    refine: Annotated[list[Refine], BeforeValidator(_listed)] = []
+
+
+class Time(Section):
+    start: Date
+    end: Date
+    period: list[Date] | float | str
+    steps: int = Field(1, ge=1)
+    multiplier: float = Field(1.0, gt=0)
+
+
+class Aquifer(Section):
+    top: Value = None
+    initial_head: Value = None
+
+
+class Layer(Section):
+    type: Annotated[Literal["confined"], BeforeValidator(_lower)] = "confined"
+    thickness: Value = None
+    bottom: Value = None
+    kh: Value = None
+    kv: Value = None
+    resistance: Value = None
+    storativity: Value = None
+    ss: Value = None
+    porosity: Value = None
+    initial_head: Value = None
+
+
+class Boundary(Section):
+    name: str = Field(min_length=1)
+    geometry: File = None
+    layers: Layers | ColumnForm | None = None
+    exclude: Annotated[list[str], BeforeValidator(_listed)] = []
+
+
+class Specified(Boundary):
+    shares: list[Value] | None = None
+    screen_top: Value = None
+    screen_bottom: Value = None
+
+
+class Flux(Specified):
+    type: Literal["flux"]
+    rate: Value = None
+    total: Value = None
+
+
+class Well(Specified):
+    type: Literal["well"]
+    pumping: Value = None
+
+
+class FixedHead(Boundary):
+    type: Literal["fixed_head"]
+    head: Value = None
+
+
+class Leaky(Boundary):
+    resistance: Value = None
+    width: Value = None
+    conductance: Value = None
+
+
+class GeneralHead(Leaky):
+    type: Literal["general_head"]
+    head: Value = None
+
+
+class SurfaceWater(Leaky):
+    type: Literal["river", "wadi"]
+    stage: Value = None
+    bed: Value = None
+    infiltration_resistance: Value = None
+
+
+class Drain(Leaky):
+    type: Literal["drain"]
+    elevation: Value = None
+
+
+class Evapotranspiration(Boundary):
+    type: Literal["evapotranspiration"]
+    rate: Value = None
+    surface: Value = None
+    extinction_depth: Value = None
+    width: Value = None
+
+
+AnyBoundary = Flux | Well | FixedHead | GeneralHead | SurfaceWater | Drain | Evapotranspiration
+
+
+class CropShares(Section):
+    file: str
+    sheet: str | None = None
+    key: str
+
+
+class RootZone(Section):
+    method: Annotated[Literal["daily"], BeforeValidator(_lower)] = "daily"
+    land: File = None
+    crop_shares: CropShares | None = None
+    uncovered: Literal["report", "nearest"] = "report"
+    crops: File = None
+    calendar: File = None
+    soils: File = None
+    precipitation: Value = None
+    storm_depth: Quantity | None = None
+    reference_et: Value = None
+    supply: Value = None
+    pumping_layers: Layers = [1]
+    pumping_shares: list[Value] | None = None
+
+
+class Observations(Section):
+    wells: File = None
+    heads: File = None
+
+
+class Solver(Section):
+    method: Literal["auto", "multigrid", "direct"] = "auto"
+    head_tolerance: Quantity = "0.0001 m"
+    max_iterations: int = Field(200, ge=1)
+
+
+class Settings(Section):
+    """The whole of case.toml."""
+
+    format: int = 1
+    title: str = ""
+    crs: str | int | None = None
+    units: UnitNames = Field(default_factory=UnitNames)
+    water_year_start: int = Field(10, ge=1, le=12)
+    tables: Tables = Field(default_factory=Tables)
+    mesh: Mesh = Field(default_factory=Mesh)
+    time: Time | None = None
+    fields: dict[str, Value] = {}
+    aquifer: Aquifer = Field(default_factory=Aquifer)
+    layer: Annotated[list[Layer], BeforeValidator(_listed)] = []
+    boundary: Annotated[
+        list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
+    ] = []
+    rootzone: RootZone | None = None
+    observations: Observations | None = None
+    solver: Solver = Field(default_factory=Solver)

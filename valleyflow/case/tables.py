@@ -1,0 +1,203 @@
+"""The one reader of tables: delimited text, Excel workbooks, and the attributes of GIS files."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from valleyflow.arrays import Floats, Integers, Objects
+from valleyflow.case import text
+from valleyflow.case.calendar import instants
+from valleyflow.case.text import canonical
+from valleyflow.errors import InputError, suggest
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
+_DATE_COLUMNS = ("date", "datetime", "date_time", "time", "month")
+_HEADER = re.compile(r"(.*?\S)\s*\[\s*(.*?)\s*\]")
+Rows = list[tuple[int, list[str]]]
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How to read what a table leaves in doubt."""
+
+    decimal: str | None = None
+    day_first: bool | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Named columns. The index of `cells` numbers the rows as the user's editor does."""
+
+    name: str
+    cells: pd.DataFrame
+    spelling: Spelling = Spelling()
+    delimiter: str = ","
+    row_word: str = "row"
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def columns(self) -> list[str]:
+        return [_split_header(header)[0] for header in self.cells.columns]
+
+    def has(self, column: str) -> bool:
+        return bool(self._matches(column))
+
+    def take(self, rows: Integers) -> "Table":
+        return replace(self, cells=self.cells.iloc[rows])
+
+    def place(self, row: int, column: str | None = None) -> str:
+        where = f"{self.name}, {self.row_word} {self.cells.index[row]}"
+        return f"{where}, column '{column}'" if column else where
+
+    def unit(self, column: str) -> str | None:
+        """The unit in the column's header, as in `rain [mm/day]`."""
+        return _split_header(self._column(column).name)[1]
+
+    def labels(self, column: str) -> Objects:
+        codes, distinct = pd.factorize(self._column(column), use_na_sentinel=False)
+        return np.array([text.label(cell) for cell in distinct], object)[codes]
+
+    def numbers(self, column: str) -> Floats:
+        """The column as numbers, with NaN for blanks."""
+        cells = self._column(column)
+        if pd.api.types.is_numeric_dtype(cells):
+            return cells.to_numpy(float)
+        cells = cells.fillna("").astype(str).str.strip()
+        if self.delimiter == "," and self.spelling.decimal != "," and _is_plain(cells):
+            return cells.mask(cells == "", "nan").to_numpy(object).astype(float)
+        return text.parse_numbers(cells, self._decimal_mark, partial(self.place, column=column))
+
+    def times(self) -> Floats:
+        """The instants in the table's date column."""
+        column = next((name for name in _DATE_COLUMNS if self.has(name)), "date")
+        cells = self._column(column).fillna("").astype(str).str.strip().reset_index(drop=True)
+        place = partial(self.place, column=column)
+        return instants(text.parse_dates(cells, self.spelling.day_first, place))
+
+    def _matches(self, column: str) -> list[int]:
+        headers = [(str(whole), _split_header(whole)[0]) for whole in self.cells.columns]
+        exact = [i for i, names in enumerate(headers) if column in names]
+        wanted = canonical(column)
+        return exact or [i for i, names in enumerate(headers) if wanted in map(canonical, names)]
+
+    def _column(self, column: str) -> pd.Series:
+        matches = self._matches(column)
+        if not matches:
+            raise InputError(
+                f"{self.name} has no column '{column}'. {suggest(column, self.columns)}"
+            )
+        if len(matches) > 1:
+            raise InputError(f"{self.name} has {len(matches)} columns '{column}'. Rename the rest.")
+        return self.cells.iloc[:, matches[0]]
+
+    def _decimal_mark(self) -> str | None:
+        """The decimal mark that the case states, or that the table's other cells prove."""
+        if self.spelling.decimal:
+            return self.spelling.decimal
+        cells = pd.Series(self.cells.to_numpy().ravel()).astype(str)
+        point, comma = text.spelled_with(cells, "."), text.spelled_with(cells, ",")
+        proofs = {".": (point & ~comma).any(), ",": (comma & ~point).any()}
+        if sum(proofs.values()) == 1:
+            return max(proofs, key=proofs.__getitem__)
+        has_comma = cells[point & comma].str.contains(",").any()
+        return "." if self.delimiter != ";" and not has_comma else None
+
+
+def _is_plain(cells: pd.Series) -> bool:
+    return bool(cells.str.fullmatch(r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?").all())
+
+
+def _split_header(header: object) -> tuple[str, str | None]:
+    match = _HEADER.fullmatch(str(header))
+    return (match[1], match[2] or None) if match else (str(header), None)
+
+
+def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:
+    """Read a table however it was saved. `name` is what messages call it."""
+    if zipfile.is_zipfile(path):
+        rows, delimiter = _workbook_rows(path, name, sheet), ","
+    else:
+        rows, delimiter = _text_rows(path.read_bytes(), name)
+    rows = [(number, [cell.strip() for cell in row]) for number, row in rows]
+    rows = [(number, row) for number, row in rows if any(row)]
+    header_at = _find_header(rows)
+    if len(rows) < header_at + 2:
+        raise InputError(f"{name} has no rows of data. Give it a header and at least one row.")
+    header, body = _trimmed(rows[header_at][1]), rows[header_at + 1 :]
+    width = len(header)
+    for number, row in body:
+        if len(row) > width and any(row[width:]):
+            raise InputError(
+                f"{name}, row {number} has {len(_trimmed(row))} cells but the header has {width}. "
+                "Name every column, and put quotes round cells that hold the separator."
+            )
+    cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
+    frame = pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
+    return Table(name, frame, spelling, delimiter)
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
+
+
+def _find_header(rows: Rows) -> int:
+    """The first row that is not a title or a comment: those are narrower than the data."""
+    widths = [len(_trimmed(row)) for _, row in rows[:200]]
+    usual = Counter(reversed(widths)).most_common(1)[0][0] if widths else 0
+    wide = [i for i, width in enumerate(widths) if width >= max(usual, min(max(widths), 2))]
+    plain = [i for i in wide if not rows[i][1][0].startswith("# ")]
+    first = (plain or wide or [0])[0]
+    # A header that lacks its last name is narrower than its data, which start with a digit.
+    starts_with_data = bool(rows) and any(re.match(r"-?\d", cell) for cell in rows[first][1][:1])
+    return first - 1 if first and starts_with_data else first
+
+
+def _text_rows(content: bytes, name: str) -> tuple[Rows, str]:
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old Excel workbook. Save it as .xlsx or .csv.")
+    decoded = text.decode(content)
+    delimiter = max("\t;,|", key=partial(_agreement, decoded[:65_536]))
+    if stated := re.match(r'"?sep=(.)"?\n', decoded):
+        decoded, delimiter = decoded[stated.end() - 1 :], stated[1]
+    reader = csv.reader(io.StringIO(decoded), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, row) for row in reader], delimiter
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, row {reader.line_num} cannot be read ({error}). Look for an unclosed quote."
+        ) from None
+
+
+def _agreement(sample: str, delimiter: str) -> int:
+    """How many lines a delimiter splits into the same number of cells, more than one."""
+    lines: Sequence[str] = re.sub(r'"[^"\n]*"', "", sample).splitlines()[:200]
+    counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+    return max(counts.values(), default=0) * 2 + (delimiter == "," and not counts)
+
+
+def _workbook_rows(path: Path, name: str, sheet: str | None) -> Rows:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
+    except Exception as error:  # openpyxl passes on the errors of zip and XML readers.
+        raise InputError(f"{name} is not a workbook ({error}). Save it as .xlsx or .csv.") from None
+    if sheet is not None and sheet not in book.sheetnames:
+        raise InputError(f"{name} has no sheet '{sheet}'. {suggest(sheet, book.sheetnames)}")
+    page = book[sheet] if sheet else book.worksheets[0]
+    page.reset_dimensions()
+    return [
+        (number, ["" if cell is None else str(cell) for cell in row])
+        for number, row in enumerate(page.iter_rows(values_only=True), 1)
+    ]

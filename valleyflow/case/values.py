@@ -1,0 +1,249 @@
+"""The one reader of physical values, in every form that case.toml allows."""
+
+import keyword
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import PurePath
+from typing import Any
+
+import numpy as np
+import shapely
+
+from valleyflow.case import schema
+from valleyflow.case.calendar import Span
+from valleyflow.case.features import LINE, POLYGON, Features
+from valleyflow.case.fields import Field, Monthly, Static, derive
+from valleyflow.case.files import Files
+from valleyflow.case.formula import FUNCTIONS, Call, Expression, names_in, parse_formula
+from valleyflow.case.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneValue
+from valleyflow.case.rasters import RASTER_SUFFIXES
+from valleyflow.case.records import Attribute, Conversion, SeriesValue
+from valleyflow.case.sites import Sites, Value
+from valleyflow.case.tables import TABLE_SUFFIXES
+from valleyflow.case.units import Dimension, parse_unit, split_quantity
+from valleyflow.case.validate import validate
+from valleyflow.errors import InputError, gather, gather_all, suggest, under_key
+
+_FILE_SUFFIXES = (*RASTER_SUFFIXES, *TABLE_SUFFIXES, ".shp", ".gpkg", ".geojson", ".json")
+
+Scope = Mapping[str, Callable[[Dimension | None], Value]]
+
+
+@dataclass(eq=False)
+class Uniform(Smooth):
+    """A value that is the same everywhere."""
+
+    field: Field
+
+    def at(self, sites: Sites) -> Field:
+        return self.field
+
+
+@dataclass(eq=False)
+class Coordinate(Smooth):
+    axis: int
+
+    def at(self, sites: Sites) -> Field:
+        return Static(sites.points[:, self.axis])
+
+
+class Combined:
+    """A function of other values."""
+
+    def __init__(self, function: Callable[..., Any], *arguments: Value) -> None:
+        self.function = function
+        self.arguments = arguments
+
+    def at(self, sites: Sites) -> Field:
+        return derive(self.function, *map(sites.sample, self.arguments))
+
+    def zones(self) -> list[Features]:
+        return zones_of(*self.arguments)
+
+
+@dataclass(eq=False)
+class Keyed:
+    """A value that blames its own key for its faults, wherever it is used."""
+
+    value: Value
+    key: str
+
+    def at(self, sites: Sites) -> Field:
+        with under_key(self.key):
+            return self.value.at(sites)
+
+    def zones(self) -> list[Features]:
+        return self.value.zones()
+
+
+def constant(number: float) -> Value:
+    return Uniform(Static(number))
+
+
+def zones_of(*values: Value) -> list[Features]:
+    return list({id(zones): zones for value in values for zones in value.zones()}.values())
+
+
+class Named:
+    """A value that formulas may name. It is read once, and may not depend on itself.
+
+    One with no `dimension` of its own is checked against the dimension wanted where it is used.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        read: Callable[[Dimension | None], Value],
+        dimension: Dimension | None = None,
+    ) -> None:
+        self._key = key
+        self._dimension = dimension
+        self._read = read
+        self._known: dict[Dimension | None, Value] = {}
+        self._reading = False
+
+    def __call__(self, dimension: Dimension | None = None) -> Value:
+        dimension = self._dimension or dimension
+        if dimension not in self._known:
+            with under_key(self._key):
+                if self._reading:
+                    raise InputError("its formula depends on itself. Break the circle.")
+            self._reading = True
+            try:
+                self._known[dimension] = self._read(dimension)
+            finally:
+                self._reading = False
+        return self._known[dimension]
+
+
+class ValueReader:
+    """Reads values. `span` is the time that series must cover."""
+
+    def __init__(self, files: Files, span: Span) -> None:
+        self.files = files
+        self.span = span
+
+    def read(self, given: Any, key: str, dimension: Dimension | None, scope: Scope) -> Value:
+        """A value in the case's units. A dimension of None accepts any."""
+        with under_key(key):
+            return Keyed(self._any_form(given, dimension, scope), key)
+
+    def base_scope(self, fields: Mapping[str, Any]) -> dict[str, Any]:
+        """The names that every formula knows: x, y and the case's fields."""
+        scope: dict[str, Any] = {"x": lambda _: Coordinate(0), "y": lambda _: Coordinate(1)}
+        taken = {*scope, *FUNCTIONS}
+
+        def read_field(name: str, dimension: Dimension | None) -> Value:
+            with under_key(f"fields.{name}"):
+                if name in taken or keyword.iskeyword(name) or not name.isidentifier():
+                    raise InputError(
+                        "formulas cannot use this name. Choose one of letters, digits and "
+                        f"underscores, other than {', '.join(sorted(taken))}."
+                    )
+            return self.read(fields[name], f"fields.{name}", dimension, scope)
+
+        scope |= {name: Named(f"fields.{name}", partial(read_field, name)) for name in fields}
+        return scope
+
+    def _any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
+        match given:
+            case None:
+                unit = f" in {self.files.units().spell(dimension)}" if any(dimension or ()) else ""
+                raise InputError(f"missing. Give a value{unit}.")
+            case int() | float() | np.number() if not isinstance(given, bool):
+                if math.isinf(given):
+                    raise InputError("is infinite. Give a finite number.")
+                return constant(float(given))
+            case str() | PurePath():
+                return self._text(str(given), dimension, scope)
+            case {"series": _}:
+                form = validate(schema.SeriesForm, given)
+                return SeriesValue(self.files, form, dimension, self.span)
+            case {"monthly": _}:
+                return self._monthly(validate(schema.MonthlyForm, given), dimension)
+            case {"file": _}:
+                return self._map(validate(schema.MapForm, given), dimension)
+            case {"column": _}:
+                column = validate(schema.ColumnForm, given)
+                return Attribute(column, Conversion(self.files.units(), column.unit, dimension))
+        raise InputError(
+            f"{given!r} is not a value. Give a number, a quantity, a raster, a formula, "
+            "or a table with one of the keys file, column, series and monthly."
+        )
+
+    def _text(self, text: str, dimension: Dimension | None, scope: Scope) -> Value:
+        """A raster's name, a formula or a quantity. A text that could be either is a formula."""
+        found = self.files.find(text) if text.strip() and text not in scope else None
+        if text.strip().lower().endswith(_FILE_SUFFIXES) or (found and found.is_file()):
+            return self._map(schema.MapForm(file=text), dimension)
+        try:
+            expression = parse_formula(text)
+            for name in names_in(expression):
+                if name not in scope:
+                    raise InputError(
+                        f"'{text}' uses '{name}', which is not defined here or under [fields]. "
+                        + suggest(name, scope)
+                    )
+        except InputError:
+            if not _is_quantity(text):
+                raise
+            return constant(self.files.units().quantity(text, dimension))
+        if isinstance(expression, str):
+            return scope[expression](dimension)
+        names = {name: partial(scope[name], None) for name in names_in(expression)}
+        return _evaluate(expression, gather(names))
+
+    def _monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
+        conversion = Conversion(self.files.units(), form.unit, dimension)
+        values = [conversion.number(np.nan if month == "" else month) for month in form.monthly]
+        units = [form.unit or (split_quantity(str(month)) or (0, ""))[1] for month in form.monthly]
+        per_month = all("mo" in unit and parse_unit(unit).per_month for unit in units)
+        return Uniform(Monthly(np.array(values), per_month))
+
+    def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
+        conversion = Conversion(self.files.units(), form.unit, dimension)
+        given_fill = form.default if form.fill is None else form.fill
+        if form.column is None:
+            raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
+            fill = conversion.fill(given_fill, [NEAREST])
+            return RasterValue(raster, self.files.frame(), factor, fill)
+        features = self.files.features(form)
+        conversion = conversion.for_column(features.table, form.column)
+        values = features.table.numbers(form.column) * conversion.factor()
+        fill = conversion.fill(given_fill, [NEAREST])
+        if features.dimension == LINE:
+            raise InputError(f"{form.file} holds lines. Give polygons for zones, or points.")
+        known = np.flatnonzero(~np.isnan(values))
+        if not len(known):
+            raise InputError(f"{form.file}: the column '{form.column}' is empty. Fill it in.")
+        if features.dimension == POLYGON:
+            if fill == NEAREST:
+                features, values = features.take(known), values[known]
+            return ZoneValue(features, form.column, values, fill)
+        if len(known) < len(values):
+            blanks = len(values) - len(known)
+            self.files.warn(f"{form.file}: {blanks} points with no '{form.column}' are not used.")
+        points, owner = shapely.get_coordinates(features.geometry[known], return_index=True)
+        return PointValue(points, values[known][owner], form.method, fill)
+
+
+def _is_quantity(text: str) -> bool:
+    """Whether a text that is no formula was meant as a quantity, though its unit may be wrong."""
+    parts = split_quantity(text)
+    if parts is None:
+        return False
+    if parts[1][0].isalpha():
+        return True
+    try:
+        parse_unit(parts[1])
+    except InputError:
+        return False
+    return True
+
+
+def _evaluate(expression: Expression, names: Mapping[str, Value]) -> Value:
+    if isinstance(expression, Call):
+        return Combined(expression.function, *(_evaluate(a, names) for a in expression.arguments))
+    return names[expression] if isinstance(expression, str) else constant(expression)

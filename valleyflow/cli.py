@@ -1,0 +1,115 @@
+"""The command line. Exit status: 0 done, 2 bad input, 1 the run failed."""
+
+import sys
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import valleyflow
+from valleyflow import terminal
+from valleyflow.errors import InputError, RunError, gather_all
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+CasePath = Annotated[Path, typer.Argument(metavar="CASE", help="The folder that holds case.toml.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="CASE/results")
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Change a key, as in layer.1.kh=20. May be repeated."
+    ),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"valleyflow {valleyflow.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """A finite-element regional groundwater model for irrigated valleys."""
+
+
+@app.command()
+def run(case: CasePath, out: Out = None, changes: Changes = None) -> None:
+    """Mesh a case, solve its root zone and flow, and write the results."""
+    with terminal.progress_bar() as progress:
+        results = _load(case, changes).run(out or _default_out(case), progress=progress)
+    terminal.summarise_run(results.report, results.folder)
+
+
+@app.command()
+def mesh(case: CasePath, out: Out = None, changes: Changes = None) -> None:
+    """Make the mesh alone, and draw it."""
+    with terminal.progress_bar() as progress:
+        progress("Meshing", 0, 0)
+        report = _load(case, changes).mesh(out)
+    terminal.summarise_mesh(report, out or _default_out(case))
+
+
+@app.command()
+def check(case: CasePath, changes: Changes = None) -> None:
+    """List every fault in the input, without solving."""
+    with terminal.progress_bar() as progress:
+        progress("Reading and meshing", 0, 0)
+        warnings = _load(case, changes).check()
+    terminal.list_warnings(warnings)
+    terminal.say("The case has no faults.")
+
+
+@app.command()
+def view(
+    results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A folder of results.")],
+    screenshot: Annotated[
+        Path | None, typer.Option(metavar="FILE.png", help="Write a picture instead.")
+    ] = None,
+    date: Annotated[
+        str | None, typer.Option(help="The date to show.", show_default="the last")
+    ] = None,
+    exaggeration: Annotated[
+        float | None, typer.Option(help="The factor on heights.", show_default="to fit")
+    ] = None,
+    edges: Annotated[bool, typer.Option("--edges", help="Draw the mesh too.")] = False,
+) -> None:
+    """Show the aquifer in 3D, coloured by head. With no display, write a picture."""
+    found = valleyflow.Results(results)
+    if picture := found.view(screenshot, date=date, exaggeration=exaggeration, edges=edges):
+        terminal.say(f"The picture is {picture}")
+
+
+def _load(path: Path, changes: list[str] | None) -> "valleyflow.Case":
+    from valleyflow.case.document import parse_change
+
+    case, *pairs = gather_all(
+        partial(valleyflow.Case.load, path), *(partial(parse_change, c) for c in changes or [])
+    )
+    return case.with_changes(dict(pairs))
+
+
+def _default_out(case: Path) -> Path:
+    return (case if case.is_dir() else case.parent) / "results"
+
+
+def main() -> None:
+    try:
+        app(prog_name="valleyflow")
+    except InputError as error:
+        terminal.list_faults(error.faults)
+        sys.exit(2)
+    except RunError as error:
+        terminal.complain(str(error))
+        sys.exit(1)
+    except MemoryError:
+        terminal.complain("The machine ran out of memory. Use a coarser mesh or fewer layers.")
+        sys.exit(1)

@@ -1,0 +1,1 @@
+"""Galerkin assembly, the linear solvers, and the solution of one time step."""

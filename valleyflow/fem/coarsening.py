@@ -1,0 +1,78 @@
+"""Ever coarser copies of a network, by smoothed aggregation in the horizontal alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyamg.aggregation import standard_aggregation
+from pyamg.graph import vertex_coloring
+from scipy import sparse
+
+from valleyflow.arrays import Floats, Integers
+
+_STRONG = 0.25
+_DAMPING = 0.75
+_BLOCK = 128
+_PARTS = 8
+_SMALLEST_SHARED = 8_000
+
+
+@dataclass(frozen=True)
+class Graph:
+    """The horizontal conductances of one level, with a column for each layer."""
+
+    nodes: int
+    edges: Integers
+    conductance: Floats
+
+    def matrix(self, weights: Floats) -> sparse.csr_array:
+        """The symmetric matrix with these weights off its diagonal."""
+        ends = self.edges.astype(np.int32).T
+        half = sparse.csr_array((weights, tuple(ends)), (self.nodes, self.nodes))
+        return half + half.T
+
+    def sweep_order(self) -> tuple[Integers, Integers]:
+        """An order of the nodes for Gauss-Seidel sweeps, and the bounds of its independent parts.
+
+        No edge joins two parts, so they can be swept at the same time; the nodes between them
+        come last. Within a part neighbours are kept near but not next to each other, so that the
+        processor need not wait for one node before starting on the following one.
+        """
+        parts = _PARTS if self.nodes >= _SMALLEST_SHARED else 0
+        number = np.arange(self.nodes)
+        part = number * parts // self.nodes
+        part[self.edges[part[self.edges[:, 0]] != part[self.edges[:, 1]]].max(axis=1)] = parts
+        colour = vertex_coloring(self.matrix(np.ones(len(self.edges))), "MIS")
+        order = np.lexsort((colour, number // _BLOCK, part))
+        return order, np.searchsorted(part[order], np.arange(parts + 1))
+
+    def coarsened(self) -> tuple["Graph", sparse.csr_array]:
+        """The next level, and the prolongation P from it: its operators are P' A P."""
+        prolongation = self._prolongation()
+        count = len(self.edges)
+        places = (np.repeat(np.arange(count), 2), self.edges.ravel())
+        across = sparse.csr_array((np.tile([1.0, -1.0], count), places), (count, self.nodes))
+        slopes = across @ prolongation
+        transposed = slopes.T.tocsr()
+        # The rows of P sum to one, so those of P' A P sum to zero and its diagonal can be left out.
+        layers = [
+            sparse.tril(transposed @ (slopes * layer[:, None]).tocsr(), -1, "csr")
+            for layer in self.conductance.T
+        ]
+        high, low = sum(abs(layer) for layer in layers).nonzero()  # type: ignore[union-attr]
+        columns = [-layer[high, low] if len(high) else np.empty(0) for layer in layers]
+        coarse = Graph(
+            prolongation.shape[1], np.column_stack([high, low]), np.column_stack(columns)
+        )
+        return coarse, prolongation
+
+    def _prolongation(self) -> sparse.csr_array:
+        """Aggregates of strongly joined nodes, smoothed by one step of damped Jacobi."""
+        typical = np.median(np.abs(self.conductance), axis=0) + 1e-300
+        weights = np.maximum(self.conductance @ (1 / typical), 1e-30)
+        strongest = self.matrix(weights).max(axis=1).toarray().ravel()
+        strong = weights >= _STRONG * strongest[self.edges].min(axis=1)
+        links = self.matrix(weights * strong)
+        links.eliminate_zeros()
+        aggregates = sparse.csr_array(standard_aggregation(links)[0], dtype=float)
+        averaging = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1e-300)) @ links
+        return (1 - _DAMPING) * aggregates + _DAMPING * (averaging @ aggregates)

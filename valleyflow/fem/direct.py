@@ -1,0 +1,34 @@
+"""SciPy's direct solver: quick for small models, and the check on the multigrid solver."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from valleyflow.arrays import Floats, Integers
+from valleyflow.fem.assembly import Network
+
+
+class DirectSolver:
+    def __init__(self, network: Network) -> None:
+        self._differences, self._conductances = network.links()
+        weighted = sparse.diags_array(self._conductances) @ self._differences
+        self._stiffness = (self._differences.T @ weighted).tocsr()
+        self._factored: tuple[Floats, Integers, Any] | None = None
+        self.cycles = 0
+
+    def outflow(self, head: Floats) -> Floats:
+        return self._differences.T @ (self._conductances * (self._differences @ head))
+
+    def solve(self, diagonal: Floats, residual: Floats, held: Integers, enough: float) -> Floats:
+        free = np.delete(np.arange(len(diagonal)), held)
+        known = self._factored
+        if not (known and np.array_equal(known[0], diagonal) and np.array_equal(known[1], free)):
+            matrix = (self._stiffness + sparse.diags_array(diagonal))[free][:, free]
+            options = {"SymmetricMode": True}
+            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+            known = self._factored = (diagonal.copy(), free, factors)
+        change = np.zeros_like(residual)
+        change[free] = known[2].solve(residual[free])
+        return change

@@ -1,0 +1,1 @@
+"""Geometry cleaning, Gmsh, the triangle mesh, and overlays of features on it."""

@@ -1,0 +1,71 @@
+"""The program that calls Gmsh: a pickled job on standard input, a mesh in the named file."""
+
+import os
+import pickle
+import sys
+from typing import Any
+
+import gmsh
+import numpy as np
+
+OPTIONS = {
+    "General.Terminal": 0,
+    "General.NumThreads": 1,  # With more, Gmsh 4.15 can deadlock on a background view.
+    "Geometry.AutoCoherence": 0,
+    "Mesh.Algorithm": 6,
+    "Mesh.MeshSizeExtendFromBoundary": 0,
+    "Mesh.MeshSizeFromPoints": 0,
+    "Mesh.LcIntegrationPrecision": 1,
+    "Mesh.Renumber": 0,
+}
+
+
+def draw(vertices: np.ndarray, edges: np.ndarray, faces: list[dict[str, Any]]) -> None:
+    """Gmsh takes geometry one item at a time. Each edge is to stay a single mesh edge."""
+    geometry = gmsh.model.geo
+    for tag, (x, y) in enumerate(vertices.tolist(), 1):
+        geometry.addPoint(x, y, 0, tag=tag)
+    for tag, (start, end) in enumerate((edges + 1).tolist(), 1):
+        geometry.addLine(start, end, tag)
+        geometry.mesh.setTransfiniteCurve(tag, 2)
+    for tag, face in enumerate(faces, 1):
+        geometry.addPlaneSurface([geometry.addCurveLoop(loop) for loop in face["loops"]], tag)
+    geometry.synchronize()
+    for tag, face in enumerate(faces, 1):
+        for dimension, items in face["embedded"]:
+            gmsh.model.mesh.embed(dimension, items, 2, tag)
+
+
+def set_sizes(samples: np.ndarray) -> None:
+    """`samples` holds x, y and the size at the corners of triangles."""
+    x, y, size = np.moveaxis(samples, 2, 0)
+    view = gmsh.view.add("sizes")
+    gmsh.view.addListData(view, "ST", len(x), np.hstack([x, y, np.zeros_like(x), size]).ravel())
+    field = gmsh.model.mesh.field.add("PostView")
+    gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
+    gmsh.model.mesh.field.setAsBackgroundMesh(field)
+
+
+def read_mesh() -> dict[str, np.ndarray]:
+    """Nodes come in the order of their entities, so the drawing's vertices are first."""
+    tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
+    number = np.zeros(int(tags.max()) + 1, np.int64)
+    number[tags] = np.arange(len(tags))
+    triangles = number[gmsh.model.mesh.getElementsByType(2)[1]].reshape(-1, 3)
+    return {"nodes": coordinates.reshape(-1, 3)[:, :2], "triangles": triangles}
+
+
+def main() -> None:
+    job = pickle.load(sys.stdin.buffer)
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    for name, value in OPTIONS.items():
+        gmsh.option.setNumber(name, value)
+    draw(job["vertices"], job["edges"], job["faces"])
+    set_sizes(job["sizes"])
+    gmsh.model.mesh.generate(2)
+    np.savez(sys.argv[1], **read_mesh())  # type: ignore[arg-type]
+    os._exit(0)  # Freeing a large model takes seconds.
+
+
+if __name__ == "__main__":
+    main()

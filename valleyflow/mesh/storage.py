@@ -1,0 +1,49 @@
+"""Meshes in files, through meshio."""
+
+import contextlib
+import io
+from pathlib import Path
+
+import numpy as np
+
+from valleyflow.errors import InputError
+from valleyflow.mesh.planar import as_complex
+from valleyflow.mesh.triangles import TriangleMesh
+
+
+def write_mesh(mesh: TriangleMesh, path: Path) -> None:
+    """Write binary Gmsh, which keeps every digit."""
+    import meshio
+
+    points = np.column_stack([mesh.nodes, np.zeros(len(mesh.nodes))])
+    meshio.gmsh.write(path, meshio.Mesh(points, [("triangle", mesh.triangles)]), "4.1", binary=True)
+
+
+def read_mesh(path: Path, name: str) -> TriangleMesh:
+    import meshio
+
+    try:
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            content = meshio.read(path, "gmsh" if path.suffix.lower() == ".msh" else None)
+    except (Exception, SystemExit):  # meshio exits, or passes on whatever its parser met.
+        raise InputError(
+            f"{name} cannot be read as a mesh. Save it in a format of meshio's, like .msh or .vtu."
+        ) from None
+    kinds = {block.type for block in content.cells if block.dim >= 2}
+    if kinds != {"triangle"}:
+        found = ", ".join(sorted(kinds)) or "no"
+        raise InputError(f"{name} has {found} elements. Give a mesh of linear triangles alone.")
+    return _checked(content.points, content.get_cells_type("triangle"), name)
+
+
+def _checked(points: np.ndarray, triangles: np.ndarray, name: str) -> TriangleMesh:
+    # Nodes that coincide would be a wall to the flow; formats like STL repeat them all.
+    _, first, same = np.unique(as_complex(points), return_index=True, return_inverse=True)
+    mesh = TriangleMesh.tidy(points, first[same][triangles])
+    flat = ~(mesh.areas > 0)
+    folded = (np.bincount(mesh.opposite_edges.ravel()) > 2)[mesh.opposite_edges].any(axis=1)
+    for bad, fault in ((flat, "has no area"), (folded, "overlaps another")):
+        if bad.any():
+            x, y = mesh.centroids[np.argmax(bad)]
+            raise InputError(f"{name}: the triangle at x = {x:.1f}, y = {y:.1f} {fault}. Remesh.")
+    return mesh

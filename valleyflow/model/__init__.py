@@ -1,0 +1,1 @@
+"""The one place that wires the parts together: from a case to a model, and on to results."""

@@ -1,0 +1,125 @@
+"""A case as a model that is ready to solve, or else all its faults."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from valleyflow.arrays import Floats
+from valleyflow.boundaries.laws import FixedHead, Law, Term
+from valleyflow.case.calendar import ALWAYS, Schedule
+from valleyflow.case.files import Files
+from valleyflow.case.units import LENGTH
+from valleyflow.errors import Fault, InputError, gather, under_key
+from valleyflow.model.aquifer import Aquifer, Layers
+from valleyflow.model.boundaries import Boundary, build_boundaries
+from valleyflow.model.context import Context
+from valleyflow.model.meshing import Meshed
+from valleyflow.model.observations import Observations, build_observations
+
+if TYPE_CHECKING:
+    from valleyflow.model.rootzone import RootZoneModel
+
+Terms = dict[str, list[Term]]
+
+
+@dataclass(frozen=True)
+class Model:
+    files: Files
+    meshed: Meshed
+    schedule: Schedule | None
+    aquifer: Aquifer
+    boundaries: list[Boundary]
+    root_zone: "RootZoneModel | None"
+    observations: Observations | None
+    head_tolerance: float
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.schedule.span if self.schedule else ALWAYS
+
+    def stresses(self, start: float, end: float) -> tuple[Terms, Floats | None]:
+        """The mean terms of an interval by component, and the rates in the districts' budgets."""
+        terms = _held_once({b.name: b.terms(start, end) for b in self.boundaries})
+        if self.root_zone is None:
+            return terms, None
+        more, districts = self.root_zone.stresses(start, end)
+        return terms | more, districts
+
+    def describe(self, cell: int) -> str:
+        node, layer = divmod(cell, self.aquifer.network.shape[1])
+        x, y = self.meshed.mesh.nodes[node]
+        return f"x = {x:.1f}, y = {y:.1f} in layer {layer + 1}"
+
+
+def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
+    context = Context(files, earlier_results)
+    layers, observations = Layers(context), files.settings.observations
+    parts = gather(
+        {
+            "meshed": context.meshed,
+            "schedule": context.schedule,
+            "fields": context.check_fields,
+            "aquifer": layers.build,
+            "boundaries": partial(build_boundaries, layers),
+            "root_zone": partial(_root_zone, layers),
+            "observations": lambda: observations and build_observations(layers, observations),
+            "head_tolerance": partial(_head_tolerance, files),
+        }
+    )
+    del parts["fields"]
+    return Model(files, **parts)
+
+
+def require_level(model: Model) -> None:
+    """Every part of the mesh needs storage, or a boundary that depends on head or holds it."""
+    network = model.aquifer.network
+    steady = np.isnan(model.aquifer.initial_head).any() or model.schedule is None
+    fixed = network.part_stores & (not steady)
+    if fixed.all():
+        return
+    for term in (term for boundary in model.boundaries for term in boundary.terms(*model.span)):
+        if isinstance(term, FixedHead | Law):
+            acting = term.cells[term.conductance > 0] if isinstance(term, Law) else term.cells
+            fixed[network.part_of_node[acting // network.shape[1]]] = True
+    if not fixed.all():
+        x, y = model.meshed.mesh.nodes[np.argmin(fixed[network.part_of_node])]
+        where = f" in the part of the domain at x = {x:.0f}, y = {y:.0f}" if len(fixed) > 1 else ""
+        when = "in the steady state" if steady else "since there is no storage"
+        message = (
+            f"nothing fixes the level of the heads{where} {when}. Add a boundary that holds the "
+            "head or depends on it: fixed_head, general_head, river, wadi or drain."
+        )
+        raise InputError(Fault(message, "boundary"))
+
+
+def _root_zone(layers: Layers) -> "RootZoneModel | None":
+    if (settings := layers.context.settings.rootzone) is None:
+        return None
+    from valleyflow.model.rootzone import build_root_zone  # It loads Numba.
+
+    return build_root_zone(layers, settings)
+
+
+def _head_tolerance(files: Files) -> float:
+    with under_key("solver.head_tolerance"):
+        tolerance = files.units().quantity(files.settings.solver.head_tolerance, LENGTH)
+        if not tolerance > 0:
+            raise InputError("must be above 0. Correct it.")
+    return tolerance
+
+
+def _held_once(terms: Terms) -> Terms:
+    """A cell that several fixed heads reach belongs to the first of them."""
+    held = np.empty(0, int)
+    for of_boundary in terms.values():
+        for index, term in enumerate(of_boundary):
+            if isinstance(term, FixedHead):
+                cells, first = np.unique(term.cells, return_index=True)
+                free = ~np.isin(cells, held)
+                of_boundary[index] = replace(term, cells=cells[free], head=term.head[first[free]])
+                held = np.append(held, cells)
+    return terms

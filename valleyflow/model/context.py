@@ -1,0 +1,60 @@
+"""What every part of a model needs while it is being built.
+
+Each item is worked out when first asked for. If its input is bad it raises the same faults to all
+who ask, and they are reported once, beside those that do not depend on it.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from valleyflow.case.calendar import ALWAYS, Schedule, make_schedule
+from valleyflow.case.files import Files
+from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.sites import Sites
+from valleyflow.case.units import LENGTH, Dimension
+from valleyflow.case.values import Named, Scope, ValueReader
+from valleyflow.errors import InputError, gather_all, once
+from valleyflow.model.meshing import obtain_mesh
+
+
+class Context:
+    def __init__(self, files: Files, earlier_results: Sequence[Path]) -> None:
+        self.files = files
+        self.settings = files.settings
+        self.meshed = once(partial(obtain_mesh, files, earlier_results))
+        self.schedule = once(self._schedule)
+        self.nodes = once(lambda: Sites(self.meshed().mesh.nodes))
+        self.reader = ValueReader(files, self._span())
+        self._fields = self.reader.base_scope(self.settings.fields)
+        self.scope: dict[str, Any] = dict(self._fields)
+        self.scope["top"] = self.named(
+            "top", self.settings.aquifer.top, "aquifer.top", LENGTH, self.scope
+        )
+
+    def parameter(self, given: Any, key: str, rule: Rule, scope: Scope | None = None) -> Parameter:
+        return Parameter.read(self.reader, given, key, rule, scope or self.scope)
+
+    def named(self, name: str, given: Any, key: str, dimension: Dimension, scope: Scope) -> Named:
+        """A property that formulas may name. In its own formula, a field of that name is meant."""
+
+        def read(_: Dimension | None) -> Any:
+            field = {name: self._fields[name]} if name in self._fields else {}
+            return self.reader.read(given, key, dimension, {**scope, **field})
+
+        return Named(key, read, dimension)
+
+    def check_fields(self) -> None:
+        gather_all(*(self._fields[name] for name in self.settings.fields))
+
+    def _schedule(self) -> Schedule | None:
+        time = self.settings.time
+        return None if time is None else make_schedule(**dict(time), units=self.files.units())
+
+    def _span(self) -> tuple[float, float]:
+        try:
+            schedule = self.schedule()
+        except InputError:
+            return ALWAYS
+        return schedule.span if schedule else ALWAYS

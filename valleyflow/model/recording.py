@@ -1,0 +1,123 @@
+"""Writing a run's result files as its periods are solved."""
+
+import json
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from valleyflow.arrays import Floats
+from valleyflow.case.calendar import iso
+from valleyflow.case.units import DAY
+from valleyflow.model.build import Model
+from valleyflow.model.simulation import Period
+from valleyflow.postproc import fit, results
+from valleyflow.postproc.spreadsheet import TableFile
+from valleyflow.postproc.ugrid import HeadsFile
+from valleyflow.rootzone.records import BUDGET_TERMS
+
+BALANCE_LIMIT = 1e-5
+
+
+class Recorder(ExitStack):
+    """Open result files, and the totals over the periods recorded so far."""
+
+    def __init__(self, model: Model, folder: Path, initial_head: Floats | None) -> None:
+        super().__init__()
+        self.model, self.folder = model, folder
+        self.balance_error = 0.0
+        self.totals: dict[str, Floats] = {}
+        self.unused_supply: Floats | float = 0.0
+        units, frame = model.files.units(), model.files.frame()
+        path, title = folder / results.HEADS, model.files.settings.title
+        self._heads = self.enter_context(
+            closing(HeadsFile(path, title, units.length, iso(model.span[0])))
+        )
+        self._heads.write_mesh(model.meshed.mesh, frame.crs, frame.metres)
+        self._heads.write_layers(model.aquifer.surfaces, initial_head)
+        self._budget = self._table(results.BUDGET, "start", "end", "component", "inflow", "outflow")
+        self._hydrographs = self._table(results.HYDROGRAPHS, "name", "date", "head")
+        if model.root_zone is not None:
+            self._districts = self._table(
+                results.ROOT_ZONE_BUDGET, "district", "start", "end", *BUDGET_TERMS
+            )
+        _write_boundaries(model, folder / results.BOUNDARIES)
+
+    def record(self, period: Period) -> None:
+        model, start, end = self.model, iso(period.start), iso(period.end)
+        self._heads.append(
+            (period.end - model.span[0]) / DAY if model.schedule else 0.0, period.head
+        )
+        volumes = period.ledger.volumes
+        self._budget.extend((start, end, name, *pair.tolist()) for name, pair in volumes.items())
+        self.totals = {name: pair + self.totals.get(name, 0) for name, pair in volumes.items()}
+        self.balance_error = max(self.balance_error, period.ledger.error)
+        if model.observations is not None:
+            heads = (model.observations.weights @ period.head.ravel()).tolist()
+            self._hydrographs.extend(
+                (n, end, h) for n, h in zip(model.observations.names, heads, strict=True)
+            )
+        if model.root_zone is not None and period.districts is not None:
+            rows = zip(model.root_zone.districts, period.districts.tolist(), strict=True)
+            self._districts.extend((name, start, end, *row) for name, row in rows)
+            self.unused_supply += period.districts[:, BUDGET_TERMS.index("unused_supply")]
+
+    def conclude(self, observed: dict[float, Floats]) -> dict[str, Any]:
+        """Write what needs the whole run, give the last warnings, and sum up for run.json."""
+        self._warn()
+        totals = {name: {"inflow": i, "outflow": o} for name, (i, o) in self.totals.items()}
+        return {"balance_error": self.balance_error, "totals": totals} | self._fit(observed)
+
+    def _fit(self, observed: dict[float, Floats]) -> dict[str, Any]:
+        observations = self.model.observations
+        if observations is None or observations.measured is None:
+            return {}
+        table = fit.residuals(observations.measured, observations.names, observed)
+        table["time"] = table["time"].map(iso)
+        file = self._table(results.RESIDUALS, "name", "date", "measured", "simulated", "residual")
+        file.extend(table.itertuples(index=False))
+        if table.empty:
+            self.model.files.warn("observations.heads: no measurement falls within the run.")
+        return {} if table.empty else {"fit": fit.statistics(table)}
+
+    def _warn(self) -> None:
+        files, root_zone = self.model.files, self.model.root_zone
+        if self.balance_error > BALANCE_LIMIT:
+            files.warn(
+                f"The budget closes only to {self.balance_error:.1e} in its worst period, where the "
+                "flows are too small for the precision of the heads."
+            )
+        if root_zone is not None and np.any(self.unused_supply):
+            unit = (
+                files.units().length
+                + "3"
+                + ("" if self.model.schedule else f"/{files.units().time}")
+            )
+            amounts = zip(root_zone.districts, np.atleast_1d(self.unused_supply), strict=True)
+            listed = ", ".join(
+                f"'{name}' {amount:,.0f} {unit}" for name, amount in amounts if amount
+            )
+            files.warn(
+                f"rootzone.supply: more was delivered than the land needed, and not applied: {listed}."
+            )
+
+    def _table(self, name: str, *header: str) -> TableFile:
+        return self.enter_context(closing(TableFile(self.folder / name, header)))
+
+
+def _write_boundaries(model: Model, path: Path) -> None:
+    """The geometry of the boundaries that have their own, as far as it lies in the domain."""
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"boundary": boundary.name, "type": boundary.kind.entry.type},
+            "geometry": json.loads(shapely.to_geojson(boundary.placement.geometry)),
+        }
+        for boundary in model.boundaries
+        if boundary.kind.entry.geometry is not None
+    ]
+    frame = model.files.frame()
+    system = {"crs": {"type": "name", "properties": {"name": frame.name}}} if frame.crs else {}
+    path.write_text(json.dumps({"type": "FeatureCollection", **system, "features": features}))

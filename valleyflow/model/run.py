@@ -1,0 +1,149 @@
+"""The jobs that can be done with a case: check it, mesh it, run it."""
+
+import platform
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib import metadata
+from pathlib import Path
+from typing import Any, TypeVar
+
+from valleyflow.case import schema
+from valleyflow.case.calendar import iso
+from valleyflow.case.document import check_format
+from valleyflow.case.files import Files
+from valleyflow.case.validate import salvage
+from valleyflow.errors import InputError, RunError
+from valleyflow.model.build import Model, build_model, require_level
+from valleyflow.model.meshing import MESH_FILE, MESH_REPORT, obtain_mesh
+from valleyflow.model.recording import Recorder
+from valleyflow.model.simulation import Simulation
+from valleyflow.postproc import results
+from valleyflow.postproc.folder import (
+    RUN_REPORT,
+    record_failure,
+    spare_inputs,
+    staging,
+    write_report,
+)
+from valleyflow.version import FORMAT, VERSION
+
+Progress = Callable[[str, int, int], None]
+Built = TypeVar("Built")
+RESULTS_FOLDER, MESH_PICTURE = "results", "mesh.png"
+_FOR_MESHING = ("format", "title", "crs", "units", "tables", "mesh")
+_LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "gmsh", "shapely", "pandas")
+
+
+def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) -> Model:
+    """The model of a case, or all its faults."""
+    earlier = [out or folder / RESULTS_FOLDER, folder / RESULTS_FOLDER]
+    model = _read(document, folder, lambda files: build_model(files, earlier))
+    require_level(model)
+    return model
+
+
+def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]:
+    """Write the mesh and its picture, and return its report."""
+    from valleyflow.postproc.pictures import draw_mesh
+
+    unused = schema.Settings.model_fields.keys() - _FOR_MESHING
+    needed = {key: value for key, value in document.items() if key not in unused}
+    earlier = [out, folder / RESULTS_FOLDER]
+    files, meshed = _read(needed, folder, lambda files: (files, obtain_mesh(files, earlier)))
+    _spare_inputs(files, out, [])
+    with staging(out) as stage:
+        meshed.write(stage)
+        frame = files.frame()
+        system = frame.name if len(frame.name) < 30 or frame.crs is None else frame.crs.name
+        draw_mesh(meshed.mesh, files.settings.title, system, frame.metres, stage / MESH_PICTURE)
+    return meshed.report | {"reused": meshed.reused, "warnings": files.warnings}
+
+
+def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress) -> None:
+    timings: dict[str, float] = {}
+    progress("Reading and meshing", 0, 0)
+    with _timed(timings, "build"):
+        model = check(document, folder, out)
+    tables = [results.BUDGET, results.HYDROGRAPHS, results.ROOT_ZONE_BUDGET, results.RESIDUALS]
+    _spare_inputs(model.files, out, [results.HEADS, results.BOUNDARIES, RUN_REPORT, *tables])
+    report = _describe(model, document) | {"timings": timings}
+    try:
+        with staging(out) as stage:
+            report |= _simulate(model, stage, progress, timings)
+            report |= {"completed": True, "files": sorted(path.name for path in stage.iterdir())}
+            write_report(stage / RUN_REPORT, report)
+    except RunError as error:
+        record_failure(out, report | {"completed": False, "error": str(error)})
+        raise
+    if not model.meshed.reused:
+        (out / MESH_PICTURE).unlink(missing_ok=True)
+
+
+def _read(document: Mapping[str, Any], folder: Path, build: Callable[[Files], Built]) -> Built:
+    """Build from what is sound in a case, so that its other faults are found as well."""
+    check_format(document)
+    settings, faults = salvage(schema.Settings, dict(document))
+    try:
+        built = build(Files(settings, folder))
+    except InputError as error:
+        keys = {fault.key for fault in faults}
+        faults += [fault for fault in error.faults if fault.key not in keys]
+    if faults:
+        raise InputError(*faults)
+    return built
+
+
+def _spare_inputs(files: Files, out: Path, names: list[str]) -> None:
+    # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
+    ours = (out / MESH_REPORT).exists()
+    spare_inputs(out, names if ours else [*names, MESH_FILE], files.inputs())
+
+
+def _simulate(
+    model: Model, stage: Path, progress: Progress, timings: dict[str, float]
+) -> dict[str, Any]:
+    periods = model.schedule.periods if model.schedule else 1
+    progress("Setting up the solver", 0, 0)
+    with _timed(timings, "solve"):
+        simulation = Simulation(model)
+        initial_head = simulation.begin() if model.schedule else None
+        model.meshed.write(stage)
+        with Recorder(model, stage, initial_head) as recorder:
+            for done, period in enumerate(simulation, 1):
+                with _timed(timings, "write"):
+                    recorder.record(period)
+                progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, periods)
+            summary = recorder.conclude(simulation.observed)
+    timings["solve"] = round(timings["solve"] - timings["write"], 3)
+    counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
+    return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary
+
+
+def _describe(model: Model, document: Mapping[str, Any]) -> dict[str, Any]:
+    files, (nodes, layers) = model.files, model.aquifer.network.shape
+    versions = {"valleyflow": VERSION, "python": platform.python_version()}
+    return {
+        "format": FORMAT,
+        "completed": False,
+        "title": files.settings.title,
+        "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+        "case": document,
+        "inputs": files.hashes(),
+        "crs": files.frame().name,
+        "crs_unit": files.scale(),
+        "units": dict(files.settings.units),
+        "start": iso(model.span[0]),
+        "end": iso(model.span[1]),
+        "nodes": nodes,
+        "layers": layers,
+        "mesh_reused": model.meshed.reused,
+        "warnings": files.warnings,
+    }
+
+
+@contextmanager
+def _timed(timings: dict[str, float], name: str) -> Iterator[None]:
+    start = time.perf_counter()
+    yield
+    timings[name] = round(timings.get(name, 0) + time.perf_counter() - start, 6)

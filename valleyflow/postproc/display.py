@@ -1,0 +1,44 @@
+"""Showing results. VTK runs in a child process, because it crashes where it finds no OpenGL."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+from valleyflow.errors import InputError, RunError
+from valleyflow.postproc.block import read_block
+from valleyflow.postproc.results import HEADS
+from valleyflow.system import VIEW_LIBRARIES, install_advice
+
+
+def has_display() -> bool:
+    return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
+
+
+def show(folder: Path, picture: Path | None, options: dict[str, Any]) -> Path | None:
+    if picture is None and not has_display():
+        picture = folder / "view.png"
+    if picture is not None:
+        _prepare(picture)
+    if options["exaggeration"] is not None and not options["exaggeration"] > 0:
+        raise InputError("the vertical exaggeration must be above 0.")
+    read_block(folder / HEADS, options["date"])  # Bad input is best reported from this process.
+    job = json.dumps({"folder": str(folder), "picture": picture and str(picture), **options})
+    command = [sys.executable, "-P", "-m", "valleyflow.postproc.scene", job]
+    child = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if child.returncode:
+        reason = (child.stderr.strip().splitlines() or ["it crashed"])[-1]
+        advice = install_advice(VIEW_LIBRARIES) if sys.platform == "linux" else ""
+        raise RunError(f"VTK could not draw ({reason}). It needs OpenGL. {advice}")
+    return picture
+
+
+def _prepare(picture: Path) -> None:
+    if picture.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+        raise InputError(f"{picture} is not the name of a picture. End it with .png.")
+    try:
+        picture.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{picture} cannot be written: {error.strerror}.") from None

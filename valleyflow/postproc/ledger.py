@@ -1,0 +1,36 @@
+"""The one ledger: every budget comes from the flows that the solver balanced."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from itertools import islice
+
+import numpy as np
+
+from valleyflow.arrays import Floats
+from valleyflow.fem.flow import Solution
+
+STORAGE, RECHARGE, PUMPING = RESERVED_NAMES = "storage", "rootzone recharge", "rootzone pumping"
+
+
+class Ledger:
+    """The volume that each component puts into the aquifer, and the volume that it takes out."""
+
+    def __init__(self) -> None:
+        self.volumes: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+
+    def enter(self, term_counts: Mapping[str, int], solution: Solution, duration: float) -> None:
+        """Add a step. Its terms came in the order of the components, so many for each."""
+        flows = iter(solution.flows)
+        components = {name: list(islice(flows, count)) for name, count in term_counts.items()}
+        for name, arrays in (components | {STORAGE: [solution.release]}).items():
+            self.volumes[name] += duration * sum(map(_in_and_out, arrays))
+
+    @property
+    def error(self) -> float:
+        """The imbalance, as a share of the larger of inflow and outflow."""
+        inflow, outflow = np.sum(list(self.volumes.values()), axis=0)
+        return float(abs(inflow - outflow) / max(inflow, outflow)) if inflow or outflow else 0.0
+
+
+def _in_and_out(flow: Floats) -> Floats:
+    return np.abs([np.maximum(flow, 0).sum(), np.minimum(flow, 0).sum()])

@@ -1,0 +1,96 @@
+"""The results of a run, as pandas, xarray and PyVista objects."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from valleyflow.errors import InputError
+from valleyflow.postproc.folder import RUN_REPORT, read_report
+from valleyflow.postproc.spreadsheet import read_result_table
+from valleyflow.version import FORMAT
+
+if TYPE_CHECKING:
+    import pyvista
+    import xarray
+
+HEADS, BOUNDARIES = "heads.nc", "boundaries.geojson"
+BUDGET, ROOT_ZONE_BUDGET = "budget.csv", "rootzone_budget.csv"
+HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
+
+
+class Results:
+    """The complete results in a folder, or in the `results` folder of a case."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if not (self.folder / RUN_REPORT).exists() and (self.folder / "results").is_dir():
+            self.folder /= "results"
+        self.report: dict[str, Any] = read_report(self.folder)
+        """The contents of run.json."""
+        if not self.report.get("completed"):
+            found = "holds a run that did not finish" if self.report else "holds no results"
+            raise InputError(f"{self.folder} {found}. Make some with: valleyflow run CASE")
+        if self.report.get("format") != FORMAT:
+            raise InputError(
+                f"{self.folder} holds results of format {self.report.get('format')}, and this "
+                f"valleyflow reads format {FORMAT}. Upgrade valleyflow."
+            )
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.folder)!r})"
+
+    @property
+    def heads(self) -> "xarray.Dataset":
+        """heads.nc, read as it is used. Close it, or use `with`, before running again."""
+        import xarray
+
+        return xarray.open_dataset(self._path(HEADS))
+
+    @property
+    def budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(BUDGET))
+
+    @property
+    def hydrographs(self) -> pd.DataFrame:
+        return read_result_table(self._path(HYDROGRAPHS))
+
+    @property
+    def rootzone_budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(ROOT_ZONE_BUDGET, "[rootzone]"))
+
+    @property
+    def residuals(self) -> pd.DataFrame:
+        return read_result_table(self._path(RESIDUALS, "observations.heads"))
+
+    def grid(self, date: str | None = None) -> "pyvista.UnstructuredGrid":
+        """The layers as wedges, with `head` on their points and `layer` on their cells."""
+        from valleyflow.postproc.block import read_block
+
+        return read_block(self._path(HEADS), date).wedges()
+
+    def view(
+        self,
+        screenshot: str | os.PathLike[str] | None = None,
+        *,
+        date: str | None = None,
+        exaggeration: float | None = None,
+        edges: bool = False,
+    ) -> Path | None:
+        """Show the aquifer in a window, or write a picture and return its path.
+
+        With no display and no `screenshot`, the picture is view.png among the results.
+        """
+        from valleyflow.postproc.display import show
+
+        options = {"date": date, "exaggeration": exaggeration, "edges": edges}
+        self._path(HEADS)
+        return show(self.folder, None if screenshot is None else Path(screenshot), options)
+
+    def _path(self, name: str, made_by: str = "") -> Path:
+        path = self.folder / name
+        if not path.is_file():
+            remedy = f"Only a case with {made_by} gives it." if made_by else "Run the case again."
+            raise InputError(f"there is no {path}. {remedy}")
+        return path

@@ -1,0 +1,41 @@
+"""Result tables as CSV, in which a name stays text when a spreadsheet opens it."""
+
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+_LIKE_A_FORMULA = r"'*[=+\-@\t\r]"
+_NAMES = ("name", "component", "district")
+_DATES = ("date", "start", "end")
+
+
+class TableFile:
+    """A table that grows as the run goes on."""
+
+    def __init__(self, path: Path, header: Sequence[str]) -> None:
+        self._file = path.open("w", newline="", encoding="utf-8")
+        self._writer = csv.writer(self._file, lineterminator="\n")
+        self._writer.writerow(header)
+
+    def extend(self, rows: Iterable[Sequence[object]]) -> None:
+        self._writer.writerows(map(_guarded, row) for row in rows)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _guarded(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and re.match(_LIKE_A_FORMULA, cell) else cell
+
+
+def read_result_table(path: Path) -> pd.DataFrame:
+    kinds = dict.fromkeys((*_NAMES, *_DATES), str)
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, float_precision="round_trip")
+    for column in table.columns.intersection(_NAMES):
+        table[column] = table[column].str.replace(f"^'(?={_LIKE_A_FORMULA})", "", regex=True)
+    for column in table.columns.intersection(_DATES):
+        table[column] = pd.to_datetime(table[column], format="ISO8601")
+    return table

@@ -1,0 +1,1 @@
+"""Demand, supply and percolation: arrays in, recharge and pumping out."""

@@ -1,0 +1,123 @@
+"""What the command line prints."""
+
+import datetime
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+
+from valleyflow.errors import Fault
+
+_MAGNITUDES = ((1e9, 1e6, "million "), (1e6, 1e3, "thousand "), (0, 1, ""))
+
+
+def _console(errors: bool = False) -> Console:
+    # Names from users' files may hold brackets and colons, which are not ours to interpret.
+    return Console(stderr=errors, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def say(text: str, style: str = "") -> None:
+    _console().print(text, style=style)
+
+
+def complain(text: str) -> None:
+    _console(errors=True).print(text, style="red")
+
+
+def list_faults(faults: Sequence[Fault]) -> None:
+    complain(f"The input has {_count(len(faults), 'fault')}. Nothing was written.")
+    _console(errors=True).print("\n".join(f"- {fault}" for fault in faults))
+
+
+def list_warnings(warnings: Sequence[str]) -> None:
+    for warning in warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
+    console = _console(errors=True)
+    columns = (
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    options = {"transient": True, "refresh_per_second": 4, "disable": not console.is_terminal}
+    with progress.Progress(*columns, console=console, **options) as bar:  # type: ignore[arg-type]
+        task = bar.add_task("Starting", total=None)
+        yield lambda stage, done, of: bar.update(
+            task, description=stage, completed=done, total=of or None
+        )
+
+
+def summarise_mesh(report: Mapping[str, Any], folder: Path) -> None:
+    say(
+        f"{'Reused' if report['reused'] else 'Made'} a mesh of {report['nodes']:,} nodes and {report['elements']:,} elements."
+    )
+    say(
+        f"Edges are {report['shortest_edge']:,.4g} to {report['longest_edge']:,.4g} long. The smallest angle is "
+        f"{report['min_angle']:.1f} degrees, and {report['share_under_25_degrees']:.2%} of the elements have one under 25."
+    )
+    if changes := report.get("cleaning"):
+        say(
+            f"Cleaning changed the area by {changes['area_change']:+.3%}, and moved lines by up to "
+            f"{changes['largest_line_shift']:,.3g} and {_count(changes['points_moved'], 'point')} "
+            f"by up to {changes['largest_point_shift']:,.3g}."
+        )
+    list_warnings(report["warnings"])
+    say(f"The mesh and its picture are in {folder}")
+
+
+def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
+    say(report["title"] or "Results", "bold")
+    when = f"{_count(report['periods'], 'period')} from {report['start']} to {report['end']}"
+    say(
+        f"{report['nodes']:,} nodes, {_count(report['layers'], 'layer')}, "
+        f"{when if report['start'] else 'steady state'}, in {sum(report['timings'].values()):.1f} s."
+    )
+    _console().print(_budget_table(report), soft_wrap=False)
+    say(
+        f"The budget closes to {report['balance_error']:.0e}{' in every period' * bool(report['start'])}."
+    )
+    if fit := report.get("fit"):
+        unit = report["units"]["length"]
+        say(
+            f"Against {fit['measurements']:,} measured heads in {_count(fit['wells'], 'well')}: "
+            f"RMSE {fit['rmse']:.3g} {unit}, bias {fit['bias']:+.3g} {unit} (simulated less measured)."
+        )
+    list_warnings(report["warnings"])
+    say(f"Results are in {folder}. To see them: valleyflow view {folder}")
+
+
+def _budget_table(report: Mapping[str, Any]) -> Table:
+    """The budget as rates if steady, as yearly means if the run is that long, or else as totals."""
+    years, per = 1.0, f" per {report['units']['time']}"
+    if report["start"]:
+        start, end = (datetime.datetime.fromisoformat(report[key]) for key in ("start", "end"))
+        years = (end - start) / datetime.timedelta(days=365.25)
+        years, per = (years, " per year") if years >= 2 else (1.0, " in all")
+    rows = {
+        name: (v["inflow"] / years, v["outflow"] / years) for name, v in report["totals"].items()
+    }
+    total = tuple(sum(column) for column in zip(*rows.values(), strict=True))
+    divisor, word = next((d, word) for least, d, word in _MAGNITUDES if max(total) >= least)
+    decimals = max(0, 4 - math.floor(math.log10(max(total) / divisor or 1)))
+    table = Table(f"{word}{report['units']['length']}3{per}", box=box.SIMPLE_HEAD)
+    for header in ("into the aquifer", "out of it", "net"):
+        table.add_column(header, justify="right")
+    for name, (inflow, outflow) in [*rows.items(), ("total", total)]:
+        cells = (
+            f"{value / divisor:z,.{decimals}f}" for value in (inflow, outflow, inflow - outflow)
+        )
+        table.add_row(name, *cells)
+    return table
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
