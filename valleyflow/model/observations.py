@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, distinct_names, places_of, read_columns, require
 from valleyflow.case.features import POINT, Features
 from valleyflow.case.parameters import Rule
+from valleyflow.case.records import column_in
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import gather_all, listing, once, under_key
 from valleyflow.model.aquifer import Layers
@@ -21,6 +22,7 @@ from valleyflow.model.placement import place
 _OPTIONAL_ELEVATION = Number(Rule(LENGTH), np.nan)
 _COLUMNS = {
     "layer": Number(Rule(NUMBER), np.nan),
+    "depth": Number(Rule(LENGTH, least=0), np.nan),
     "screen_top": _OPTIONAL_ELEVATION,
     "screen_bottom": _OPTIONAL_ELEVATION,
 }
@@ -56,29 +58,43 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
 
 
 def _weights(layers: Layers, wells: Features) -> sparse.csr_array:
-    """A well has the head of its layer, or the mean by transmissivity of those it is open to."""
     context, table, count = layers.context, wells.table, len(layers)
     with under_key("observations.wells"):
         given = read_columns(table, _COLUMNS, context.files.units(), context.files.warn)
-        layer, top, bottom = given.values()
-        layer[np.isnan(layer) & np.isnan(top) & np.isnan(bottom)] = 1
-        exists = np.isnan(layer) | np.isin(layer, np.arange(count) + 1) | (count == 0)
-        require(table, exists, f"is not a layer. Choose from 1 to {count}.", "layer")
+        exists = np.isnan(given["layer"]) | np.isin(given["layer"], np.arange(count) + 1)
+        require(table, exists | (count == 0), f"is not a layer. Choose 1 to {count}.", "layer")
         placed = place(context, wells, [], "observations.wells")
         well = placed.sites.feature
         assert well is not None
-        weights: Floats = (layer[well, None] == np.arange(count) + 1).astype(float)
-        if (screened := np.isnan(layer[well])).any():
-            ends = np.nan_to_num(top, nan=np.inf), np.nan_to_num(bottom, nan=-np.inf)
-            weights[screened] = layers.screened(placed.node, *(e[well] for e in ends))[screened]
+        weights = _in_layers(layers, placed.node, **{k: v[well] for k, v in given.items()})
         shut = np.isin(np.arange(len(table)), well[~weights.any(axis=1)]) & (count > 0)
         require(table, ~shut, "has a screen that is open to no layer. Give elevations, not depths.")
-    weights *= (placed.measure / placed.feature_measure() / weights.sum(axis=1))[:, None]
+    weights *= (placed.measure / placed.feature_measure())[:, None] / weights.sum(1, keepdims=True)
     cells = placed.node[:, None] * count + np.arange(count)
     shape = len(table), len(context.nodes()) * count
     matrix = sparse.csr_array((weights.ravel(), (np.repeat(well, count), cells.ravel())), shape)
     matrix.eliminate_zeros()
     return matrix
+
+
+def _in_layers(
+    layers: Layers,
+    nodes: Integers,
+    layer: Floats,
+    depth: Floats,
+    screen_top: Floats,
+    screen_bottom: Floats,
+) -> Floats:
+    """The given layer; or those screened, by transmissivity; or the one at a depth; or the first."""
+    surfaces = layers.surfaces()[nodes]
+    at_depth = 1 + (surfaces[:, 1:-1] > (surfaces[:, 0] - depth)[:, None]).sum(axis=1)
+    number = np.where(np.isnan(layer), at_depth, layer)
+    weights = (number[:, None] == np.arange(len(layers)) + 1).astype(float)
+    screened = np.isnan(layer) & ~(np.isnan(screen_top) & np.isnan(screen_bottom))
+    if screened.any():
+        ends = np.nan_to_num(screen_top, nan=np.inf), np.nan_to_num(screen_bottom, nan=-np.inf)
+        weights[screened] = layers.screened(nodes, *ends)[screened]
+    return weights
 
 
 def _measured(context: Context, given: schema.File, wells: list[str]) -> pd.DataFrame:
@@ -88,9 +104,8 @@ def _measured(context: Context, given: schema.File, wells: list[str]) -> pd.Data
         names, times, heads = gather_all(
             partial(table.labels, "name"),
             (lambda: np.zeros(len(table))) if steady and not table.has("date") else table.times,
-            partial(Number(Rule(LENGTH), np.nan).read, table, "head", context.files.units()),
-            partial(table.unit, "head"),
-        )[:3]
+            partial(column_in, context.files.units(), table, "head", LENGTH),
+        )
     well = places_of(names, wells)
     if (well < 0).any():
         context.files.warn(

@@ -17,7 +17,7 @@ from valleyflow.postproc.block import read_block
 from valleyflow.postproc.folder import read_report
 from valleyflow.postproc.results import BOUNDARIES, HEADS
 
-_SIZE = (1800, 1100)
+_WIDTH = 1800
 _INK = "#222222"
 _STREAM_TYPES = ("river", "wadi")
 _BANDS = 14
@@ -32,7 +32,7 @@ class Scene:
         nodes, surfaces = self.block.mesh.nodes, self.block.surfaces / self.report["crs_unit"]
         self.centre = np.append(nodes.min(axis=0) + nodes.max(axis=0), 0) / 2
         self.extent = float(np.hypot(*np.ptp(nodes, axis=0)))
-        self.exaggeration = exaggeration or _round(0.07 * self.extent / np.ptp(surfaces))
+        self.exaggeration = exaggeration or _round(0.09 * self.extent / np.ptp(surfaces))
 
     def draw(self, plotter: Any, edges: bool) -> None:
         plotter.set_background("white")
@@ -43,8 +43,8 @@ class Scene:
         caption = (
             f"Heads {when}. {layers} layer{'s' * (layers > 1)}; heights x {self.exaggeration:g}."
         )
-        _write(plotter, self.report["title"], (0.02, 0.95), 30)
-        _write(plotter, " ".join([caption, *legend]), (0.02, 0.915), 21)
+        _write(plotter, self.report["title"], (0.02, 0.94), 30)
+        _write(plotter, " ".join([caption, *legend]), (0.02, 0.895), 21)
         self._add_scale(plotter)
         self._aim(plotter)
 
@@ -78,7 +78,7 @@ class Scene:
         contacts = pyvista.line_segments_from_points(
             self._placed(block.points(block.surfaces))[outline.ravel()]
         )
-        plotter.add_mesh(contacts, color=_INK, line_width=1.2, lighting=False)
+        plotter.add_mesh(contacts, color=_INK, line_width=2, lighting=False)
 
     def _caps(self) -> pyvista.PolyData:
         """The land surface and the base of the aquifer."""
@@ -169,13 +169,15 @@ class Scene:
     def _aim(self, plotter: Any) -> None:
         """Look obliquely across the model, and fill the frame with it."""
         along, across = self._axes()
-        towards = -0.75 * across + 0.2 * along + [0, 0, 0.63]
+        towards = -0.69 * across + 0.15 * along + [0, 0, 0.71]
         right = np.cross([0, 0, 1], towards) / np.hypot(*towards[:2])
         frame = np.array([right, np.cross(towards, right) / np.linalg.norm(towards)])
         seen = np.vstack([mesh.points for mesh in plotter.meshes]) @ frame.T
         width, height = np.ptp(seen, axis=0)
-        half = max(width * _SIZE[1] / _SIZE[0] / 0.84, height / 0.8) / 2
-        focus = ((seen.min(axis=0) + seen.max(axis=0)) / 2 + half * np.array([0.13, 0.07])) @ frame
+        aspect = np.clip(1.05 * height / width + 0.06, 0.44, 0.66)
+        half = max(width * aspect / 0.86, height / 0.8) / 2
+        plotter.window_size = [_WIDTH, int(_WIDTH * aspect)]
+        focus = ((seen.min(axis=0) + seen.max(axis=0)) / 2 + half * np.array([0.09 / aspect, 0.08])) @ frame
         plotter.enable_parallel_projection()
         plotter.camera_position = [focus + 2 * self.extent * towards, focus, (0, 0, 1)]
         plotter.camera.parallel_scale = half
@@ -204,7 +206,7 @@ def main(
     folder: str, picture: str | None, date: str | None, exaggeration: float | None, edges: bool
 ) -> None:
     plotter = pyvista.Plotter(
-        off_screen=picture is not None, window_size=list(_SIZE), title="valleyflow"
+        off_screen=picture is not None, title="valleyflow"
     )
     Scene(Path(folder), date, exaggeration).draw(plotter, edges)
     plotter.show(screenshot=picture or False)
