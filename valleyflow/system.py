@@ -28,7 +28,8 @@ VIEW_LIBRARIES: Libraries = {
     "libEGL_mesa.so.0": ("libegl-mesa0 libgl1-mesa-dri", "mesa-libEGL mesa-dri-drivers"),
     "libOpenGL.so.0": ("libopengl0", "libglvnd-opengl"),
 }
-RASTER_LIBRARIES: Libraries = {"libexpat.so.1": ("libexpat1", "expat")}
+# Rasterio needs the last one.
+ALL_LIBRARIES = GMSH_LIBRARIES | VIEW_LIBRARIES | {"libexpat.so.1": ("libexpat1", "expat")}
 
 
 def missing(libraries: Libraries) -> Libraries:

@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -57,18 +58,19 @@ def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def summarise_mesh(report: Mapping[str, Any], folder: Path) -> None:
+    verb = "Reused" if report["reused"] else "Made"
+    say(f"{verb} a mesh of {report['nodes']:,} nodes and {report['elements']:,} elements.")
     say(
-        f"{'Reused' if report['reused'] else 'Made'} a mesh of {report['nodes']:,} nodes and {report['elements']:,} elements."
+        f"The smallest angle is {report['min_angle']:.1f} degrees, and "
+        f"{report['share_under_25_degrees']:.2%} of the elements have one under 25."
     )
-    say(
-        f"Edges are {report['shortest_edge']:,.4g} to {report['longest_edge']:,.4g} long. The smallest angle is "
-        f"{report['min_angle']:.1f} degrees, and {report['share_under_25_degrees']:.2%} of the elements have one under 25."
-    )
+    edges = f"{_figures(report['shortest_edge'])} to {_figures(report['longest_edge'])}"
+    say(f"Edges are {edges} long, in the units of x and y.")
     if changes := report.get("cleaning"):
+        shift = max(changes["largest_line_shift"], changes["largest_point_shift"])
         say(
-            f"Cleaning changed the area by {changes['area_change']:+.3%}, and moved lines by up to "
-            f"{changes['largest_line_shift']:,.3g} and {_count(changes['points_moved'], 'point')} "
-            f"by up to {changes['largest_point_shift']:,.3g}."
+            f"Cleaning changed the area by {changes['area_change']:z.3%}, "
+            f"and moved no feature by more than {_figures(round(shift, 3))}."
         )
     list_warnings(report["warnings"])
     say(f"The mesh and its picture are in {folder}")
@@ -76,23 +78,25 @@ def summarise_mesh(report: Mapping[str, Any], folder: Path) -> None:
 
 def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
     say(report["title"] or "Results", "bold")
-    when = f"{_count(report['periods'], 'period')} from {report['start']} to {report['end']}"
-    say(
-        f"{report['nodes']:,} nodes, {_count(report['layers'], 'layer')}, "
-        f"{when if report['start'] else 'steady state'}, in {sum(report['timings'].values()):.1f} s."
-    )
+    size = f"{report['nodes']:,} nodes, {_count(report['layers'], 'layer')}"
+    periods = f"{_count(report['periods'], 'period')} from {report['start']} to {report['end']}"
+    seconds = sum(report["timings"].values())
+    say(f"{size}, {periods if report['start'] else 'steady state'}, in {seconds:.1f} s.")
     _console().print(_budget_table(report), soft_wrap=False)
-    say(
-        f"The budget closes to {report['balance_error']:.0e}{' in every period' * bool(report['start'])}."
-    )
+    always = " in every period" if report["start"] else ""
+    say(f"The budget closes to {report['balance_error']:.0e}{always}.")
     if fit := report.get("fit"):
         unit = report["units"]["length"]
         say(
-            f"Against {fit['measurements']:,} measured heads in {_count(fit['wells'], 'well')}: "
-            f"RMSE {fit['rmse']:.3g} {unit}, bias {fit['bias']:+.3g} {unit} (simulated less measured)."
+            f"Against {fit['measurements']:,} measured heads in {_count(fit['wells'], 'well')}, "
+            f"the RMSE is {fit['rmse']:.3g} {unit} and the bias {fit['bias']:+.3g} {unit}."
         )
     list_warnings(report["warnings"])
-    say(f"Results are in {folder}. To see them: valleyflow view {folder}")
+    say(f"To see the results: valleyflow view {shlex.quote(str(folder))}")
+
+
+def _figures(number: float) -> str:
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
 
 
 def _budget_table(report: Mapping[str, Any]) -> Table:

@@ -78,9 +78,14 @@ def land(domain):
     for cell in shapely.get_parts(shapely.voronoi_polygons(centres, extend_to=domain)):
         if (tract := cell.intersection(domain)).area > 0:
             x, y = tract.point_on_surface().coords[0]
-            district = "north" if y > 150_000 else "south" if y < 50_000 else ("west", "east")[x > 0]
+            district = (
+                "north" if y > 150_000 else "south" if y < 50_000 else ("west", "east")[x > 0]
+            )
             use = dict(zip(("crop", "soil", "source"), land_use(x, y), strict=True))
-            yield use | {"district": district, "station": "north" if y > 120_000 else "south"}, tract
+            yield (
+                use | {"district": district, "station": "north" if y > 120_000 else "south"},
+                tract,
+            )
 
 
 def weather():

@@ -81,7 +81,9 @@ def write_features(path: Path, table: pd.DataFrame) -> None:
 def write_streams(data: Path, folder: Path) -> None:
     """Each reach carries the rim inflows upstream of it, with no gains, losses or diversions."""
     reaches = read_features(data / "streams.geojson")
-    write_features(folder / "streams.geojson", reaches.assign(length_m=shapely.length(reaches.geometry)))
+    write_features(
+        folder / "streams.geojson", reaches.assign(length_m=shapely.length(reaches.geometry))
+    )
     downstream = dict(zip(reaches.reach, reaches.to_reach, strict=True))
     downstream[DELTA_REACH] = TIDAL_REACHES[-1]
     inflows = pd.read_csv(data / "stream_inflow_monthly_m3_per_s.csv", index_col="month")
@@ -107,12 +109,16 @@ def write_land(data: Path, folder: Path) -> None:
     soils = soils.assign(group=group, initial_water_content=soils.wilting_point)
     soils.to_csv(folder / "soils.csv", index=False)
 
-    shares = pd.read_csv(data / "land_use_fractions.csv").groupby("cell").mean().drop(columns="year")
+    shares = (
+        pd.read_csv(data / "land_use_fractions.csv").groupby("cell").mean().drop(columns="year")
+    )
     shares.round(5).rename_axis("soil").to_csv(folder / "land_use.csv")
     towns = land[shares.urban[land.soil].to_numpy() > 0.1]
     towns = towns.groupby("subregion").geometry.agg(shapely.union_all).reset_index()
     everywhere = read_features(data / "subregions.geojson")
-    write_features(folder / "towns.geojson", pd.concat([towns, everywhere]).drop_duplicates("subregion"))
+    write_features(
+        folder / "towns.geojson", pd.concat([towns, everywhere]).drop_duplicates("subregion")
+    )
 
 
 def write_crops(data: Path, folder: Path) -> None:
@@ -149,10 +155,14 @@ def write_subregion_series(data: Path, folder: Path) -> None:
     for name, columns in wanted.items():
         budget = pd.read_csv(data / f"c2vsimfg_{name}_budget_monthly_m3.csv")
         for column in columns:
-            budget.pivot(index="month", columns="subregion", values=column).to_csv(folder / f"{column}.csv")
+            budget.pivot(index="month", columns="subregion", values=column).to_csv(
+                folder / f"{column}.csv"
+            )
     subregions = read_features(data / "subregions.geojson")
     edge = read_features(data / "basin_outline.geojson").geometry[0].exterior
-    rim = subregions.assign(geometry=shapely.intersection(edge, shapely.buffer(subregions.geometry, 1)))
+    rim = subregions.assign(
+        geometry=shapely.intersection(edge, shapely.buffer(subregions.geometry, 1))
+    )
     write_features(folder / "rim.geojson", rim[shapely.length(rim.geometry) > 0])
 
 
@@ -174,7 +184,13 @@ def main() -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for path in [HERE / "case.toml", *(p for pattern in AS_THEY_ARE for p in data.glob(pattern))]:
         shutil.copyfile(path, folder / path.name)
-    for write in (write_streams, write_land, write_crops, write_subregion_series, write_observations):
+    for write in (
+        write_streams,
+        write_land,
+        write_crops,
+        write_subregion_series,
+        write_observations,
+    ):
         write(data, folder)
     print(f"The case is in {folder}. To run it: valleyflow run {folder}")
 

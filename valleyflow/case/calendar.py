@@ -48,7 +48,7 @@ def month_length(times: Floats) -> Floats:
 
 def month_starts(start: float, end: float) -> Floats:
     """The starts of months that lie strictly between two instants."""
-    starts = month_start(np.arange(month_count(start) + 1, month_count(end) + 1))
+    starts = month_start(np.arange(int(month_count(start)), int(month_count(end))) + 1)
     return starts[starts < end]
 
 

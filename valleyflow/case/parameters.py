@@ -78,7 +78,7 @@ class Parameter:
 
     def _explain(self, field: Field, sites: Sites, time: float, site: int, bad: float) -> str:
         when = "" if isinstance(field, Static) else f" on {iso(time)}"
-        where = f" at {sites.describe(site)}" if field.width > 1 else ""
+        where = f" at {sites.describe(site)}" if field.width == len(sites) else ""
         if not np.isnan(bad):
             return f"is {bad:.6g}{when}{where}, but must be {self.rule}. Correct it."
         why = field.blame(time, site) or "it is not a number. Correct the value or its formula."

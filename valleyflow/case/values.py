@@ -150,7 +150,11 @@ class ValueReader:
     def _any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
         match given:
             case None:
-                unit = f" in {self.files.units().spell(dimension)}" if any(dimension or ()) else ""
+                unit = (
+                    f" in {self.files.units().spell(dimension)}"
+                    if dimension and any(dimension)
+                    else ""
+                )
                 raise InputError(f"missing. Give a value{unit}.")
             case int() | float() | np.number() if not isinstance(given, bool):
                 if math.isinf(given):

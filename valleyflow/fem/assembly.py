@@ -36,7 +36,7 @@ class Network:
     def links(self) -> tuple[sparse.csr_array, Floats]:
         """The matrix D that takes the head difference over each link, and their conductances C.
 
-        The stiffness matrix is D' C D. Applied in that order it loses no digits to the heads' datum.
+        The stiffness matrix is D' C D. Applied in that order it loses no digits to the datum.
         """
         nodes, layers = self.shape
         count = len(self.edges)

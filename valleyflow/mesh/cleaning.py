@@ -29,7 +29,7 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Drawing:
-    """Settled linework, the faces into which it cuts the domain, and the sizes to fill them with."""
+    """Settled linework, the faces into which it cuts the domain, and the sizes to fill them."""
 
     linework: Linework
     faces: Objects
@@ -44,16 +44,24 @@ def clean(
     shapely.prepare(domain)
     size, lines, points = _clipped(domain, refinements, SizeField(largest, growth))
     size = _resolving_outline(domain, _resolving_points(points, [domain.boundary, *lines], size))
+    linework, faces = _draw(domain, lines, points, size)
+    changes = _outline_changes(domain, shapely.coverage_union_all(faces))
+    return Drawing(linework, faces, size, changes | _feature_changes(linework, lines, points))
+
+
+def _draw(
+    domain: shapely.Geometry, lines: Objects, points: Floats, size: SizeField
+) -> tuple[Linework, Objects]:
     rough = (
         Linework.of_points(points)
         .with_lines(_rings(domain), OUTLINE, size, _NO_POINTS)
         .with_lines(_joined(shapely.union_all(lines)), LINE, size, _NO_POINTS)
     )
-    linework, _ = _within(rough.settled(size), domain)
+    linework, faces = _within(rough.settled(size), domain)
+    if not len(faces):
+        return linework, faces
     # Merging leaves uneven edges. With the junctions now known, a second pass evens them out.
-    linework, faces = _within(_redrawn(linework, size).settled(size), domain)
-    changes = _outline_changes(domain, shapely.coverage_union_all(faces))
-    return Drawing(linework, faces, size, changes | _feature_changes(linework, lines, points))
+    return _within(_redrawn(linework, size).settled(size), domain)
 
 
 def _clipped(
@@ -68,13 +76,14 @@ def _clipped(
         lines = np.concatenate([simple_parts(refinement.geometry, 1)[0], _rings(polygons)])
         shapely.prepare(reach)
         leaving = ~shapely.covers(reach, lines)
-        lines[leaving] = shapely.intersection(lines[leaving], reach)
+        near = shapely.intersection(lines[leaving], reach)
+        lines[leaving] = shapely.intersection(near, domain)
         lines = simple_parts(lines, 1)[0]
         points = simple_parts(refinement.geometry, 0)[0]
         points = points[shapely.covers(reach, points)]
         fill = shapely.union_all(polygons) if len(polygons) else None
         rim = _rings(shapely.intersection(fill, domain)) if fill else lines[:0]
-        size = size.refined(np.concatenate([lines, points, rim]), refinement.size, fill)
+        size = size.refined(np.concatenate([lines, near, points, rim]), refinement.size, fill)
         all_lines.append(lines)
         all_points.append(shapely.get_coordinates(points))
     return size, np.concatenate(all_lines), np.unique(np.concatenate(all_points), axis=0)
@@ -95,10 +104,7 @@ def _resolving_points(points: Floats, lines: list[shapely.Geometry], size: SizeF
 def _resolving_outline(domain: shapely.Geometry, size: SizeField) -> SizeField:
     """Sizes halved wherever the mesh would lose too much of the domain's shape."""
     for _ in range(_MOST_HALVINGS):
-        outline = Linework.of_points(_NO_POINTS).with_lines(
-            _rings(domain), OUTLINE, size, _NO_POINTS
-        )
-        drawn = shapely.union_all(_faces(outline.settled(size), domain))
+        drawn = shapely.union_all(_draw(domain, np.empty(0, object), _NO_POINTS, size)[1])
         losses = np.concatenate(
             [_lost_shape(domain, drawn, size), _joints(domain, drawn), _joints(drawn, domain)]
         )
@@ -123,15 +129,14 @@ def _lost_shape(domain: shapely.Geometry, drawn: shapely.Geometry, size: SizeFie
 
 
 def _joints(apart: shapely.Geometry, together: shapely.Geometry) -> Objects:
-    """The gaps between parts of one area that are a single part of the other."""
-    parts, wholes = simple_parts(apart, 2)[0], simple_parts(together, 2)[0]
-    inside = shapely.point_on_surface(parts)
-    part, whole = shapely.STRtree(wholes).query(inside, "intersects")
-    sizeable = shapely.area(parts[part]) > _AREA_TOLERANCE * apart.area
-    part, whole = part[sizeable], whole[sizeable]
-    a, b = np.nonzero(np.triu(whole[:, None] == whole, 1))
-    gaps = shapely.shortest_line(parts[part[a]], parts[part[b]])
-    return shapely.centroid(gaps)
+    """The pieces of one area that join two parts of the other: necks lost, or slots closed."""
+    parts = simple_parts(apart, 2)[0]
+    parts = parts[shapely.area(parts) > _AREA_TOLERANCE * apart.area]
+    if len(parts) < 2:
+        return parts[:0]
+    pieces = simple_parts(shapely.difference(together, apart), 2)[0]
+    piece, _ = shapely.STRtree(parts).query(pieces, "dwithin", 1e-6 * np.sqrt(apart.area))
+    return pieces[np.flatnonzero(np.bincount(piece) > 1)]
 
 
 def _rings(polygons: object) -> Objects:

@@ -71,7 +71,8 @@ def _trace(lines: Objects, size: SizeField) -> _Path:
 
 def _anchors(path: _Path, pinned: Floats, gentle: float) -> tuple[Integers, Integers]:
     """The drawn vertices that stay, as indices into the path, and their ranks."""
-    points, line, distance = (a[path.drawn] for a in (path.points, path.line, path.distance))
+    points, line = path.points[path.drawn], path.line[path.drawn]
+    distance = path.distance[path.drawn]
     first, last = np.searchsorted(line, line), np.searchsorted(line, line, "right") - 1
     index = np.arange(len(points))
     before, after = np.maximum(index - 1, first), np.minimum(index + 1, last)

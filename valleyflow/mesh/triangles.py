@@ -71,13 +71,19 @@ class TriangleMesh:
 
     @cached_property
     def outline_edges(self) -> Integers:
-        return self.edges[np.bincount(self.opposite_edges.ravel()) == 1]
+        """The edges that have one triangle, each with that triangle on its left."""
+        alone = np.bincount(self.opposite_edges.ravel()) == 1
+        triangle, corner = np.nonzero(alone[self.opposite_edges])
+        return self.triangles[triangle[:, None], (corner[:, None] + np.arange(1, 3)) % 3]
 
     @cached_property
     def polygon(self) -> shapely.Geometry:
         """The area that the mesh covers."""
-        outline = shapely.multilinestrings(self.nodes[self.outline_edges])
-        return shapely.build_area(outline)
+        outline = self.nodes[self.outline_edges]
+        faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(outline)))
+        just_left = outline.mean(axis=1) + (outline[:, 1] - outline[:, 0])[:, ::-1] * [-1e-4, 1e-4]
+        covered = shapely.STRtree(shapely.points(just_left)).query(faces, "contains")[0]
+        return shapely.multipolygons(faces[np.unique(covered)])
 
     @cached_property
     def part_of_node(self) -> Integers:

@@ -158,7 +158,8 @@ class Layers:
         def leakance(k: int) -> Floats:
             if (k, "resistance") in values:
                 return 1 / values[k, "resistance"]
-            return 2 / sum(values[i, "thickness"] / values[i, "kv"] for i in (k, k + 1))
+            upper, lower = (values[i, "thickness"] / values[i, "kv"] for i in (k, k + 1))
+            return 2 / (upper + lower)
 
         layers = range(len(self))
         return assemble(

@@ -1,10 +1,10 @@
 """A case as a model that is ready to solve, or else all its faults."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -58,18 +58,17 @@ class Model:
 def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     context = Context(files, earlier_results)
     layers, observations = Layers(context), files.settings.observations
-    parts = gather(
-        {
-            "meshed": context.meshed,
-            "schedule": context.schedule,
-            "fields": context.check_fields,
-            "aquifer": layers.build,
-            "boundaries": partial(build_boundaries, layers),
-            "root_zone": partial(_root_zone, layers),
-            "observations": lambda: observations and build_observations(layers, observations),
-            "head_tolerance": partial(_head_tolerance, files),
-        }
-    )
+    tasks: dict[str, Callable[[], Any]] = {
+        "meshed": context.meshed,
+        "schedule": context.schedule,
+        "fields": context.check_fields,
+        "aquifer": layers.build,
+        "boundaries": partial(build_boundaries, layers),
+        "root_zone": partial(_root_zone, layers),
+        "observations": lambda: observations and build_observations(layers, observations),
+        "head_tolerance": partial(_head_tolerance, files),
+    }
+    parts = gather(tasks)
     del parts["fields"]
     return Model(files, **parts)
 

@@ -20,7 +20,7 @@ from valleyflow.case.units import NUMBER
 from valleyflow.errors import InputError, gather, gather_all, suggest, under_key
 from valleyflow.model.context import Context
 from valleyflow.model.crops import CropTables
-from valleyflow.model.placement import pieces_within
+from valleyflow.model.placement import pieces_within, points_within
 
 SOURCES = ("groundwater", "surface", "mixed", "unknown")
 GROUNDWATER, SURFACE, MIXED, UNKNOWN = range(len(SOURCES))
@@ -102,8 +102,9 @@ def lay_land(
     if settings.uncovered == "nearest":
         shares = shares + _from_nearest(pieces, overlay.mesh.nodes, whole - shares.sum(axis=0))
     _report_cover(context, whole - shares.T @ land.cover.sum(axis=1)[feature], whole.sum())
-    points = shapely.get_coordinates(shapely.point_on_surface(pieces))
-    return Sites(points, land.features, feature), shares * context.files.scale() ** 2
+    return Sites(
+        points_within(pieces, POLYGON), land.features, feature
+    ), shares * context.files.scale() ** 2
 
 
 def _from_nearest(pieces: Objects, nodes: Floats, bare: Floats) -> sparse.csr_array:

@@ -85,7 +85,7 @@ def _in_layers(
     screen_top: Floats,
     screen_bottom: Floats,
 ) -> Floats:
-    """The given layer; or those screened, by transmissivity; or the one at a depth; or the first."""
+    """The given layer, or those screened by transmissivity, or that at a depth, or the first."""
     surfaces = layers.surfaces()[nodes]
     at_depth = 1 + (surfaces[:, 1:-1] > (surfaces[:, 0] - depth)[:, None]).sum(axis=1)
     number = np.where(np.isnan(layer), at_depth, layer)

@@ -8,7 +8,7 @@ import shapely
 from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers, Objects, sum_by
-from valleyflow.case.features import KINDS, POINT, Features
+from valleyflow.case.features import KINDS, LINE, POINT, POLYGON, Features
 from valleyflow.case.sites import Sites
 from valleyflow.errors import InputError, listing
 from valleyflow.mesh.planar import only, regroup, simple_parts
@@ -59,7 +59,7 @@ def place(context: Context, features: Features, zones: Sequence[Features], label
     overlay, dimension = context.meshed().overlay, features.dimension
     pieces, feature = pieces_within(context, features, zones, label)
     shares = overlay.shares(pieces, dimension).tocoo()
-    probes = shapely.get_coordinates(shapely.point_on_surface(pieces)) if zones else None
+    probes = points_within(pieces, dimension) if zones else None
     piece, node = shares.coords
     sites = Sites(
         overlay.mesh.nodes[node],
@@ -115,21 +115,27 @@ def _report_outside(context: Context, features: Features, inside: Floats, label:
 def _cut(pieces: Objects, dimension: int, zones: Objects) -> tuple[Objects, Integers]:
     """Pieces cut at the outlines of zones, and the piece that each came from."""
     outlines = shapely.union_all(shapely.boundary(zones))
-    cells = shapely.get_parts(shapely.polygonize([outlines]))
-    if dimension == POINT:
-        return shapely.get_parts(pieces, return_index=True)
-    whole, cell = shapely.STRtree(cells).query(pieces, "intersects")
-    inside = shapely.intersection(pieces[whole], cells[cell])
-    if dimension == 1:
-        # A line along the outline between two zones would be in both.
-        inside = np.append(
-            shapely.difference(inside, outlines), shapely.intersection(pieces, outlines)
+    whole = np.arange(len(pieces))
+    if dimension == POLYGON:
+        cells = shapely.get_parts(shapely.polygonize([outlines]))
+        owner, cell = shapely.STRtree(cells).query(pieces, "intersects")
+        inside = shapely.intersection(pieces[owner], cells[cell])
+        cut = np.append(inside, shapely.difference(pieces, shapely.union_all(cells)))
+    else:
+        # The difference of two lines comes in parts that end where they cross.
+        cut = np.append(
+            shapely.intersection(pieces, outlines), shapely.difference(pieces, outlines)
         )
-        whole = np.append(whole, np.arange(len(pieces)))
-    outside = shapely.difference(pieces, shapely.union_all(cells))
-    parts = only(np.append(inside, outside), dimension)
-    real = _MEASURES[dimension](parts) > 0
-    return parts[real], np.append(whole, np.arange(len(pieces)))[real]
+        owner = whole
+    parts, part_of = simple_parts(cut, dimension)
+    return parts, np.append(owner, whole)[part_of]
+
+
+def points_within(pieces: Objects, dimension: int) -> Floats:
+    """A point in each piece, and not on its edge or at its end."""
+    if dimension == LINE:
+        return shapely.get_coordinates(shapely.line_interpolate_point(pieces, 0.5, normalized=True))
+    return shapely.get_coordinates(shapely.point_on_surface(pieces))
 
 
 def overlap(context: Context, own: Placement, other: Placement) -> sparse.csr_array:

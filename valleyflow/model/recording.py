@@ -86,8 +86,8 @@ class Recorder(ExitStack):
         files, root_zone = self.model.files, self.model.root_zone
         if self.balance_error > BALANCE_LIMIT:
             files.warn(
-                f"The budget closes only to {self.balance_error:.1e} in its worst period, where the "
-                "flows are too small for the precision of the heads."
+                f"The budget closes only to {self.balance_error:.1e} in its worst period, where "
+                "the flows are too small for the precision of the heads."
             )
         if root_zone is not None and np.any(self.unused_supply):
             unit = (
@@ -99,9 +99,7 @@ class Recorder(ExitStack):
             listed = ", ".join(
                 f"'{name}' {amount:,.0f} {unit}" for name, amount in amounts if amount
             )
-            files.warn(
-                f"rootzone.supply: more was delivered than the land needed, and not applied: {listed}."
-            )
+            files.warn(f"rootzone.supply: more than the land needed, and not applied: {listed}.")
 
     def _table(self, name: str, *header: str) -> TableFile:
         return self.enter_context(closing(TableFile(self.folder / name, header)))

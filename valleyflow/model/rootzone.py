@@ -138,7 +138,8 @@ def build_root_zone(layers: Layers, settings: schema.RootZone) -> RootZoneModel:
     schedule = context.schedule()
     steps = schedule.all_step_edges() if schedule else _common_record(fields, supplies())
     drivers = Drivers(
-        *fields,
+        rain=fields[0],
+        reference_et=fields[1],
         stations=len(stations),
         supplies=supplies(),
         districts=len(land().districts),

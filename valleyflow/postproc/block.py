@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Block:
-    """`surfaces` and `head` have a row for each surface and each layer. `date` is empty if steady."""
+    """The arrays have a row for each surface or layer. `date` is empty in a steady run."""
 
     mesh: TriangleMesh
     surfaces: Floats

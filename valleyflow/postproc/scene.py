@@ -69,7 +69,7 @@ class Scene:
             "title_font_size": 24,
             "label_font_size": 20,
         }
-        colours = {"cmap": "viridis", "clim": ticks[[0, -1]], "n_colors": len(ticks) - 1}
+        colours = {"cmap": "viridis", "clim": (ticks[0], ticks[-1]), "n_colors": len(ticks) - 1}
         light = {"ambient": 0.45, "diffuse": 0.6, "specular": 0}
         for part, meshed in ((self._caps(), edges), (self._sides(), False)):
             lines = {"show_edges": meshed, "edge_color": _INK, "edge_opacity": 0.35}
@@ -94,9 +94,12 @@ class Scene:
         return self._surface(elevations, faces, np.repeat(block.head, 2, axis=0))
 
     def _surface(self, elevations: Floats, faces: np.ndarray, head: Floats) -> pyvista.PolyData:
-        used, faces_used = np.unique(faces, return_inverse=True)
+        used = np.unique(faces)
+        renumbered: Any = np.searchsorted(used, faces)
         points = self._placed(self.block.points(elevations)[used])
-        surface = pyvista.PolyData.from_regular_faces(points, faces_used.reshape(faces.shape))
+        surface = pyvista.PolyData.from_regular_faces(
+            points, renumbered
+        )
         surface.point_data["head"] = head.ravel()[used]
         return surface
 
@@ -177,7 +180,9 @@ class Scene:
         aspect = np.clip(1.05 * height / width + 0.06, 0.44, 0.66)
         half = max(width * aspect / 0.86, height / 0.8) / 2
         plotter.window_size = [_WIDTH, int(_WIDTH * aspect)]
-        focus = ((seen.min(axis=0) + seen.max(axis=0)) / 2 + half * np.array([0.09 / aspect, 0.08])) @ frame
+        focus = (
+            (seen.min(axis=0) + seen.max(axis=0)) / 2 + half * np.array([0.09 / aspect, 0.08])
+        ) @ frame
         plotter.enable_parallel_projection()
         plotter.camera_position = [focus + 2 * self.extent * towards, focus, (0, 0, 1)]
         plotter.camera.parallel_scale = half
@@ -205,9 +210,7 @@ def _write(plotter: Any, text: str, position: tuple[float, float], size: int) ->
 def main(
     folder: str, picture: str | None, date: str | None, exaggeration: float | None, edges: bool
 ) -> None:
-    plotter = pyvista.Plotter(
-        off_screen=picture is not None, title="valleyflow"
-    )
+    plotter = pyvista.Plotter(off_screen=picture is not None, title="valleyflow")
     Scene(Path(folder), date, exaggeration).draw(plotter, edges)
     plotter.show(screenshot=picture or False)
 

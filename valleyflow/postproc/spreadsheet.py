@@ -33,7 +33,7 @@ def _guarded(cell: object) -> object:
 
 def read_result_table(path: Path) -> pd.DataFrame:
     kinds = dict.fromkeys((*_NAMES, *_DATES), str)
-    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, float_precision="round_trip")
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False)
     for column in table.columns.intersection(_NAMES):
         table[column] = table[column].str.replace(f"^'(?={_LIKE_A_FORMULA})", "", regex=True)
     for column in table.columns.intersection(_DATES):

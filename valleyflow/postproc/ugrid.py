@@ -17,7 +17,7 @@ X, Y, FACES = "node_x", "node_y", "face_nodes"
 
 
 class HeadsFile:
-    """Takes one period at a time. QGIS skips variables of three dimensions, so each layer has one."""
+    """Grows by periods. QGIS skips variables of three dimensions, so each layer has its own."""
 
     def __init__(self, path: Path, title: str, length_unit: str, start: str) -> None:
         self._unit = _ascii(length_unit)

@@ -1,0 +1,150 @@
+"""The result files, read by their real readers."""
+
+import json
+
+import matplotlib.image
+import numpy as np
+import pytest
+import shapely
+import xugrid
+from builders import heads, line, write_features
+
+from valleyflow import InputError, Results, RunError
+
+
+@pytest.fixture
+def tank(site):
+    """Two layers that rise by 0.01 a day."""
+    site.settings["layer"] = [
+        {"thickness": 20, "kh": 5, "kv": 1e4},
+        {"bottom": -30, "kh": 5, "kv": 1e4},
+    ]
+    site.add("rain", "flux", rate=0.002, layers=[1, 2])
+    site.add(
+        "=idle",
+        "river",
+        geometry=site.shapes(line((0, 100), (1000, 300))),
+        stage=np.nan,
+        conductance=1,
+    )
+    site.observe([(100, 100), (900, 300)], layer=[1, 2])
+    site.transient("2020-01-01", "2020-01-02T12:00:00", "12 hour", 5)
+    return site
+
+
+def test_budget_has_every_component_in_every_period(tank):
+    rows = (tank.run().folder / "budget.csv").read_text().splitlines()
+    assert rows[0] == "start,end,component,inflow,outflow"
+    assert [row.split(",")[:3] for row in rows[4:7]] == [
+        ["2020-01-01T12:00:00", "2020-01-02", name] for name in ("rain", "'=idle", "storage")
+    ]
+    assert len(rows) == 10
+    assert "=idle" in set(Results(tank.folder).budget.component)
+
+
+def test_steady_run_has_no_dates(site):
+    site.add("held", "fixed_head", head=3)
+    site.observe([(1, 1)])
+    folder = site.run().folder
+    assert (folder / "hydrographs.csv").read_text().splitlines() == ["name,date,head", "o0,,3.0"]
+    assert (folder / "budget.csv").read_text().splitlines()[1:] == [
+        ",,held,0.0,0.0",
+        ",,storage,0.0,0.0",
+    ]
+
+
+def test_heads_open_in_xugrid(tank):
+    domain = write_features(tank.folder / "d.geojson", shapely.box(0, 0, 1000, 400), "EPSG:26910")
+    results = tank.run({"crs": "EPSG:26910", "mesh.domain": domain})
+    with xugrid.open_dataset(results.folder / "heads.nc") as data:
+        assert data.ugrid.grid.area.sum() == pytest.approx(400_000)
+        assert data.ugrid.grid.crs.to_epsg() == 26910
+        assert str(data.time.values[-1]).startswith("2020-01-02T12")
+        assert data["head_layer_2"].dims == ("time", "node")
+        assert data["head_layer_2"].values[:, 0] == pytest.approx([5.005, 5.01, 5.015])
+
+
+def test_wedges_fill_the_aquifer(tank):
+    grid = tank.run().grid("2020-01-02")
+    volumes = grid.compute_cell_sizes()["Volume"]
+    assert np.bincount(grid["layer"], volumes)[1:] == pytest.approx([8e6, 12e6])
+    assert grid["head"] == pytest.approx(5.01)
+
+
+def test_measured_heads_are_compared_at_their_own_dates(tank):
+    measured = tank.table(
+        """name,date,head
+        O0,2020-01-01 06:00,5
+        o1,2020-01-02,5.02
+        o1,2021-01-01,9
+        lost,2020-01-02,1"""
+    )
+    results = tank.run({"observations.heads": measured})
+    assert list(results.residuals.residual) == pytest.approx([0.0025, -0.01])
+    assert results.report["fit"]["rmse"] == pytest.approx(np.hypot(0.0025, 0.01) / np.sqrt(2))
+    assert any("'lost'" in warning for warning in results.report["warnings"])
+
+
+def test_observation_wells_by_screen_or_depth(site):
+    site.settings["layer"] = [
+        {"thickness": 20, "kh": 5, "kv": 1},
+        {"thickness": 30, "kh": 10, "kv": 1},
+    ]
+    site.add("upper", "fixed_head", head=1)
+    site.add("lower", "fixed_head", head=2, layers=[2])
+    rows = """name,x,y,depth,screen_top,screen_bottom
+        a,9,9,,10,-15
+        b,9,9,25,,
+        c,9,9,,,
+        far,-900,9,,,"""
+    results = site.run({"observations.wells": site.table(rows)})
+    assert heads(results)[0] == pytest.approx([1.75, 2, 1])
+    assert any("'far'" in warning for warning in results.report["warnings"])
+
+
+def test_picture_shows_heads_and_streams(tank):
+    results = tank.run({"aquifer.initial_head": "x / 100"})
+    pixels = matplotlib.image.imread(results.view(tank.folder / "view.png"))[..., :3]
+    red, green, blue = np.moveaxis(pixels[:, : int(0.85 * pixels.shape[1])], 2, 0)
+    low, high = (green < 0.2) & (blue > 0.25), (green > 0.7) & (blue < 0.3)
+    assert low.mean() > 0.01 and high.mean() > 0.01
+    assert np.nonzero(low)[1].mean() < np.nonzero(high)[1].mean()
+    assert ((blue > 0.95) & (red < 0.6)).sum() > 1000
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def test_failed_run_leaves_earlier_results(tank):
+    folder = tank.run().folder
+    before = contents(folder)
+    with pytest.raises(InputError):
+        tank.run({"layer.1.kh": -1, "mesh.size": 70})
+    assert contents(folder) == before
+    with pytest.raises(RunError):
+        tank.run({"solver.max_iterations": 1})
+    after = contents(folder)
+    assert json.loads(after.pop("failed_run.json"))["completed"] is False
+    assert after == before
+
+
+def test_failed_first_run_does_not_pass_for_results(tank):
+    with pytest.raises(RunError):
+        tank.run({"solver.max_iterations": 1})
+    assert list(contents(tank.folder / "results")) == ["run.json"]
+    with pytest.raises(InputError, match="did not finish"):
+        Results(tank.folder)
+
+
+def test_new_run_removes_its_own_stale_files_and_no_others(tank):
+    folder = tank.run({"observations.heads": tank.table("name,date,head\no0,2020-01-02,5")}).folder
+    (folder / "notes.txt").write_text("mine")
+    tank.run()
+    assert "notes.txt" in contents(folder) and "residuals.csv" not in contents(folder)
+
+
+def test_results_never_replace_an_input(tank):
+    (tank.folder / "budget.csv").write_text("name,x,y\na,1,1\n")
+    with pytest.raises(InputError, match="is an input"):
+        tank.case({"observations.wells": "budget.csv"}).run(tank.folder)

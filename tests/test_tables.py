@@ -1,0 +1,105 @@
+"""Tables as people save them."""
+
+import datetime
+
+import openpyxl
+import pytest
+
+from valleyflow import InputError
+from valleyflow.case.calendar import iso
+from valleyflow.case.tables import Spelling, read_table
+
+CLEAN = "date,name,flow [m3/s]\n2020-01-02,Río,1234.5\n2020-01-13,Sur,\n2020-02-01,Este,-0.25\n"
+
+
+def read(tmp_path, content, **spelling):
+    path = tmp_path / "t.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(path, "t.csv", Spelling(**spelling))
+
+
+def assert_clean(table):
+    assert list(map(iso, table.times())) == ["2020-01-02", "2020-01-13", "2020-02-01"]
+    assert list(table.labels("name")) == ["Río", "Sur", "Este"]
+    assert table.numbers("flow") == pytest.approx([1234.5, float("nan"), -0.25], nan_ok=True)
+    assert table.unit("flow") == "m3/s"
+
+
+def dated(*dates):
+    text = CLEAN
+    for old, new in zip(("2020-01-02", "2020-01-13", "2020-02-01"), dates, strict=True):
+        text = text.replace(old, new)
+    return text
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            CLEAN.encode(encoding)
+            for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+        ),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        CLEAN.replace("Sur,", "Sur,NA"),
+        CLEAN.replace("Sur,", "Sur"),
+        CLEAN.replace("date,name,flow", "Date,NAME, Flow"),
+        "Gauged flows, 2020\n\n" + CLEAN + ",,\n\n",
+        "Gauged flows,,\n" + CLEAN.replace("\n", ",\n"),
+        dated("2/1/2020", "13/1/2020", "1/2/2020"),
+        dated("01/02/20", "01/13/20", "02/01/20"),
+        dated("2-Jan-2020", "13 January 2020", '"Feb 1, 2020"'),
+        dated("20200102", "2020/1/13 0:00", "2020-02-01T00:00:00Z"),
+    ],
+)
+def test_saved_another_way(tmp_path, content):
+    assert_clean(read(tmp_path, content))
+
+
+def test_workbook(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["date", "name", "flow [m3/s]"])
+    for month, day, name, flow in (
+        (1, 2, "Río", 1234.5),
+        (1, 13, "Sur", None),
+        (2, 1, "Este", -0.25),
+    ):
+        book.active.append([datetime.date(2020, month, day), name, flow])
+    book.save(tmp_path / "t.xlsx")
+    assert_clean(read_table(tmp_path / "t.xlsx", "t.xlsx", Spelling()))
+
+
+def test_doubt_about_day_and_month_is_never_guessed(tmp_path):
+    content = "date,q\n01/02/2020,1\n01/03/2020,1\n"
+    with pytest.raises(InputError, match=r"row 2.*day_first"):
+        read(tmp_path, content).times()
+    assert iso(read(tmp_path, content, day_first=True).times()[0]) == "2020-02-01"
+    assert iso(read(tmp_path, content, day_first=False).times()[0]) == "2020-01-02"
+
+
+def test_doubt_about_the_decimal_mark_is_never_guessed(tmp_path):
+    content = "name;q\na;1,250\nb;3\n"
+    with pytest.raises(InputError, match=r"row 2.*1250 or 1\.25.*decimal"):
+        read(tmp_path, content).numbers("q")
+    assert read(tmp_path, content, decimal=",").numbers("q")[0] == 1.25
+    assert read(tmp_path, content + "c;0,5\n").numbers("q")[0] == 1.25
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.replace("-0.25", "abc"), "row 4, column 'flow': 'abc' is not a number"),
+        (CLEAN.replace("1234.5", "1,234.5"), "row 2 has 4 cells"),
+        (CLEAN.replace("01-13", "02-30"), "row 3, column 'date': '2020-02-30' is not a date"),
+        (CLEAN.replace("flow", "flows"), "no column 'flow'. Did you mean 'flows'"),
+        ("", "no rows"),
+    ],
+)
+def test_fault_names_its_row(tmp_path, content, words):
+    with pytest.raises(InputError, match=words):
+        assert_clean(read(tmp_path, content))
