@@ -80,7 +80,7 @@ def once(task: Callable[[], Result]) -> Callable[[], Result]:
     return recall
 
 
-def nearest(word: str, known: Iterable[str], likeness: float = 0.5) -> str | None:
+def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
     choices = {name.casefold(): name for name in known}
     matches = difflib.get_close_matches(word.casefold(), choices, n=1, cutoff=likeness)
     return choices[matches[0]] if matches else None

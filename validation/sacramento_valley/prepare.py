@@ -108,6 +108,10 @@ def write_land(data: Path, folder: Path) -> None:
     soils = cells.drop(columns=["geometry", "subregion"]).rename(columns=names)
     soils = soils.assign(group=group, initial_water_content=soils.wilting_point)
     soils.to_csv(folder / "soils.csv", index=False)
+    # For comparison only: the same soils, draining at most 1 mm a day at field capacity.
+    at_capacity = (cells.field_capacity / cells.porosity) ** (3 + 2 / cells.pore_size_index)
+    soils["ksat [m/day]"] = np.minimum(cells.ksat_m_per_d, 0.001 / at_capacity)
+    soils.to_csv(folder / "soils_tighter.csv", index=False)
 
     shares = (
         pd.read_csv(data / "land_use_fractions.csv").groupby("cell").mean().drop(columns="year")

@@ -27,7 +27,7 @@ def read_document(file: Path) -> dict[str, Any]:
     try:
         # TOML would read the \t of "data\top.tif" as a tab.
         text = _WINDOWS_PATH.sub(lambda m: re.sub(r"\\+", "/", m[0]), decode(file.read_bytes()))
-        return tomllib.loads(text)
+        return tomllib.loads(text.replace("\u00a0", " "))
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
     except (ValueError, RecursionError) as error:
@@ -39,7 +39,7 @@ def read_document(file: Path) -> dict[str, Any]:
 
 def check_format(document: Mapping[str, Any]) -> None:
     version = document.get("format", FORMAT)
-    if version != FORMAT:
+    if version not in (FORMAT, str(FORMAT)):
         newer = isinstance(version, int) and version > FORMAT
         remedy = "Upgrade valleyflow." if newer else f"Write format = {FORMAT}."
         message = f"this is format {version!r}, and this valleyflow reads format {FORMAT}. {remedy}"

@@ -1,6 +1,7 @@
 """Formulas. Python's parser gives the tree; only arithmetic is taken from it, and none is run."""
 
 import ast
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -70,7 +71,7 @@ def parse_formula(text: str) -> Expression:
         if "#" in text:
             raise SyntaxError
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(" ".join(text.replace("\u2212", "-").split()), mode="eval")
+            tree = ast.parse(" ".join(re.sub("[\u2212\u2013]", "-", text).split()), mode="eval")
         return _convert(tree.body, DEEPEST)
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise InputError(

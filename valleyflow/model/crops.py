@@ -21,9 +21,10 @@ from valleyflow.case.parameters import Rule
 from valleyflow.case.tables import Table
 from valleyflow.case.text import MONTH_NUMBERS
 from valleyflow.case.units import DAY, LENGTH, NUMBER, VELOCITY
-from valleyflow.errors import InputError, gather_all, listing, once, under_key
+from valleyflow.errors import InputError, gather_all, nearest, once, under_key
 from valleyflow.rootzone.records import COLUMN, CROP, KINDS, MONTH, PONDED, URBAN
 
+_NO_YES = ("0", "1", "no", "yes", "false", "true", "auto")
 _GROUPS = ("a", "b", "c", "d")
 _FRACTION = Rule(NUMBER, least=0, most=1)
 _CURVE_NUMBER = Number(Rule(NUMBER, above=0, most=100), np.nan)
@@ -44,7 +45,7 @@ CROP_COLUMNS: dict[str, Number | Choice] = {
 }
 CALENDAR_COLUMNS: dict[str, Number | Choice] = {
     "kc": Number(Rule(NUMBER, least=0)),
-    "irrigate": Choice(("0", "1", "no", "yes", "false", "true", "auto"), "auto"),
+    "irrigate": Choice(_NO_YES, "auto"),
     "root_depth": Number(Rule(LENGTH, above=0)),
     "pond_depth": Number(Rule(LENGTH), 0.0),
     "pond_return": Number(_RATE, 0.0),
@@ -110,16 +111,18 @@ class CropTables:
         )
 
     def require_calendars(self, used: Integers) -> None:
-        months = self.calendar()["root_depth"] > 0
-        name = self.files.table(self.settings.calendar).name
-        faults = [
-            f"{name} has no row for '{self.crops().names[crop]}' in month "
-            f"{listing(np.flatnonzero(~months[crop]) + 1, 12)}. Give each crop twelve."
-            for crop in np.unique(used)
-            if not months[crop].all()
-        ]
+        months, names = self.calendar()["root_depth"] > 0, self.crops().names
+        table = self.files.table(self.settings.calendar)
+        strays = table.labels("crop")[places_of(table.labels("crop"), names) < 0]
+
+        def complain(crop: int) -> str:
+            lacking = ", ".join(map(str, np.flatnonzero(~months[crop]) + 1))
+            slip = nearest(names[crop], strays)
+            remedy = f"Is '{slip}' a slip for it?" if slip else "Give each crop twelve rows."
+            return f"{table.name} has no row for '{names[crop]}' in month {lacking}. {remedy}"
+
         with under_key("rootzone.calendar"):
-            if faults:
+            if faults := [complain(crop) for crop in np.unique(used) if not months[crop].all()]:
                 raise InputError(*faults)
 
     def _curve_numbers(self, crop: Integers, soil: Integers) -> np.ndarray:
@@ -195,7 +198,8 @@ class CropTables:
             require(table, columns["pond_reuse"] <= columns["pond_return"], complaint)
         kind = crops.columns["kind"][crop]
         growing = np.where(kind == CROP, columns["kc"], columns["pond_depth"]) > 0
-        columns["irrigate"] = np.where(columns["irrigate"] == 6, growing, columns["irrigate"] % 2)
+        unstated = columns["irrigate"] == _NO_YES.index("auto")
+        columns["irrigate"] = np.where(unstated, growing, columns["irrigate"] % 2)
         columns["urban_use"] *= kind == URBAN
         calendar = np.zeros((len(crops.names), 12), MONTH)
         for name, values in columns.items():

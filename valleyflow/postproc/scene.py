@@ -97,9 +97,7 @@ class Scene:
         used = np.unique(faces)
         renumbered: Any = np.searchsorted(used, faces)
         points = self._placed(self.block.points(elevations)[used])
-        surface = pyvista.PolyData.from_regular_faces(
-            points, renumbered
-        )
+        surface = pyvista.PolyData.from_regular_faces(points, renumbered)
         surface.point_data["head"] = head.ravel()[used]
         return surface
 
