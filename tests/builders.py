@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pandas as pd
 import rasterio
@@ -116,3 +117,14 @@ def worst_imbalance(results):
         .sum()
     )
     return ((sums.inflow - sums.outflow).abs() / sums.max(axis=1).clip(lower=1e-6)).max()
+
+
+def grid_mesh(site, columns):
+    """A mesh file of right triangles, whose size can be halved exactly."""
+    x, y = np.meshgrid(np.linspace(0, 1000, columns + 1), np.linspace(0, 400, columns // 2 + 1))
+    corner = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
+    up = columns + 1
+    triangles = np.vstack([corner + np.array([0, 1, up + 1]), corner + np.array([0, up + 1, up])])
+    points = np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()])
+    meshio.write_points_cells(site.folder / "grid.vtu", points, [("triangle", triangles)])
+    return {"file": "grid.vtu"}

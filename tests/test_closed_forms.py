@@ -1,10 +1,9 @@
 """Flow against closed forms, and the order at which it converges to them."""
 
-import meshio
 import numpy as np
 import pytest
 import shapely
-from builders import heads, line, net, node_heads
+from builders import grid_mesh, heads, line, net, node_heads
 from scipy.integrate import quad
 from scipy.special import erfc, exp1
 
@@ -101,17 +100,6 @@ def test_evapotranspiration_beside_a_lake(site):
     assert head == pytest.approx(
         18 + 1.5 * np.cosh((1000 - x) / reach) / np.cosh(1000 / reach), abs=1e-3
     )
-
-
-def grid_mesh(site, columns):
-    """A mesh file of right triangles, whose size can be halved exactly."""
-    x, y = np.meshgrid(np.linspace(0, 1000, columns + 1), np.linspace(0, 400, columns // 2 + 1))
-    corner = np.arange(x.size).reshape(x.shape)[:-1, :-1].reshape(-1, 1)
-    up = columns + 1
-    triangles = np.vstack([corner + np.array([0, 1, up + 1]), corner + np.array([0, up + 1, up])])
-    points = np.column_stack([x.ravel(), y.ravel(), 0 * x.ravel()])
-    meshio.write_points_cells(site.folder / "grid.vtu", points, [("triangle", triangles)])
-    return {"file": "grid.vtu"}
 
 
 def orders(errors):

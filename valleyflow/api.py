@@ -7,7 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from valleyflow.case.document import changed, find_case_file, read_document
+from valleyflow.errors import InputError, suggest
 from valleyflow.model import run as jobs
+from valleyflow.postproc.folder import staging
 from valleyflow.postproc.results import Results
 
 Folder = str | os.PathLike[str]
@@ -53,6 +55,20 @@ class Case:
         """Solve the case. `progress` is told the stage, the periods done and their number."""
         jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None))
         return Results(self._out(out))
+
+    def export(self, to: str, out: Folder | None = None) -> list[str]:
+        """Write the model for another program, "modflow6", and return the warnings.
+
+        `out` defaults to a folder of that name in the case's.
+        """
+        from valleyflow.export.modflow6 import write_modflow6
+
+        if to != "modflow6":
+            raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, ['modflow6'])}")
+        model = jobs.check(self.settings, self.folder)
+        with staging(self.folder / to if out is None else Path(out)) as stage:
+            write_modflow6(model, stage)
+        return model.files.warnings
 
     def _out(self, out: Folder | None) -> Path:
         return self.folder / jobs.RESULTS_FOLDER if out is None else Path(out)

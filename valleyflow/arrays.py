@@ -27,3 +27,11 @@ def first_of_each(group: Integers, rank: np.ndarray) -> Integers:
     """The index of the item of lowest rank in each group that occurs, in group order."""
     order = np.lexsort((rank, group))
     return order[np.unique(group[order], return_index=True)[1]]
+
+
+def next_in_ring(ring: Integers) -> Integers:
+    """The index of the following item, going round each run of equal numbers."""
+    following = np.arange(1, len(ring) + 1)
+    starts = np.flatnonzero(np.diff(ring, prepend=-1))
+    following[np.roll(starts, -1) - 1] = starts
+    return following

@@ -88,6 +88,23 @@ def view(
         terminal.say(f"The picture is {picture}")
 
 
+@app.command()
+def export(
+    case: CasePath,
+    to: Annotated[str, typer.Option(metavar="FORMAT", help="modflow6")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="CASE/FORMAT")
+    ] = None,
+    changes: Changes = None,
+) -> None:
+    """Write the same model for another program."""
+    with terminal.progress_bar() as progress:
+        progress("Exporting", 0, 0)
+        warnings = _load(case, changes).export(to, out)
+    terminal.list_warnings(warnings)
+    terminal.say(f"The model is in {out or _default_out(case).with_name(to)}")
+
+
 def _load(path: Path, changes: list[str] | None) -> "valleyflow.Case":
     from valleyflow.case.document import parse_change
 

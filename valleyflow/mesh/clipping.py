@@ -7,7 +7,7 @@ coordinate is zero, and the coordinates are the Galerkin shape functions.
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Floats, Integers, Objects, expand, sum_by
+from valleyflow.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
 from valleyflow.mesh.planar import cross, simple_parts
 
 _MOST_VERTICES = 40
@@ -49,24 +49,16 @@ def ring_integrals(corners: Floats, vertices: Floats, first: Integers, count: In
     points = barycentric(corners[pair], vertices[first[pair] + step])
     for side in range(3):
         points, pair = _clip(points, pair, side)
-    following = points[_next(pair)]
+    following = points[next_in_ring(pair)]
     twice_area = cross(points[:, 1:], following[:, 1:])
     moments = twice_area[:, None] * (points + following)
     moments[:, 0] += twice_area  # The fan of triangles starts at the first corner.
     return np.column_stack([sum_by(pair, moment, len(corners)) for moment in moments.T]) / 3
 
 
-def _next(ring: Integers) -> Integers:
-    """The index of the following vertex, going round each ring."""
-    following = np.arange(1, len(ring) + 1)
-    starts = np.flatnonzero(np.diff(ring, prepend=-1))
-    following[np.roll(starts, -1) - 1] = starts
-    return following
-
-
 def _clip(points: Floats, ring: Integers, side: int) -> tuple[Floats, Integers]:
     """Sutherland and Hodgman's step: the rings cut to where one coordinate is not negative."""
-    following, inside = _next(ring), points[:, side] >= 0
+    following, inside = next_in_ring(ring), points[:, side] >= 0
     crosses = inside != inside[following]
     counts = inside.astype(np.intp) + crosses
     source = np.repeat(np.arange(len(ring)), counts)

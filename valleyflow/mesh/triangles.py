@@ -8,7 +8,7 @@ import shapely
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from valleyflow.arrays import Floats, Integers, sum_by
+from valleyflow.arrays import Booleans, Floats, Integers, sum_by
 from valleyflow.mesh.planar import angle_between, cross, norm
 
 
@@ -69,11 +69,15 @@ class TriangleMesh:
         """The edge across from each corner of each triangle."""
         return self._sides[1]
 
+    @property
+    def faces_outline(self) -> Booleans:
+        """Whether the edge across from each corner belongs to no other triangle."""
+        return np.bincount(self.opposite_edges.ravel())[self.opposite_edges] == 1
+
     @cached_property
     def outline_edges(self) -> Integers:
         """The edges that have one triangle, each with that triangle on its left."""
-        alone = np.bincount(self.opposite_edges.ravel()) == 1
-        triangle, corner = np.nonzero(alone[self.opposite_edges])
+        triangle, corner = np.nonzero(self.faces_outline)
         return self.triangles[triangle[:, None], (corner[:, None] + np.arange(1, 3)) % 3]
 
     @cached_property

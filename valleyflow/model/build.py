@@ -31,6 +31,7 @@ class Model:
     files: Files
     meshed: Meshed
     schedule: Schedule | None
+    layers: Layers
     aquifer: Aquifer
     boundaries: list[Boundary]
     root_zone: "RootZoneModel | None"
@@ -70,7 +71,7 @@ def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     }
     parts = gather(tasks)
     del parts["fields"]
-    return Model(files, **parts)
+    return Model(files, layers=layers, **parts)
 
 
 def require_level(model: Model) -> None:

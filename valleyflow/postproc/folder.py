@@ -73,5 +73,8 @@ def _publish(stage: Path, folder: Path) -> None:
         for name in (RUN_REPORT, FAILURE_REPORT, *earlier):
             if not (stage / name).exists() or name == RUN_REPORT:
                 (folder / name).unlink(missing_ok=True)
-    for path in sorted(stage.iterdir(), key=lambda path: path.name == RUN_REPORT):
-        path.replace(folder / path.name)
+    files = (path for path in stage.rglob("*") if path.is_file())
+    for path in sorted(files, key=lambda path: path.name == RUN_REPORT):
+        target = folder / path.relative_to(stage)
+        target.parent.mkdir(exist_ok=True)
+        path.replace(target)

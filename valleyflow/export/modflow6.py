@@ -1,0 +1,195 @@
+"""The same model for MODFLOW 6, with one Voronoi cell for each node."""
+
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from valleyflow.arrays import Floats
+from valleyflow.case.calendar import ALWAYS, dates_of
+from valleyflow.case.sites import Sites
+from valleyflow.case.units import DAY, YEAR
+from valleyflow.errors import Fault, InputError, gather_all
+from valleyflow.export.modflow_files import array_bytes, layered_array, write_binary, write_blocks
+from valleyflow.export.modflow_stresses import Stresses
+from valleyflow.mesh.voronoi import Cells, voronoi_cells
+from valleyflow.model.build import Model
+from valleyflow.model.simulation import Simulation
+
+MODEL = "model"
+_LENGTH_UNITS = {1.0: "METERS", 0.3048: "FEET", 0.01: "CENTIMETERS"}
+_TIME_UNITS = {1.0: "SECONDS", 60.0: "MINUTES", 3600.0: "HOURS", DAY: "DAYS", YEAR: "YEARS"}
+
+
+def write_modflow6(model: Model, folder: Path) -> None:
+    cells = voronoi_cells(model.meshed.mesh)
+    stresses = Stresses(model, cells.areas * model.files.scale() ** 2, folder)
+    edges = model.schedule.all_step_edges() if model.schedule else np.array(ALWAYS)
+
+    def write_stresses() -> None:
+        for step, (start, end) in enumerate(pairwise(edges)):
+            stresses.add_step(step, start, end)
+
+    packages, _ = gather_all(lambda: _write_properties(model, folder), write_stresses)
+    changes = {step for package in stresses.packages.values() for step in package.changes}
+    period_of = _write_time(model, folder, edges, changes)
+    packages = [_write_grid(model, cells, folder), *packages, _write_output_control(folder)]
+    packages += [package.write(folder, period_of) for package in stresses.packages.values()]
+    write_blocks(folder / f"{MODEL}.nam", {"OPTIONS": [], "PACKAGES": packages})
+    _write_simulation(model, folder)
+
+
+def _write_package(folder: Path, kind: str, blocks: dict[str, list[str]]) -> str:
+    write_blocks(folder / f"{MODEL}.{kind}", blocks)
+    return f"{kind.upper()}6 {MODEL}.{kind} {kind}"
+
+
+def _write_grid(model: Model, cells: Cells, folder: Path) -> str:
+    (nodes, layers), scale = model.aquifer.network.shape, model.files.scale()
+    surfaces = model.aquifer.surfaces
+    rings = np.split((cells.corners + 1).astype(str), np.flatnonzero(np.diff(cells.cell)) + 1)
+    centres = zip((model.meshed.mesh.nodes * scale).tolist(), rings, strict=True)
+    top = write_binary(folder, "arrays/top.bin", array_bytes(surfaces[:, 0]))
+    unit = _LENGTH_UNITS.get(round(model.files.units().metres, 9), "UNKNOWN")
+    blocks = {
+        "OPTIONS": [f"LENGTH_UNITS {unit}"],
+        "DIMENSIONS": [f"NLAY {layers}", f"NCPL {nodes}", f"NVERT {len(cells.vertices)}"],
+        "GRIDDATA": ["TOP", top, *layered_array(folder, "BOTM", surfaces[:, 1:])],
+        "VERTICES": [
+            f"{n} {x} {y}" for n, (x, y) in enumerate((cells.vertices * scale).tolist(), 1)
+        ],
+        "CELL2D": [
+            f"{n} {x} {y} {len(ring)} {' '.join(ring[::-1])}"  # MODFLOW goes clockwise.
+            for n, ((x, y), ring) in enumerate(centres, 1)
+        ],
+    }
+    return _write_package(folder, "disv", blocks)
+
+
+def _write_properties(model: Model, folder: Path) -> list[str]:
+    """A cell takes the means over the elements round its node."""
+    mesh, layers = model.meshed.mesh, model.layers.layers
+    elements, areas = Sites(mesh.centroids), mesh.lump()
+
+    def mean(name: str, power: int) -> Floats:
+        """Weighted by thickness: arithmetic for a power of 1, harmonic for -1."""
+        pairs = ((k.at("thickness", elements), k.at(name, elements)) for k in layers)
+        return np.column_stack(
+            [(mesh.lump(b * v**power) / mesh.lump(b)) ** power for b, v in pairs]
+        )
+
+    thickness = _thickness(model)
+    kh = kv = mean("kh", 1)
+    if any(layer.gives("resistance") for layer in layers[:-1]):
+        resistance = (areas * model.files.scale() ** 2)[:, None] / model.aquifer.network.vertical[
+            :, :-1
+        ]
+        kv = thickness / (2 * _half_resistances(model, resistance))
+    elif len(layers) > 1:
+        kv = mean("kv", -1)
+    flow = [
+        "ICELLTYPE",
+        "CONSTANT 0",
+        *layered_array(folder, "K", kh),
+        *layered_array(folder, "K33", kv),
+    ]
+    start = layered_array(
+        folder, "STRT", Simulation(model).begin() if model.schedule else _guess(model)
+    )
+    packages = [
+        _write_package(folder, "npf", {"OPTIONS": [], "GRIDDATA": flow}),
+        _write_package(folder, "ic", {"OPTIONS": [], "GRIDDATA": start}),
+    ]
+    if model.schedule:
+        storativity = model.aquifer.network.storage / (areas * model.files.scale() ** 2)[:, None]
+        storage = ["ICONVERT", "CONSTANT 0", *layered_array(folder, "SS", storativity)]
+        blocks = {"OPTIONS": ["STORAGECOEFFICIENT"], "GRIDDATA": storage, "PERIOD 1": ["TRANSIENT"]}
+        packages.append(_write_package(folder, "sto", blocks))
+    return packages
+
+
+def _guess(model: Model) -> Floats:
+    given = model.aquifer.initial_head
+    return np.where(np.isnan(given), model.aquifer.surfaces[:, :1], given)
+
+
+def _thickness(model: Model) -> Floats:
+    thickness = -np.diff(model.aquifer.surfaces, axis=1)
+    if thickness.min() <= 0:
+        cell = int(thickness.argmin())
+        message = f"MODFLOW 6 cannot express no thickness, at {model.describe(cell)}. Give it some."
+        raise InputError(Fault(message, f"layer.{cell % thickness.shape[1] + 1}"))
+    return thickness
+
+
+def _half_resistances(model: Model, resistance: Floats) -> Floats:
+    """Positive r for each layer, such that r[k] + r[k + 1] is the resistance between the two.
+
+    The others alternately fall and rise with r[0], which is put in the middle of its range.
+    """
+    sign = (-1.0) ** np.arange(resistance.shape[1] + 1)
+    limit = np.pad(np.cumsum(resistance * sign[:-1], axis=1), ((0, 0), (1, 0)))
+    low, high = limit[:, ::2].max(axis=1), limit[:, 1::2].min(axis=1)
+    if (low >= high).any():
+        node = int(np.argmax(low >= high))
+        number = next(n for n, k in enumerate(model.layers.layers, 1) if k.gives("resistance"))
+        message = (
+            "MODFLOW 6 has only vertical conductivities, and none give these resistances at "
+            f"{model.describe(node * len(sign) + number - 1)}. Make each aquitard a layer."
+        )
+        raise InputError(Fault(message, f"layer.{number}.resistance"))
+    return sign * ((low + high)[:, None] / 2 - limit)
+
+
+def _write_time(model: Model, folder: Path, edges: Floats, changes: set[int]) -> dict[int, int]:
+    """Write the stress periods, and return the number of each by its first step.
+
+    A period in which stresses change from step to step becomes one stress period for each.
+    """
+    time, seconds = model.files.settings.time, model.files.units().seconds
+    options = [f"TIME_UNITS {_TIME_UNITS.get(seconds, 'UNKNOWN')}"]
+    firsts, rows = [0], ["1.0 1 1.0"]
+    if time is not None:
+        options.append(f"START_DATE_TIME {dates_of(edges[0]).astype('datetime64[s]')}")
+        varying = {step // time.steps for step in changes if step % time.steps}
+        firsts = [
+            s for s in range(len(edges) - 1) if s % time.steps == 0 or s // time.steps in varying
+        ]
+        rows = [
+            f"{(edges[last] - edges[first]) / seconds} {last - first} {time.multiplier}"
+            for first, last in pairwise([*firsts, len(edges) - 1])
+        ]
+    blocks = {"OPTIONS": options, "DIMENSIONS": [f"NPER {len(rows)}"], "PERIODDATA": rows}
+    write_blocks(folder / f"{MODEL}.tdis", blocks)
+    return {step: number for number, step in enumerate(firsts, 1)}
+
+
+def _write_output_control(folder: Path) -> str:
+    files = [f"HEAD FILEOUT {MODEL}.hds", f"BUDGETCSV FILEOUT {MODEL}.budget.csv"]
+    return _write_package(
+        folder, "oc", {"OPTIONS": files, "PERIOD 1": ["SAVE HEAD LAST", "PRINT BUDGET LAST"]}
+    )
+
+
+def _write_simulation(model: Model, folder: Path) -> None:
+    tolerance, units = model.head_tolerance, model.files.units()
+    solver = {
+        "OPTIONS": ["PRINT_OPTION SUMMARY"],
+        "NONLINEAR": [f"OUTER_DVCLOSE {tolerance}", "OUTER_MAXIMUM 500"],
+        "LINEAR": [
+            "INNER_MAXIMUM 500",
+            f"INNER_DVCLOSE {tolerance / 10}",
+            f"INNER_RCLOSE {units.seconds / DAY / units.metres**3 / 10}",
+            "LINEAR_ACCELERATION CG",
+            "RELAXATION_FACTOR 0.97",
+        ],
+    }
+    write_blocks(folder / f"{MODEL}.ims", solver)
+    simulation = {
+        "OPTIONS": [],
+        "TIMING": [f"TDIS6 {MODEL}.tdis"],
+        "MODELS": [f"GWF6 {MODEL}.nam {MODEL}"],
+        "EXCHANGES": [],
+        "SOLUTIONGROUP 1": [f"IMS6 {MODEL}.ims {MODEL}"],
+    }
+    write_blocks(folder / "mfsim.nam", simulation, model.files.settings.title)
