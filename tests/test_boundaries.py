@@ -221,3 +221,29 @@ def test_bad_boundary(held, kind, keys, words):
     held.add("bad", kind, **keys)
     with pytest.raises(InputError, match=words):
         held.case().check()
+
+
+def test_width_that_follows_the_stage_keeps_its_volume(held):
+    table = held.table("date,s,w\n2020-01-01,15,20\n2020-01-03,,0\n2020-01-09,11,4")
+    stage, width = ({"series": table, "column": column} for column in "sw")
+    held.add("creek", "river", geometry=held.shapes(CREEK), stage=stage, width=width, resistance=10)
+    held.transient("2020-01-01", "2020-01-11", "10 day", 10)
+    assert net(held.run(), "creek") == pytest.approx([(2 * 20 * 5 + 2 * 4) / 10 * CREEK.length])
+
+
+def test_exclusion_follows_time_within_a_step_and_counts_overlaps_once(held):
+    table = held.table("date,s,r\n2020-01-01,12,1\n2020-01-06,,0")
+    ponds = [POND, shapely.box(300, 20, 500, 200)]
+    stage, rate = ({"series": table, "column": column} for column in "sr")
+    held.add("ponds", "river", geometry=held.shapes(ponds), stage=stage, resistance=4)
+    held.add("again", "river", geometry=held.shapes(POND), stage=stage, resistance=4)
+    held.add("rain", "flux", rate=rate, exclude=["ponds", "again"])
+    held.transient("2020-01-01", "2020-01-11", "10 day", 10)
+    assert net(held.run(), "rain") == pytest.approx([5 * (400_000 - shapely.union_all(ponds).area)])
+
+
+def test_river_that_is_never_wet_is_reported(held):
+    held.add("creek", "river", stage=2, bed=95, resistance=1)
+    assert held.case().check() == [
+        "boundary.creek is never wet: its stage is always blank or below its bed."
+    ]

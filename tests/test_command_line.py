@@ -101,6 +101,7 @@ def test_faults_in_values_show_even_when_there_is_no_mesh(case):
         ("end = 2020-10-01", "end = 2018-01-01", "not after the start"),
         ('"top - 110"', '"top - 40"', "layer.3.bottom"),
         ('name = "deep"', 'name = "storage"', "Choose a new one"),
+        ("steps = 4", "steps = true", "time.steps"),
         ("kv = 0.06", "", "layer.3.kv: missing"),
     ],
 )

@@ -13,7 +13,8 @@ IDC = REFERENCE / "idc-columns"
 
 
 def idc_inputs():
-    table = pd.read_csv(IDC / "columns.csv", converters={"trigger_on": str}).fillna(0)
+    table = pd.read_csv(IDC / "columns.csv")
+    table = table.fillna(dict.fromkeys(table.select_dtypes("number"), 0))
     table = table.assign(
         kind=table.kind.map(KINDS.index),
         crop=table.index,
@@ -207,3 +208,9 @@ def test_district_that_takes_surface_water_needs_a_supply(farm):
     assert "dry" not in str(error.value)
     with pytest.raises(InputError, match="'wet' takes surface water"):
         farm.case().check()
+
+
+def test_storms_in_a_run_that_starts_and_ends_at_noon(farm):
+    changes = {"time.start": "2020-09-25T12:00", "time.end": "2020-10-05T12:00"}
+    results = farm.run(changes | {"rootzone.precipitation": 0.001, "rootzone.storm_depth": "15 mm"})
+    assert list(results.rootzone_budget.precipitation) == pytest.approx([4000])

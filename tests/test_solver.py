@@ -153,3 +153,13 @@ def test_failure_names_date_place_and_boundary(site):
     site.transient("2020-01-01", "2020-03-01", "month", "top + 1")
     with pytest.raises(RunError, match=r"2020-01-01 to 2020-02-01.*x = \d.*layer 1.*'seepage'"):
         site.run({"solver.max_iterations": 1})
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_thin_evapotranspiration_ramp_on_steep_land(site, method):
+    site.add("rain", "flux", rate=0.001)
+    site.add("et", "evapotranspiration", rate=0.005, surface="top", extinction_depth=0.01)
+    site.settings["mesh"] = {"domain": site.shapes(shapely.box(0, 0, 1000, 1000)), "size": 100}
+    top = "1000 + 0.5 * abs(x - 500) + 0.3 * abs(y - 300)"
+    results = site.run({"aquifer.top": top, "layer.1.kh": 25, "solver.method": method})
+    assert net(results, "et") == pytest.approx([-1000], rel=1e-5)

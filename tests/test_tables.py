@@ -103,3 +103,8 @@ def test_doubt_about_the_decimal_mark_is_never_guessed(tmp_path):
 def test_fault_names_its_row(tmp_path, content, words):
     with pytest.raises(InputError, match=words):
         assert_clean(read(tmp_path, content))
+
+
+def test_two_digit_years_stay_together(tmp_path):
+    times = read(tmp_path, "date,q\n01-Oct-48,1\n01-Oct-51,1\n01-Oct-03,1\n01-Oct-80,1\n").times()
+    assert [iso(time)[:4] for time in times] == ["1948", "1951", "2003", "1980"]

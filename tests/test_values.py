@@ -45,6 +45,7 @@ def value(site):
         ("2 cfs", FLOW, 2 * 0.3048**3 * 86400),
         ("100 gpm", FLOW, 100 * 0.003785411784 * 1440),
         ("3 ML/d", FLOW, 3000),
+        ("3 Ml/d", FLOW, 3000),
         ("1 m³/s", FLOW, 86400),
         ("1e-5 m s-1", VELOCITY, 0.864),
         ("5 mm per day", VELOCITY, 0.005),
@@ -84,7 +85,8 @@ def test_formula(value, formula, expected):
         ("sqrt(20 - x)", "x = 25.0"),
         ("9 ** 9 ** 9 ** 9", "finite number"),
         ("circle", "depends on itself"),
-        ("speed", "measures length/time"),
+        ("top - speed", "measures length/time"),
+        ("1e999 m", "not a quantity"),
         ("dem.tif", "no file 'dem.tif'"),
         ({"monthly": [1, 2]}, "at least 12"),
         ({"series": "s.csv", "colum": "q"}, "Did you mean 'column'"),
@@ -184,7 +186,11 @@ def test_amounts_per_month_follow_the_calendar(site, value):
         "series": site.table("date,rain [mm/month]\n2021-01-01,62\n2021-02-01,56"),
         "column": "rain",
     }
-    for given in (series, {"monthly": [62, 56] * 6, "unit": "mm/month"}):
+    for given in (
+        series,
+        {"monthly": [62, 56] * 6, "unit": "MM/Month"},
+        {"monthly": [0, "56 mm/month"] * 6},
+    ):
         assert value(given, VELOCITY, ("2021-02-01", "2021-03-01")) == pytest.approx(0.002)
     assert value({"monthly": [1, 60] * 6}) == pytest.approx((31 + 60 * 28) / 59)
 

@@ -133,7 +133,7 @@ def _period_edges(
     units.factor(unit, TIME)
     if not count > 0:
         raise InputError(f"a period of {period} has no length. Give a positive one.")
-    length = count * parse_unit(unit).size
+    length = min(count * parse_unit(unit).size, 2 * (last - first))
     periods = np.arange(_limit(np.ceil((last - first) / length) + 2))
     if np.isclose(length / MONTH, round(length / MONTH), rtol=1e-12, atol=0):
         return add_months(first, periods * round(length / MONTH))

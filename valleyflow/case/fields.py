@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
+from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case.calendar import ALWAYS, Span, month_count, month_length, month_starts
 from valleyflow.case.units import MONTH, YEAR
 
@@ -36,21 +38,18 @@ class Field(ABC):
         """Why the value is blank there and then, and the remedy, if a file is the cause."""
         return None
 
-    @property
-    def record(self) -> Span:
-        """The time over which a steady run takes its mean."""
+    def within(self, start: float, end: float) -> Span:
+        """An interval, where the endless one of a steady run stands for the whole record."""
+        if (start, end) != ALWAYS:
+            return start, end
         return _TYPICAL_YEARS if self.span == ALWAYS else self.span
 
     def is_blank(self, time: float, place: int) -> bool:
         return bool(np.isnan(self.at(np.array([time]))[0, place % self.width]))
 
     def pieces(self, start: float, end: float) -> Iterator[tuple[Floats, Floats]]:
-        """The edges of the constant pieces of an interval and their values, a few at a time.
-
-        An endless interval, as in a steady run, stands for the field's whole record.
-        """
-        if (start, end) == ALWAYS:
-            start, end = self.record
+        """The edges of the constant pieces of an interval and their values, a few at a time."""
+        start, end = self.within(start, end)
         edges = np.concatenate([[start], self.changes(start, end), [end]])
         count = max(_NUMBERS_AT_ONCE // max(self.width, 1), 1)
         for first in range(0, len(edges) - 1, count):
@@ -59,6 +58,7 @@ class Field(ABC):
 
     def mean(self, start: float, end: float) -> Floats:
         """The time-weighted mean over the part of an interval that is not blank."""
+        start, end = self.within(start, end)
         total, duration = np.zeros((2, 1))
         for number, (edges, values) in enumerate(self.pieces(start, end)):
             if number == 0 and edges[1] == end:
@@ -135,11 +135,12 @@ class Monthly(Field):
     """Twelve values, January first. Those `per_month` are amounts for the month, however long."""
 
     values: Floats
-    per_month: bool = False
+    per_month: Booleans
 
     def at(self, times: Floats) -> Floats:
-        stretch = MONTH / month_length(times) if self.per_month else 1.0
-        return (self.values[month_count(times) % 12] * stretch)[:, None]
+        month = month_count(times) % 12
+        stretch = np.where(self.per_month[month], MONTH / month_length(times), 1)
+        return (self.values[month] * stretch)[:, None]
 
     def changes(self, start: float, end: float) -> Floats:
         return month_starts(start, end)
@@ -185,3 +186,52 @@ def derive(function: Callable[..., Floats], *arguments: Field) -> Field:
     if not np.isnan(values).any():
         return Static(values)
     return Static(values, lambda place: derived.blame(0.0, place) or "")
+
+
+class Scaled(Derived):
+    """A field times values that never change, which can stay out of the averaging."""
+
+    def __init__(self, factor: Field, field: Field) -> None:
+        super().__init__(np.multiply, factor, field)
+
+    def mean(self, start: float, end: float) -> Floats:
+        factor, field = self.arguments
+        return factor.mean(start, end) * field.mean(start, end)
+
+
+def product(*factors: Field) -> Field:
+    def multiplied(fields: list[Field]) -> Field:
+        return reduce(partial(derive, np.multiply), fields)
+
+    steady = [field for field in factors if isinstance(field, Static)]
+    changing = [field for field in factors if not isinstance(field, Static)]
+    if steady and changing:
+        return Scaled(multiplied(list(steady)), multiplied(changing))
+    return multiplied(list(factors))
+
+
+class Weighted(Derived):
+    """A field whose mean is weighted by another, as a stage is by its conductance."""
+
+    def __init__(self, field: Field, weight: Field) -> None:
+        super().__init__(lambda values, _: values, field, weight)
+
+    def mean(self, start: float, end: float) -> Floats:
+        field, weight = self.arguments
+        plain = field.mean(start, end)
+        if isinstance(field, Static) or not len(weight.changes(*self.within(start, end))):
+            return plain
+        excess = Derived(lambda v, w: np.where(w > 0, w * (v - plain), 0), field, weight)
+        total = weight.mean(start, end)
+        return plain + excess.mean(start, end) / np.where(total > 0, total, 1)
+
+
+def gathered(matrix: sparse.csr_array, field: Field) -> Field:
+    """A matrix times a field, which takes it from some places to others."""
+
+    def multiply(values: Floats) -> Floats:
+        return (matrix @ np.broadcast_to(values, (len(values), matrix.shape[1])).T).T
+
+    result = derive(multiply, field)
+    result.width = matrix.shape[0]
+    return result

@@ -64,6 +64,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
 }
 
 
+LIKE_TERMS = (np.add, np.subtract, np.negative, *(FUNCTIONS[f][0] for f in ("min", "max", "abs")))
+
+
 def parse_formula(text: str) -> Expression:
     if len(text) > LONGEST:
         raise InputError(f"the formula is over {LONGEST:,} characters. Move parts to [fields].")

@@ -1,5 +1,6 @@
 """Values that come from maps: rasters, polygon zones and scattered points."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -91,15 +92,26 @@ class ZoneValue:
 class PointValue(Smooth):
     """Interpolation between points. Beyond their hull `linear` takes the default or the nearest."""
 
-    def __init__(self, points: Floats, values: Floats, method: str, fill: float | str | None):
+    def __init__(
+        self,
+        points: Floats,
+        values: Floats,
+        method: str,
+        fill: float | str | None,
+        warn_if_far: Callable[[], None],
+    ):
         self.points, same = np.unique(points, axis=0, return_inverse=True)
         self.values = sum_by(same.ravel(), values, len(self.points)) / np.bincount(same.ravel())
         self.method = method
         self.fill = fill
+        self.warn_if_far = warn_if_far
 
     def at(self, sites: Sites) -> Field:
         count = min(IDW_NEIGHBOURS if self.method == "idw" else 1, len(self.points))
         distance, near = KDTree(self.points).query(sites.points, list(range(1, count + 1)))
+        spread = max(np.ptp(places, axis=0).max() for places in (self.points, sites.points))
+        if distance.min() > 10 * spread > 0:
+            self.warn_if_far()
         weights = (np.maximum(distance[:, :1], 1e-9) / np.maximum(distance, 1e-9)) ** 2
         values = (weights * self.values[near]).sum(axis=1) / weights.sum(axis=1)
         if self.method != "linear":

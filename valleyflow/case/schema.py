@@ -7,7 +7,7 @@ a run asks for no more than it needs.
 import datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 
 def _listed(given: Any) -> Any:
@@ -35,6 +35,18 @@ Layers = Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), 
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _no_truth_for_a_number(cls, given: Any) -> Any:
+        """pydantic would take true for 1. As text it is refused, except where a truth is wanted."""
+
+        def spelled(value: Any) -> Any:
+            if isinstance(value, list):
+                return list(map(spelled, value))
+            return str(value).lower() if isinstance(value, bool) else value
+
+        return {k: spelled(v) for k, v in given.items()} if isinstance(given, dict) else given
 
 
 class FileForm(Section):

@@ -158,9 +158,11 @@ def _find_header(rows: Rows) -> int:
     wide = [i for i, width in enumerate(widths) if width >= max(usual, min(max(widths), 2))]
     plain = [i for i in wide if not rows[i][1][0].startswith("# ")]
     first = (plain or wide or [0])[0]
-    # A header that lacks its last name is narrower than its data, which start with a digit.
-    starts_with_data = bool(rows) and any(re.match(r"-?\d", cell) for cell in rows[first][1][:1])
-    return first - 1 if first and starts_with_data else first
+    # A header that lacks its last name is just narrower than its data, which hold numbers.
+    if first and widths[first - 1] == widths[first] - 1:
+        numeric = [bool(re.match(r"-?\d", cell)) for cell in rows[first][1]]
+        return first - (numeric[0] or (any(numeric) and widths[first] > 2))
+    return first
 
 
 def _text_rows(content: bytes, name: str) -> tuple[Rows, str]:

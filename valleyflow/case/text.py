@@ -140,7 +140,7 @@ def parse_dates(cells: pd.Series, day_first: bool | None, place: Place) -> np.nd
 
 def _assemble(parts: pd.DataFrame) -> np.ndarray:
     year = pd.to_numeric(parts["year"])
-    year = year.mask(year < 100, year + np.where(year < 50, 2000, 1900))
+    year = year.mask(year < 100, _with_century(year))
     month = parts["month"].fillna("").astype(str).str.lower().replace(MONTH_NUMBERS)
     count = (year - 1970) * 12 + pd.to_numeric(month, errors="coerce").where(lambda m: m <= 12) - 1
     first = count.where(month.str.strip("0") != "").to_numpy(float).astype("timedelta64[M]")
@@ -149,6 +149,15 @@ def _assemble(parts: pd.DataFrame) -> np.ndarray:
     dates = first.astype("datetime64[D]") + (day - 1)
     dates[dates.astype("datetime64[M]") != first] = np.datetime64("NaT")
     return dates.astype("datetime64[us]") + _time_of_day(parts["time"])
+
+
+def _with_century(years: pd.Series) -> pd.Series:
+    """Years of two digits, as close together as they can be, and the last no later than 2049."""
+    short = np.unique(years[years < 100])
+    if not len(short):
+        return years
+    last = short[np.argmax(np.diff(short, append=short[0] + 100))]
+    return last + (2000 if last < 50 else 1900) - (last - years) % 100
 
 
 def _time_of_day(times: pd.Series) -> np.ndarray:

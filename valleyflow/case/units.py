@@ -1,5 +1,6 @@
 """Unit names, and conversion to the units of a case."""
 
+import math
 import re
 from dataclasses import dataclass
 from functools import cache
@@ -77,11 +78,13 @@ _WORDS = {
     "y": "year",
     "mo": "month",
     "ML": "megaliter",
+    "Ml": "megaliter",
+    "Gl": "gigaliter",
     "GL": "gigaliter",
 }
 _SPELLINGS = (
     (r"(?i)\bac(re)?s?[-_ .]?f(oo|ee)?t\b", "af"),
-    (r"\bMm(\^|\*\*)?3", "mcm"),
+    (r"\bM[Mm](\^|\*\*)?3", "mcm"),
     (r"(?i)\bper\b", "/"),
     (r"^\s*/", "1/"),
     (r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\d)", r"**\1"),
@@ -130,7 +133,9 @@ def parse_unit(text: str) -> Unit:
     return Unit(size, dimension, dict(one.unit_items()).get("month") == -1)
 
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(\S.*)", re.DOTALL)
+_QUANTITY = re.compile(
+    r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\d.]|[eE][-+]?\d)\s*(\S.*)", re.DOTALL
+)
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
@@ -172,13 +177,11 @@ class Units:
 
     def quantity(self, given: float | str, wanted: Dimension | None) -> float:
         """A number, or a text like "20 ft", in the units of the case."""
-        if not isinstance(given, str):
-            return float(given)
         try:
-            return float(given)
+            number, unit = float(given), None
         except ValueError:
-            parts = split_quantity(given)
-        if parts is None:
+            number, unit = split_quantity(str(given)) or (math.nan, None)
+        if math.isinf(number) or (math.isnan(number) and str(given).lower() != "nan"):
             example = self.spell(wanted or LENGTH)
             raise InputError(f"'{given}' is not a quantity. Write a number, or \"20 {example}\".")
-        return parts[0] * self.factor(parts[1], wanted)
+        return number * self.factor(unit, wanted)

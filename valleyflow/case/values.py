@@ -16,7 +16,7 @@ from valleyflow.case.calendar import Span
 from valleyflow.case.features import LINE, POLYGON, Features
 from valleyflow.case.fields import Field, Monthly, Static, derive
 from valleyflow.case.files import Files
-from valleyflow.case.formula import FUNCTIONS, Call, Expression, names_in, parse_formula
+from valleyflow.case.formula import FUNCTIONS, LIKE_TERMS, Call, Expression, names_in, parse_formula
 from valleyflow.case.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneValue
 from valleyflow.case.rasters import RASTER_SUFFIXES
 from valleyflow.case.records import Attribute, Conversion, SeriesValue
@@ -24,7 +24,7 @@ from valleyflow.case.sites import Sites, Value
 from valleyflow.case.tables import TABLE_SUFFIXES
 from valleyflow.case.units import Dimension, parse_unit, split_quantity
 from valleyflow.case.validate import validate
-from valleyflow.errors import InputError, gather, gather_all, suggest, under_key
+from valleyflow.errors import InputError, gather_all, suggest, under_key
 
 _FILE_SUFFIXES = (*RASTER_SUFFIXES, *TABLE_SUFFIXES, ".shp", ".gpkg", ".geojson", ".json")
 
@@ -194,17 +194,14 @@ class ValueReader:
             if not _is_quantity(text):
                 raise
             return constant(self.files.units().quantity(text, dimension))
-        if isinstance(expression, str):
-            return scope[expression](dimension)
-        names = {name: partial(scope[name], None) for name in names_in(expression)}
-        return _evaluate(expression, gather(names))
+        return _evaluate(expression, dimension, scope)
 
     def _monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)
         values = [conversion.number(np.nan if month == "" else month) for month in form.monthly]
-        units = [form.unit or (split_quantity(str(month)) or (0, ""))[1] for month in form.monthly]
-        per_month = all("mo" in unit and parse_unit(unit).per_month for unit in units)
-        return Uniform(Monthly(np.array(values), per_month))
+        units = [m if isinstance(m, str) else f"0 {form.unit or '-'}" for m in form.monthly]
+        per_month = [parse_unit((split_quantity(u) or (0, "-"))[1]).per_month for u in units]
+        return Uniform(Monthly(np.array(values), np.array(per_month)))
 
     def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)
@@ -229,8 +226,11 @@ class ValueReader:
         if len(known) < len(values):
             blanks = len(values) - len(known)
             self.files.warn(f"{form.file}: {blanks} points with no '{form.column}' are not used.")
+        far = f"{form.file}: all its points are far from where they are used. Check their CRS."
         points, owner = shapely.get_coordinates(features.geometry[known], return_index=True)
-        return PointValue(points, values[known][owner], form.method, fill)
+        return PointValue(
+            points, values[known][owner], form.method, fill, partial(self.files.warn, far)
+        )
 
 
 def _is_quantity(text: str) -> bool:
@@ -247,7 +247,10 @@ def _is_quantity(text: str) -> bool:
     return True
 
 
-def _evaluate(expression: Expression, names: Mapping[str, Value]) -> Value:
+def _evaluate(expression: Expression, dimension: Dimension | None, scope: Scope) -> Value:
+    """The terms of a sum must have its dimension. Plain numbers leave that of a product open."""
     if isinstance(expression, Call):
-        return Combined(expression.function, *(_evaluate(a, names) for a in expression.arguments))
-    return names[expression] if isinstance(expression, str) else constant(expression)
+        wanted = dimension if expression.function in LIKE_TERMS else None
+        parts = (partial(_evaluate, part, wanted, scope) for part in expression.arguments)
+        return Combined(expression.function, *gather_all(*parts))
+    return scope[expression](dimension) if isinstance(expression, str) else constant(expression)

@@ -1,7 +1,7 @@
 """One fully implicit step, or a steady state, by Newton's method with a line search."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +11,8 @@ from valleyflow.boundaries.laws import FixedHead, Flux, Law, Term
 from valleyflow.fem.assembly import Network
 
 BALANCE_TOLERANCE = 2e-6
+# Overshooting speeds up the first iterations, but could go round in circles if it went on.
+_BOLD = 5
 _FAR = 1e15
 _EPSILON = float(np.finfo(float).eps)
 
@@ -94,7 +96,7 @@ class Step:
         state, enough = self._state(head), 0.0
         for iteration in range(1, most_iterations + 1):
             change = self.solver.solve(self._diagonal(state), state.residual, self.held, enough)
-            state = self._advance(state, change)
+            state = self._advance(state, change, slack=0.5 if iteration <= _BOLD else 1e-3)
             largest = max(change.max(), -change.min())
             if not np.isfinite(largest):
                 break
@@ -131,21 +133,33 @@ class Step:
                 )
         return diagonal
 
-    def _advance(self, state: _State, change: Floats) -> _State:
-        """The whole Newton step, unless that overshoots the minimum along it by much."""
+    def _advance(self, state: _State, change: Floats, slack: float) -> _State:
+        """The whole Newton step, unless that overshoots the minimum along it by more than `slack`."""
         trial = self._state(state.head + change)
         slope = _dot(state.residual, change)
-        if not self.laws or _dot(trial.residual, change) >= -0.5 * slope or not slope > 0:
+        if not self.laws or _dot(trial.residual, change) >= -slack * slope or not slope > 0:
             return trial
+        secants = self._secants(state, trial)
         low, high = 0.0, 1.0
         for _ in range(40):
             middle = (low + high) / 2
             trial = self._state(state.head + middle * change)
             remaining = _dot(trial.residual, change) / slope
-            if abs(remaining) < 0.25:
+            if -slack <= remaining < 0.3:
                 break
             low, high = (middle, high) if remaining > 0 else (low, middle)
-        return trial
+        slopes = zip(trial.exchanges, secants, strict=True)
+        return replace(trial, exchanges=[(q, np.maximum(c, secant)) for (q, c), secant in slopes])
+
+    def _secants(self, state: _State, trial: _State) -> list[Floats]:
+        """The mean slope of each law between two states, which sees a ramp that was leapt over."""
+        secants = []
+        for law, (before, _), (after, _) in zip(
+            self.laws, state.exchanges, trial.exchanges, strict=True
+        ):
+            rise = trial.head[law.cells] - state.head[law.cells]
+            secants.append((before - after) / np.where(rise, rise, np.inf))
+        return secants
 
     def _flows(self, state: _State) -> list[Floats]:
         exchanges = (flow for flow, _ in state.exchanges)

@@ -118,7 +118,7 @@ class Layers:
 
     def indices(self, numbers: list[int] | Floats) -> list[int]:
         """Layers by the user's numbers, counted from 0."""
-        self._require_some()
+        self.require_some()
         for number in numbers:
             if number not in range(1, len(self) + 1):
                 raise InputError(f"there is no layer {number:g}. Choose from 1 to {len(self)}.")
@@ -137,11 +137,11 @@ class Layers:
         return conductivity * np.maximum(open_length, 0)
 
     def build(self) -> Aquifer:
-        self._require_some()
+        self.require_some()
         reading = (layer.read_all for layer in self.layers)
         return Aquifer(*gather_all(self._network, self.surfaces, self._initial_head, *reading)[:3])
 
-    def _require_some(self) -> None:
+    def require_some(self) -> None:
         if not self.layers:
             raise InputError(Fault("missing. Add a [[layer]] with thickness and kh.", "layer"))
 

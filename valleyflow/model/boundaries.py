@@ -1,21 +1,21 @@
 """The boundaries of a case, laid on the mesh and ready to give their terms for any step."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries.laws import Term
 from valleyflow.case import schema
 from valleyflow.case.features import LINE, POLYGON, Features
-from valleyflow.case.fields import Field, Static, derive
+from valleyflow.case.fields import Field, Static, derive, gathered, product
 from valleyflow.case.parameters import Parameter
 from valleyflow.case.values import zones_of
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, suggest, under_key
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.boundary_types import TYPES, BoundaryType
+from valleyflow.model.context import Context
 from valleyflow.model.layer_split import layer_weights, listed_layers
 from valleyflow.model.placement import Placement, overlap, place, whole_domain
 from valleyflow.postproc.ledger import RESERVED_NAMES
@@ -23,7 +23,7 @@ from valleyflow.postproc.ledger import RESERVED_NAMES
 
 @dataclass(frozen=True)
 class InLayer:
-    """A boundary's part in one layer."""
+    """A boundary's part in one layer: its weight there, and its values or what is made of them."""
 
     cells: Integers
     weight: Floats
@@ -32,49 +32,55 @@ class InLayer:
 
 @dataclass(frozen=True)
 class Boundary:
-    """`covers` pairs an overlap with another boundary and the field that says how wet that is."""
-
     name: str
     kind: BoundaryType
     placement: Placement
     parts: list[InLayer]
-    covers: list[tuple[sparse.csr_array, Field]] = field(default_factory=list)
 
     def terms(self, start: float, end: float) -> list[Term]:
-        measure = self._uncovered(start, end)
         terms = []
         for part in self.parts:
-            mean = {key: values.mean(start, end) for key, values in part.fields.items()}
-            terms += self.kind.terms(part.cells, measure * part.weight, mean)
+            mean = {key: field.mean(start, end) for key, field in part.fields.items()}
+            terms += self.kind.terms(part.cells, mean)
         return terms
-
-    def _uncovered(self, start: float, end: float) -> Floats:
-        whole = self.placement.measure
-        if not self.covers:
-            return whole
-        covered = sum(
-            m @ np.broadcast_to(wet.mean(start, end), m.shape[1]) for m, wet in self.covers
-        )
-        if self.kind.holds_nodes:
-            return whole * (covered < whole / 2)
-        return np.where(covered < (1 - 1e-9) * whole, whole - covered, 0)
 
 
 def build_boundaries(layers: Layers) -> list[Boundary]:
+    """Each is placed first, and prepared once those that it excludes have been placed too."""
     entries = layers.context.settings.boundary
-    built = {entry.name: once(partial(_build, layers, entry)) for entry in entries}
+    placed = {entry.name: once(partial(_place, layers, entry)) for entry in entries}
 
-    def exclude(entry: schema.Boundary, name: str) -> None:
+    def prepare(entry: schema.AnyBoundary) -> Boundary:
+        boundary = placed[entry.name]()
         with under_key(f"boundary.{entry.name}.exclude"):
-            others = [other for other in built if other != entry.name]
-            if name not in others:
-                raise InputError(f"there is no other boundary '{name}'. {suggest(name, others)}")
-            boundary = built[entry.name]()
-            boundary.covers.append(_cover(layers, boundary, built[name]()))
+            others = [placed[other.name]() for other in _excluded(layers.context, entry)]
+            measure = _uncovered(layers.context, boundary, others)
+        whole = boundary.placement.feature_measure()
+        parts = [
+            replace(
+                p, fields=boundary.kind.prepare(p.fields, product(measure, Static(p.weight)), whole)
+            )
+            for p in boundary.parts
+        ]
+        return replace(boundary, parts=parts)
 
-    exclusions = [partial(exclude, entry, name) for entry in entries for name in set(entry.exclude)]
-    gather_all(partial(_check_names, entries), *built.values(), *exclusions)
-    return [boundary() for boundary in built.values()]
+    return gather_all(partial(_check_names, entries), *(partial(prepare, e) for e in entries))[1:]
+
+
+def _excluded(context: Context, entry: schema.Boundary) -> list[schema.AnyBoundary]:
+    others = {other.name: other for other in context.settings.boundary if other is not entry}
+    with under_key(f"boundary.{entry.name}.exclude"):
+        if unknown := [name for name in entry.exclude if name not in others]:
+            raise InputError(
+                *(f"there is no other boundary '{n}'. {suggest(n, others)}" for n in unknown)
+            )
+    return [others[name] for name in dict.fromkeys(entry.exclude)]
+
+
+def _features(context: Context, entry: schema.Boundary) -> Features | None:
+    with under_key(f"boundary.{entry.name}.geometry"):
+        features = None if entry.geometry is None else context.files.features(entry.geometry)
+        return features and features.require(features.dimension)
 
 
 def _check_names(entries: list[schema.AnyBoundary]) -> None:
@@ -85,18 +91,19 @@ def _check_names(entries: list[schema.AnyBoundary]) -> None:
         raise InputError(*(Fault(message, f"boundary.{name}.name") for name in taken))
 
 
-def _build(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
+def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
+    """A boundary on the mesh, with its values as the case gives them."""
     context, key = layers.context, f"boundary.{entry.name}"
-
-    def read_features() -> Features | None:
-        with under_key(f"{key}.geometry"):
-            features = None if entry.geometry is None else context.files.features(entry.geometry)
-            return features and features.require(features.dimension)
-
-    features, indices = gather_all(read_features, partial(listed_layers, layers, entry, key))
+    features, indices, covers = gather_all(
+        partial(_features, context, entry),
+        partial(listed_layers, layers, entry, key),
+        lambda: [_features(context, other) for other in _excluded(context, entry)],
+    )
     kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
     parameters = gather_all(*(partial(_parameters, layers, kind, key, index) for index in indices))
     zones = zones_of(*(p.value for in_layer in parameters for p in in_layer.values()))
+    # Cut by what it excludes, each piece is wholly covered or not, however those overlap.
+    zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
     with under_key(f"{key}.geometry"):
         placement = place(context, features or whole_domain(context), zones, key)
     if kind.holds_nodes:
@@ -104,20 +111,22 @@ def _build(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
         placement = placement.take(np.flatnonzero(held[placement.piece, placement.node]))
 
     def fields(of_layer: dict[str, Parameter]) -> dict[str, Field]:
-        values = gather({name: partial(p.at, placement.sites) for name, p in of_layer.items()})
-        return kind.prepare(values, placement.feature_measure())
+        return gather({name: partial(p.at, placement.sites) for name, p in of_layer.items()})
 
-    weights, *prepared = gather_all(
+    weights, *values = gather_all(
         partial(layer_weights, layers, entry, key, placement, kind.is_split_over_layers),
         *(partial(fields, of_layer) for of_layer in parameters),
     )
     first_cell = placement.node.astype(np.intp) * len(layers)
     parts = [
         InLayer(first_cell + index, weight.copy(), of_layer)
-        for index, weight, of_layer in zip(indices, weights.T, prepared, strict=True)
+        for index, weight, of_layer in zip(indices, weights.T, values, strict=True)
         if weight.any()
     ]
     placement.sites.forget()
+    wet = kind.wet(parts[0].fields)
+    if not any(piece.any() for _, piece in wet.pieces(*context.reader.span)):
+        context.files.warn(f"{key} is never wet: its stage is always blank or below its bed.")
     return Boundary(entry.name, kind, placement, parts)
 
 
@@ -130,16 +139,26 @@ def _parameters(layers: Layers, kind: BoundaryType, key: str, index: int) -> dic
     )
 
 
-def _cover(layers: Layers, boundary: Boundary, other: Boundary) -> tuple[sparse.csr_array, Field]:
+def _uncovered(context: Context, boundary: Boundary, others: list[Boundary]) -> Field:
+    """Each site's measure, less what other boundaries cover while they are wet."""
+    whole = boundary.placement.measure
+    if not others:
+        return Static(whole)
+    covered = [_cover(context, boundary.placement, other) for other in others]
+    least = 0.5 if boundary.kind.holds_nodes else 1e-9
+    left = derive(lambda *parts: whole - sum(parts), *covered)
+    return derive(lambda left: np.where(left > least * whole, left, 0), left)
+
+
+def _cover(context: Context, placement: Placement, other: Boundary) -> Field:
     """A line covers an area with its width. Nothing else covers what has more dimensions."""
-    fields = other.parts[0].fields
-    wet = fields.get("wet", Static(1))
-    dimensions = other.placement.dimension, boundary.placement.dimension
-    if dimensions == (LINE, POLYGON) and "width" in fields:
-        wet = derive(np.multiply, wet, fields["width"])
+    values = other.parts[0].fields
+    wet, dimensions = other.kind.wet(values), (other.placement.dimension, placement.dimension)
+    if dimensions == (LINE, POLYGON) and "width" in values:
+        wet = product(wet, values["width"])
     elif dimensions[0] < dimensions[1]:
         raise InputError(
             f"'{other.name}' has no area with which to cover this boundary. "
             "Draw it as polygons, or as lines with a width."
         )
-    return overlap(layers.context, boundary.placement, other.placement), wet
+    return gathered(overlap(context, placement, other.placement), wet)

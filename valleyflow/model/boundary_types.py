@@ -9,7 +9,7 @@ import numpy as np
 from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries import laws
 from valleyflow.case.features import KINDS, LINE, POINT, POLYGON
-from valleyflow.case.fields import Field, Static, derive
+from valleyflow.case.fields import Field, Static, Weighted, derive, product
 from valleyflow.case.parameters import Rule
 from valleyflow.case.units import CONDUCTANCE, FLOW, LENGTH, TIME, VELOCITY
 from valleyflow.errors import InputError
@@ -17,6 +17,7 @@ from valleyflow.errors import InputError
 ELEVATION = Rule(LENGTH)
 WIDTH = Rule(LENGTH, least=0)
 RESISTANCE = Rule(TIME, above=0)
+_NO_BED = Static(-np.inf)
 Means = Mapping[str, Floats]
 Fields = dict[str, Field]
 
@@ -34,13 +35,20 @@ class BoundaryType(ABC):
     def rules(self) -> dict[str, Rule]:
         """The values to read, by their keys."""
 
-    def prepare(self, values: Fields, feature_measure: Floats) -> Fields:
-        """The fields whose means over a step `terms` needs. A `wet` among them serves `exclude`."""
-        return values
+    def wet(self, values: Fields) -> Field:
+        """1 where and while the boundary has water, for those that exclude it."""
+        return Static(1)
 
     @abstractmethod
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        """The terms for one step. `measure` is each cell's count, length or area."""
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        """The fields whose means over a step make the terms. Products are formed before means.
+
+        `measure` is each site's count, length or area, and `feature_measure` that of its feature.
+        """
+
+    @abstractmethod
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        """The terms for one step."""
 
     def gives(self, key: str) -> bool:
         return getattr(self.entry, key) is not None
@@ -63,21 +71,21 @@ class Flux(BoundaryType):
             return {"total": Rule(FLOW)}
         return {"rate": Rule(FLOW.per_length(self.dimension))}
 
-    def prepare(self, values: Fields, feature_measure: Floats) -> Fields:
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
         if "rate" in values:
-            return values
-        return {"rate": derive(np.divide, values["total"], Static(feature_measure))}
+            return {"flow": product(values["rate"], measure)}
+        return {"flow": product(values["total"], measure, Static(1 / feature_measure))}
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        return [laws.Flux(cells, mean["rate"] * measure)]
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        return [laws.Flux(cells, mean["flow"])]
 
 
 class Well(Flux):
     def rules(self) -> dict[str, Rule]:
         return {"pumping": Rule(FLOW)}
 
-    def prepare(self, values: Fields, feature_measure: Floats) -> Fields:
-        return {"rate": derive(np.divide, values["pumping"], Static(-feature_measure))}
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        return {"flow": product(values["pumping"], measure, Static(-1 / feature_measure))}
 
 
 class FixedHead(BoundaryType):
@@ -86,8 +94,11 @@ class FixedHead(BoundaryType):
     def rules(self) -> dict[str, Rule]:
         return {"head": ELEVATION}
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        held = measure > 0
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        return values | {"acting": derive(np.sign, measure)}
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        held = mean["acting"] > 0.5
         return [laws.FixedHead(cells[held], np.broadcast_to(mean["head"], cells.shape)[held])]
 
 
@@ -107,28 +118,29 @@ class Leaky(BoundaryType):
             raise InputError(f"has a {key}, but points have no contact area. Give a conductance.")
         return {key: RESISTANCE} | self.width_rule(needed=True)
 
-    def prepare(self, values: Fields, feature_measure: Floats) -> Fields:
-        width = values.get("width", Static(1))
-        for prefix in ("", "infiltration_"):
-            if resistance := values.pop(f"{prefix}resistance", None):
-                values[f"{prefix}conductance"] = derive(np.divide, width, resistance)
-        return values
+    def conductance(self, values: Fields, *factors: Field, key: str = "resistance") -> Field:
+        if key not in values:
+            return product(values["conductance"], *factors)
+        return product(values.get("width", Static(1)), derive(np.reciprocal, values[key]), *factors)
 
 
 class GeneralHead(Leaky):
+    level = "head"
+    law: type[laws.GeneralHead | laws.Drain] = laws.GeneralHead
+
     def rules(self) -> dict[str, Rule]:
-        return super().rules() | {"head": ELEVATION}
+        return super().rules() | {self.level: ELEVATION}
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        return [laws.GeneralHead(cells, mean["conductance"] * measure, mean["head"])]
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        conductance = self.conductance(values, measure)
+        return {"conductance": conductance, "level": Weighted(values[self.level], conductance)}
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        return [self.law(cells, mean["conductance"], mean["level"])]
 
 
-class Drain(Leaky):
-    def rules(self) -> dict[str, Rule]:
-        return super().rules() | {"elevation": ELEVATION}
-
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        return [laws.Drain(cells, mean["conductance"] * measure, mean["elevation"])]
+class Drain(GeneralHead):
+    level, law = "elevation", laws.Drain
 
 
 class River(Leaky):
@@ -142,17 +154,20 @@ class River(Leaky):
             rules |= self.resistance_rules("infiltration_resistance")
         return rules | ({"bed": ELEVATION} if self.gives("bed") else {})
 
-    def prepare(self, values: Fields, feature_measure: Floats) -> Fields:
-        fields = {"bed": Static(-np.inf)} | super().prepare(values, feature_measure)
-        wet = derive(self.is_wet, fields["stage"], fields["bed"])
-        stage = derive(lambda wet, stage: np.where(wet, stage, np.nan), wet, fields["stage"])
-        return fields | {"wet": wet, "stage": stage}
+    def wet(self, values: Fields) -> Field:
+        return derive(self.is_wet, values["stage"], values.get("bed", _NO_BED))
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        gaining = mean["conductance"]
-        losing, wet = mean.get("infiltration_conductance", gaining), mean["wet"] * measure
-        stage = np.nan_to_num(mean["stage"])
-        return [laws.River(cells, gaining * wet, losing * wet, stage, mean["bed"])]
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        wet = self.wet(values)
+        gaining = self.conductance(values, measure, wet)
+        fields = {"gaining": gaining, "bed": Weighted(values.get("bed", _NO_BED), gaining)}
+        if "infiltration_resistance" in values:
+            fields["losing"] = self.conductance(values, measure, wet, key="infiltration_resistance")
+        return fields | {"stage": Weighted(values["stage"], fields.get("losing", gaining))}
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        gaining, stage = mean["gaining"], np.nan_to_num(mean["stage"])
+        return [laws.River(cells, gaining, mean.get("losing", gaining), stage, mean["bed"])]
 
 
 class Wadi(River):
@@ -163,10 +178,14 @@ class Wadi(River):
     def rules(self) -> dict[str, Rule]:
         return super().rules() | {"bed": ELEVATION}
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
-        dry = np.maximum(1 - mean["wet"], 0) * measure
-        drain = [laws.Drain(cells, mean["conductance"] * dry, mean["bed"])] if dry.any() else []
-        return [*super().terms(cells, measure, mean), *drain]
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        draining = self.conductance(values, measure, derive(np.logical_not, self.wet(values)))
+        dry = {"draining": draining, "dry_bed": Weighted(values["bed"], draining)}
+        return super().prepare(values, measure, feature_measure) | dry
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        drain = laws.Drain(cells, mean["draining"], mean["dry_bed"])
+        return super().terms(cells, mean) + [drain] * bool(drain.conductance.any())
 
 
 class Evapotranspiration(BoundaryType):
@@ -181,10 +200,14 @@ class Evapotranspiration(BoundaryType):
             "extinction_depth": Rule(LENGTH, above=0),
         }
 
-    def terms(self, cells: Integers, measure: Floats, mean: Means) -> list[laws.Term]:
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        most = product(values["rate"], values.get("width", Static(1)), measure)
+        levels = {key: Weighted(values[key], most) for key in ("surface", "extinction_depth")}
+        return levels | {"most": most}
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
         depth = mean["extinction_depth"]
-        conductance = measure * (mean.get("width", 1.0) * mean["rate"] / depth)
-        return [laws.Evapotranspiration(cells, conductance, mean["surface"], depth)]
+        return [laws.Evapotranspiration(cells, mean["most"] / depth, mean["surface"], depth)]
 
 
 TYPES: dict[str, type[BoundaryType]] = {

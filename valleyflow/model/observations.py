@@ -51,7 +51,7 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
     wells = once(read_wells)
     weights, measured = gather_all(
         lambda: _weights(layers, wells()[0]),
-        lambda: settings.heads and _measured(context, settings.heads, wells()[1]),
+        lambda: None if settings.heads is None else _measured(context, settings.heads, wells()[1]),
     )
     inside = np.flatnonzero(np.diff(weights.indptr))
     return Observations([wells()[1][i] for i in inside], weights[inside], measured)
@@ -59,15 +59,16 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
 
 def _weights(layers: Layers, wells: Features) -> sparse.csr_array:
     context, table, count = layers.context, wells.table, len(layers)
+    layers.require_some()
     with under_key("observations.wells"):
         given = read_columns(table, _COLUMNS, context.files.units(), context.files.warn)
         exists = np.isnan(given["layer"]) | np.isin(given["layer"], np.arange(count) + 1)
-        require(table, exists | (count == 0), f"is not a layer. Choose 1 to {count}.", "layer")
+        require(table, exists, f"is not a layer. Choose 1 to {count}.", "layer")
         placed = place(context, wells, [], "observations.wells")
         well = placed.sites.feature
         assert well is not None
         weights = _in_layers(layers, placed.node, **{k: v[well] for k, v in given.items()})
-        shut = np.isin(np.arange(len(table)), well[~weights.any(axis=1)]) & (count > 0)
+        shut = np.isin(np.arange(len(table)), well[~weights.any(axis=1)])
         require(table, ~shut, "has a screen that is open to no layer. Give elevations, not depths.")
     weights *= (placed.measure / placed.feature_measure())[:, None] / weights.sum(1, keepdims=True)
     cells = placed.node[:, None] * count + np.arange(count)

@@ -77,6 +77,10 @@ class Drivers:
         supply = np.zeros((len(edges) - 1, self.districts))
         for districts, field in self.supplies:
             supply[:, districts] = field.means(edges.clip(*span)) / self.units.seconds
+        # A day that is only partly in the run keeps its own rain.
+        spell = 3 * month
+        spell[0] -= days[0] < span[0]
+        spell[-1] += days[-1] > span[1]
         calendar = self.calendar.copy()
         calendar["urban_use"][:, np.unique(month) % 12] *= DAY / month_length(
             month_start(np.unique(month))
@@ -86,7 +90,7 @@ class Drivers:
             group=np.searchsorted(edges, days[:-1], "right") - 1,
             month=month % 12,
             calendar=calendar,
-            rain=rain if self.storm_depth is None else as_storms(rain, month, self.storm_depth),
+            rain=rain if self.storm_depth is None else as_storms(rain, spell, self.storm_depth),
             reference_et=np.maximum(reference_et, 0),
             supply=supply,
             span=span,
@@ -251,7 +255,7 @@ def _storm_depth(context: Context, settings: schema.RootZone) -> float | None:
 
 def _common_record(weather: list[Field], supplies: list[tuple[Integers, Field]]) -> Floats:
     """The time over which a steady run averages the root zone."""
-    start, end = Derived(max, *weather, *(field for _, field in supplies)).record
+    start, end = Derived(max, *weather, *(field for _, field in supplies)).within(*ALWAYS)
     with under_key("rootzone"):
         if start >= end:
             raise InputError("its series have no dates in common. Make them overlap.")

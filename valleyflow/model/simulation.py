@@ -137,7 +137,8 @@ def _not_converged(
     return (
         f"The heads did not converge in {_when(span)}. After "
         f"{model.files.settings.solver.max_iterations} iterations the largest change was still "
-        f"{failure.change:.3g} {model.files.units().length}, at {model.describe(failure.cell)}. "
+        f"{abs(failure.change):.3g} {model.files.units().length}, "
+        f"at {model.describe(failure.cell)}. "
         f"The nearest boundary is {listing(nearest) or 'none'}. Look for extreme values there, "
         "or raise solver.max_iterations or time.steps."
     )
