@@ -1,7 +1,7 @@
 """One fully implicit step, or a steady state, by Newton's method with a line search."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -125,7 +125,7 @@ class Step:
             np.add.at(diagonal, law.cells, conductance)
         if self.adrift.any():
             # With every drain dry the matrix is singular. A trace of their conductance sends the
-            # heads too far in the right direction, and the line search brings them back.
+            # heads in the right direction, and the line search finds how far.
             loose = self.adrift & (self._sum_by_part(np.arange(len(diagonal)), diagonal) == 0)
             for law in self.laws:
                 np.add.at(
@@ -134,32 +134,17 @@ class Step:
         return diagonal
 
     def _advance(self, state: _State, change: Floats, slack: float) -> _State:
-        """The whole Newton step, unless that overshoots the minimum along it by more than `slack`."""
-        trial = self._state(state.head + change)
+        """Go to about the minimum along the Newton step, and past it by no more than `slack`."""
         slope = _dot(state.residual, change)
-        if not self.laws or _dot(trial.residual, change) >= -slack * slope or not slope > 0:
-            return trial
-        secants = self._secants(state, trial)
-        low, high = 0.0, 1.0
-        for _ in range(40):
-            middle = (low + high) / 2
-            trial = self._state(state.head + middle * change)
-            remaining = _dot(trial.residual, change) / slope
-            if -slack <= remaining < 0.3:
+        low, length, high = 0.0, 1.0, np.inf
+        for _ in range(60):
+            trial = self._state(state.head + length * change)
+            remaining = _dot(trial.residual, change)
+            if not (self.laws and slope > 0) or -slack * slope <= remaining < 0.8 * slope:
                 break
-            low, high = (middle, high) if remaining > 0 else (low, middle)
-        slopes = zip(trial.exchanges, secants, strict=True)
-        return replace(trial, exchanges=[(q, np.maximum(c, secant)) for (q, c), secant in slopes])
-
-    def _secants(self, state: _State, trial: _State) -> list[Floats]:
-        """The mean slope of each law between two states, which sees a ramp that was leapt over."""
-        secants = []
-        for law, (before, _), (after, _) in zip(
-            self.laws, state.exchanges, trial.exchanges, strict=True
-        ):
-            rise = trial.head[law.cells] - state.head[law.cells]
-            secants.append((before - after) / np.where(rise, rise, np.inf))
-        return secants
+            low, high = (length, high) if remaining > 0 else (low, length)
+            length = min((low + high) / 2, 4 * length)
+        return trial
 
     def _flows(self, state: _State) -> list[Floats]:
         exchanges = (flow for flow, _ in state.exchanges)
