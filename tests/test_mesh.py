@@ -113,6 +113,18 @@ def test_tangled_lines_give_good_triangles_and_exact_lengths(seed):
     assert overlay.shares(inside, 1).sum(axis=1) == pytest.approx(shapely.length(inside))
 
 
+def test_large_mesh_made_in_tiles_is_whole_and_keeps_its_features():
+    domain = BOX.difference(shapely.box(900, 400, 1100, 600))
+    stream, well = line((0, 20), (1003, 260), (1900, 990)), shapely.Point(499, 700)
+    mesh = make(domain, 6.5, (stream, 4), (well, 2))
+    assert len(mesh.nodes) > 50_000
+    assert_good(mesh, domain)
+    outline = shapely.linestrings(mesh.nodes[mesh.outline_edges])
+    assert shapely.length(outline).sum() == pytest.approx(domain.length)
+    assert length_on_edges(mesh, stream) == pytest.approx(stream.length)
+    assert shapely.multipoints(mesh.nodes).distance(well) == 0
+
+
 def test_detail_finer_than_the_size_adds_few_nodes():
     stream = line((0, 500), (2000, 520))
     plain = make(BOX, 150, (stream, 40))

@@ -112,6 +112,18 @@ def test_picture_shows_heads_and_streams(tank):
     assert ((blue > 0.95) & (red < 0.6)).sum() > 1000
 
 
+NO_SOLUTION = {
+    "time": None,
+    "boundary.=idle": {
+        "name": "et",
+        "type": "evapotranspiration",
+        "rate": 1e-4,
+        "surface": 9,
+        "extinction_depth": 1,
+    },
+}
+
+
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
@@ -123,7 +135,7 @@ def test_failed_run_leaves_earlier_results(tank):
         tank.run({"layer.1.kh": -1, "mesh.size": 70})
     assert contents(folder) == before
     with pytest.raises(RunError):
-        tank.run({"solver.max_iterations": 1})
+        tank.run(NO_SOLUTION)
     after = contents(folder)
     assert json.loads(after.pop("failed_run.json"))["completed"] is False
     assert after == before
@@ -131,7 +143,7 @@ def test_failed_run_leaves_earlier_results(tank):
 
 def test_failed_first_run_does_not_pass_for_results(tank):
     with pytest.raises(RunError):
-        tank.run({"solver.max_iterations": 1})
+        tank.run(NO_SOLUTION)
     assert list(contents(tank.folder / "results")) == ["run.json"]
     with pytest.raises(InputError, match="did not finish"):
         Results(tank.folder)

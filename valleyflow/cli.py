@@ -1,5 +1,6 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 the run failed."""
 
+import gc
 import sys
 from functools import partial
 from pathlib import Path
@@ -119,6 +120,8 @@ def _default_out(case: Path) -> Path:
 
 
 def main() -> None:
+    # Overlays make objects by the million, and none of them in cycles.
+    gc.set_threshold(200_000)
     try:
         app(prog_name="valleyflow")
     except InputError as error:

@@ -2,11 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyproj
+from scipy import ndimage
 from scipy.spatial import KDTree
 
 from valleyflow.arrays import Floats
@@ -42,13 +44,13 @@ class Raster:
         values = np.full(len(points), np.nan)
         with _open(self.path, self.name) as grid, np.errstate(invalid="ignore"):
             a, b, c, d, e, f = tuple(~grid.transform)[:6]
-            cell = np.column_stack([d * x + e * y + f, a * x + b * y + c]) - 0.5
-            last = np.array(grid.shape) - 1
-            inside = np.flatnonzero((np.abs(cell - last / 2) <= last / 2 + 0.5 + 1e-3).all(axis=1))
-            cell = np.clip(cell[inside], 0, last)
-            strip = cell[:, 0] // max(_CELLS_AT_ONCE // grid.width, 1)
-            for number in np.unique(strip):
-                values[inside[strip == number]] = self._interpolate(grid, cell[strip == number])
+            cell = np.array([d * x + e * y + f, a * x + b * y + c]) - 0.5
+            last = np.array(grid.shape)[:, None] - 1
+            inside = (np.abs(cell - last / 2) <= last / 2 + 0.5 + 1e-3).all(axis=0)
+            cell, rows = np.clip(cell, 0, last), max(_CELLS_AT_ONCE // grid.width, 1)
+            for first in range(0, grid.height, rows):
+                if (strip := inside & (cell[0] >= first) & (cell[0] < first + rows)).any():
+                    values[strip] = self._interpolate(grid, cell.compress(strip, axis=1))
             return values * grid.scales[self.band - 1] + grid.offsets[self.band - 1]
 
     def nearest(self, points: Floats, frame: Frame) -> Floats:
@@ -64,18 +66,14 @@ class Raster:
 
     def _interpolate(self, grid: Any, cell: Floats) -> Floats:
         """Bilinear interpolation, with the weights of blank cells given to the others."""
-        low = cell.min(axis=0).astype(int)
-        high = np.minimum(cell.max(axis=0).astype(int) + 2, grid.shape)
+        low = cell.min(axis=1).astype(int)
+        high = np.minimum(cell.max(axis=1).astype(int) + 2, grid.shape)
         cells = self._read(grid, ((low[0], high[0]), (low[1], high[1])))
-        corner, fraction = cell.astype(int) - low, cell % 1
-        total, weights = np.zeros((2, len(cell)))
-        for step in ((0, 0), (0, 1), (1, 0), (1, 1)):
-            value = cells[tuple(np.minimum(corner + step, high - low - 1).T)].astype(float)
-            share = np.where(step, fraction, 1 - fraction)
-            weight = np.maximum(share[:, 0] * share[:, 1], 1e-30) * np.isfinite(value)
-            total += weight * np.nan_to_num(value)
-            weights += weight
-        return total / weights
+        known, places = np.isfinite(cells), cell - low[:, None]
+        bilinear = partial(ndimage.map_coordinates, output=float, order=1, mode="nearest")
+        if known.all():
+            return bilinear(cells, places)
+        return bilinear(np.nan_to_num(cells), places) / bilinear(known.astype(np.uint8), places)
 
     def _read(self, grid: Any, window: object) -> np.ndarray:
         try:

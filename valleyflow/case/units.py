@@ -52,6 +52,8 @@ _PLAIN = {
     "m": Unit(1.0, LENGTH),
     "ft": Unit(0.3048, LENGTH),
     "day": Unit(DAY, TIME),
+    "month": Unit(MONTH, TIME),
+    "year": Unit(YEAR, TIME),
     "-": Unit(1.0, NUMBER),
 }
 

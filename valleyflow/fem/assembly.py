@@ -33,15 +33,19 @@ class Network:
         """Whether each part of the mesh has any storage."""
         return np.bincount(self.part_of_node, self.storage.sum(axis=1)) > 0
 
+    @cached_property
+    def stiffness_diagonal(self) -> Floats:
+        """The sum of each cell's conductances to its neighbours."""
+        total = self.vertical + np.roll(self.vertical, 1, axis=1)
+        return (total + abs(incidence(self.edges, len(total))).T @ self.horizontal).ravel()
+
     def links(self) -> tuple[sparse.csr_array, Floats]:
         """The matrix D that takes the head difference over each link, and their conductances C.
 
         The stiffness matrix is D' C D. Applied in that order it loses no digits to the datum.
         """
         nodes, layers = self.shape
-        count = len(self.edges)
-        places = (np.repeat(np.arange(count), 2), self.edges.ravel())
-        across = sparse.csr_array((np.tile([1.0, -1.0], count), places), (count, nodes))
+        across = incidence(self.edges, nodes)
         down = sparse.eye_array(layers - 1, layers) - sparse.eye_array(layers - 1, layers, k=1)
         differences = [
             sparse.kron(across, sparse.eye_array(layers), "csr"),
@@ -49,6 +53,13 @@ class Network:
         ]
         conductances = np.append(self.horizontal, self.vertical[:, :-1])
         return sparse.vstack(differences, "csr"), conductances
+
+
+def incidence(edges: Integers, nodes: int) -> sparse.csr_array:
+    """The matrix that takes the difference over each edge."""
+    starts = np.arange(0, edges.size + 1, 2, dtype=np.int32)
+    entries = np.tile([1.0, -1.0], len(edges)), edges.ravel().astype(np.int32), starts
+    return sparse.csr_array(entries, (len(edges), nodes))
 
 
 def assemble(

@@ -1,17 +1,17 @@
 """Ever coarser copies of a network, by smoothed aggregation in the horizontal alone."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from pyamg.aggregation import standard_aggregation
-from pyamg.graph import vertex_coloring
 from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
 
-_STRONG = 0.25
+_STRONG = 0.4
 _DAMPING = 0.75
-_BLOCK = 128
 _PARTS = 8
 _SMALLEST_SHARED = 8_000
 
@@ -33,31 +33,33 @@ class Graph:
     def sweep_order(self) -> tuple[Integers, Integers]:
         """An order of the nodes for Gauss-Seidel sweeps, and the bounds of its independent parts.
 
-        No edge joins two parts, so they can be swept at the same time; the nodes between them
-        come last. Within a part neighbours are kept near but not next to each other, so that the
-        processor need not wait for one node before starting on the following one.
+        No edge joins two parts, so they can be swept at the same time. The nodes between them
+        come last.
         """
         parts = _PARTS if self.nodes >= _SMALLEST_SHARED else 0
-        number = np.arange(self.nodes)
-        part = number * parts // self.nodes
+        part = np.arange(self.nodes) * parts // self.nodes
         part[self.edges[part[self.edges[:, 0]] != part[self.edges[:, 1]]].max(axis=1)] = parts
-        colour = vertex_coloring(self.matrix(np.ones(len(self.edges))), "MIS")
-        order = np.lexsort((colour, number // _BLOCK, part))
+        order = np.argsort(part, kind="stable")
         return order, np.searchsorted(part[order], np.arange(parts + 1))
 
     def coarsened(self) -> tuple["Graph", sparse.csr_array]:
         """The next level, and the prolongation P from it: its operators are P' A P."""
         prolongation = self._prolongation()
-        count = len(self.edges)
-        places = (np.repeat(np.arange(count), 2), self.edges.ravel())
-        across = sparse.csr_array((np.tile([1.0, -1.0], count), places), (count, self.nodes))
-        slopes = across @ prolongation
-        transposed = slopes.T.tocsr()
-        # The rows of P sum to one, so those of P' A P sum to zero and its diagonal can be left out.
-        layers = [
-            sparse.tril(transposed @ (slopes * layer[:, None]).tocsr(), -1, "csr")
-            for layer in self.conductance.T
-        ]
+        restriction = prolongation.T.tocsr()
+        # Numbering the edges in a matrix shows where each layer's conductances go in it.
+        pattern = self.matrix(np.arange(1, len(self.edges) + 1, dtype=float))
+        edge = pattern.data.astype(np.intp) - 1
+
+        def galerkin(conductance: Floats) -> sparse.csr_array:
+            """Rows of P sum to one, so those of P' A P sum to zero and need no diagonal."""
+            links = sparse.csr_array(
+                (conductance[edge], pattern.indices, pattern.indptr), pattern.shape
+            )
+            stiffness = sparse.diags_array(links.sum(axis=1), format="csr") - links
+            return sparse.tril(restriction @ (stiffness @ prolongation), -1, "csr")
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            layers = list(pool.map(galerkin, self.conductance.T))
         high, low = sum(abs(layer) for layer in layers).nonzero()  # type: ignore[union-attr]
         columns = [-layer[high, low] if len(high) else np.empty(0) for layer in layers]
         coarse = Graph(
@@ -67,7 +69,9 @@ class Graph:
 
     def _prolongation(self) -> sparse.csr_array:
         """Aggregates of strongly joined nodes, smoothed by one step of damped Jacobi."""
-        typical = np.median(np.abs(self.conductance), axis=0) + 1e-300
+        typical = (
+            np.median(np.abs(self.conductance[:: len(self.edges) // 10_000 + 1]), axis=0) + 1e-300
+        )
         weights = np.maximum(self.conductance @ (1 / typical), 1e-30)
         strongest = self.matrix(weights).max(axis=1).toarray().ravel()
         strong = weights >= _STRONG * strongest[self.edges].min(axis=1)

@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from valleyflow.arrays import Booleans, Floats, Integers, sum_by
 from valleyflow.boundaries.laws import FixedHead, Flux, Law, Term
 from valleyflow.fem.assembly import Network
+from valleyflow.fem.linear import LinearSolver
 
 BALANCE_TOLERANCE = 2e-6
 # Overshooting speeds up the first iterations, but could go round in circles if it went on.
@@ -17,26 +19,24 @@ _FAR = 1e15
 _EPSILON = float(np.finfo(float).eps)
 
 
-class LinearSolver(Protocol):
-    """Solves with the stiffness matrix K of a network. Vectors have one entry for each cell."""
-
-    cycles: int
-
-    def outflow(self, head: Floats) -> Floats:
-        """K h."""
-
-    def solve(self, diagonal: Floats, residual: Floats, held: Integers, enough: float) -> Floats:
-        """Roughly the x of (K + diagonal) x = residual that is zero in the `held` cells."""
-
-
 @dataclass(frozen=True)
 class Solution:
-    """Heads, and the flows into the aquifer that the solver balanced: one array for each term."""
+    """Heads, and the flows into the aquifer that balance: from each term, and last from storage."""
 
     head: Floats
-    release: Floats
     flows: list[Floats]
     iterations: int
+
+    @cached_property
+    def totals(self) -> Floats:
+        """The inflow and the outflow of each array of flows, both positive."""
+        gross, net = np.array([(np.abs(flow).sum(), flow.sum()) for flow in self.flows]).T
+        return np.maximum(np.column_stack([gross + net, gross - net]) / 2, 0)
+
+    @property
+    def is_balanced(self) -> bool:
+        inflow, outflow = self.totals.sum(axis=0)
+        return bool(abs(inflow - outflow) <= BALANCE_TOLERANCE * inflow)
 
 
 class NotConverged(Exception):
@@ -53,15 +53,17 @@ class NoSteadyState(Exception):
         self.cell, self.excess = cell, excess
 
 
-@dataclass(frozen=True)
-class _State:
-    """The balance of every cell at some heads. `residual` is its net inflow."""
+class _Tangent(NamedTuple):
+    """A law where it was last evaluated: the heads in its cells, its flows, and their slopes."""
 
+    law: Law
     head: Floats
-    residual: Floats
-    release: Floats
-    exchanges: list[tuple[Floats, Floats]]
-    held_flow: Floats
+    flow: Floats
+    conductance: Floats
+
+    @classmethod
+    def at(cls, law: Law, head: Floats) -> "_Tangent":
+        return cls(law, head, *law.exchange(head))
 
 
 class Step:
@@ -80,86 +82,103 @@ class Step:
         self.fixed = [term for term in terms if isinstance(term, FixedHead)]
         self.fluxes = [term for term in terms if isinstance(term, Flux)]
         self.held = np.concatenate([np.empty(0, int), *(term.cells for term in self.fixed)])
-        self.capacity = network.storage.ravel() / duration
-        self.source = np.zeros_like(start)
+        self.network, self.rate = network, 1 / duration
+        self.source = np.zeros(len(start))
         for flux in self.fluxes:
             np.add.at(self.source, flux.cells, flux.flow)
-        self.network = network
         self.adrift = self._adrift(duration)
 
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
-        """Iterate until no head moves by `tolerance` and the budget closes."""
+        """Iterate until the heads are right to `tolerance` and the budget closes."""
         self._require_steady_state()
         head = guess.copy()
         for term in self.fixed:
             head[term.cells] = term.head
-        state, enough = self._state(head), 0.0
+        tangents = [_Tangent.at(law, head[law.cells]) for law in self.laws]
+        enough = 0.0
         for iteration in range(1, most_iterations + 1):
-            change = self.solver.solve(self._diagonal(state), state.residual, self.held, enough)
-            state = self._advance(state, change, slack=0.5 if iteration <= _BOLD else 1e-3)
-            largest = max(change.max(), -change.min())
-            if not np.isfinite(largest):
+            residual, tangents = self._residual(head, tangents), self._anchored(tangents)
+            residual[self.held] = 0
+            ties = [(tangent.law.cells, tangent.conductance) for tangent in tangents]
+            change, energy, error = self.solver.solve(self.rate, ties, residual, self.held, enough)
+            if not np.isfinite(energy):
                 break
-            if largest <= tolerance and self._is_balanced(state, largest):
-                return Solution(state.head, state.release, self._flows(state), iteration)
-            enough = tolerance / 3 if largest > tolerance else 0.0
+            slack = 0.5 if iteration <= _BOLD else 1e-3
+            length, tangents, defect = self._search(tangents, change, energy, slack)
+            head += change if length == 1 else length * change
+            enough = tolerance
+            if max(error, defect) <= tolerance and (length == 1 or _largest(change) <= tolerance):
+                solution = self._solution(head, tangents, iteration)
+                # Flows can be so small that the heads have no digits left to balance them with.
+                if solution.is_balanced or _largest(change) <= 4 * _EPSILON * _largest(head):
+                    return solution
+                enough = 0.0
         cell = int(np.argmax(np.abs(change)))
         raise NotConverged(cell, float(change[cell]))
 
-    def _state(self, head: Floats) -> _State:
-        release = self.start - head
-        release *= self.capacity
-        residual = self.solver.outflow(head)
-        np.subtract(self.source, residual, out=residual)
-        residual += release
-        exchanges = [law.exchange(head[law.cells]) for law in self.laws]
-        for law, (flow, _) in zip(self.laws, exchanges, strict=True):
-            np.add.at(residual, law.cells, flow)
-        held_flow = -residual[self.held]
-        residual[self.held] = 0
-        return _State(head, residual, release, exchanges, held_flow)
+    def _residual(self, head: Floats, tangents: list[_Tangent]) -> Floats:
+        """The net inflow of each cell."""
+        residual = self.solver.imbalance(head, self.start, self.rate, self.source)
+        for tangent in tangents:
+            np.add.at(residual, tangent.law.cells, tangent.flow)
+        return residual
 
-    def _diagonal(self, state: _State) -> Floats:
-        diagonal = self.capacity.copy()
-        for law, (_, conductance) in zip(self.laws, state.exchanges, strict=True):
-            np.add.at(diagonal, law.cells, conductance)
-        if self.adrift.any():
-            # With every drain dry the matrix is singular. A trace of their conductance sends the
-            # heads in the right direction, and the line search finds how far.
-            loose = self.adrift & (self._sum_by_part(np.arange(len(diagonal)), diagonal) == 0)
-            for law in self.laws:
-                np.add.at(
-                    diagonal, law.cells, 1e-3 * law.conductance * loose[self._part(law.cells)]
-                )
-        return diagonal
+    def _anchored(self, tangents: list[_Tangent]) -> list[_Tangent]:
+        """With every drain dry the matrix is singular, so they get a trace of their conductance.
 
-    def _advance(self, state: _State, change: Floats, slack: float) -> _State:
-        """Go to about the minimum along the Newton step, and past it by no more than `slack`."""
-        slope = _dot(state.residual, change)
-        low, length, high = 0.0, 1.0, np.inf
-        for _ in range(60):
-            trial = self._state(state.head + length * change)
-            remaining = _dot(trial.residual, change)
-            if not (self.laws and slope > 0) or -slack * slope <= remaining < 0.8 * slope:
-                break
-            low, high = (length, high) if remaining > 0 else (low, length)
-            length = min((low + high) / 2, 4 * length)
-        return trial
-
-    def _flows(self, state: _State) -> list[Floats]:
-        exchanges = (flow for flow, _ in state.exchanges)
-        held = iter(np.split(state.held_flow, np.cumsum([len(term.cells) for term in self.fixed])))
+        That sends the heads in the right direction, and the line search finds how far.
+        """
+        if not self.adrift.any():
+            return tangents
+        tied = sum(self._sum_by_part(t.law.cells, t.conductance) for t in tangents)
+        if not (loose := self.adrift & (tied == 0)).any():
+            return tangents
+        traces = (1e-3 * law.conductance * loose[self._part(law.cells)] for law in self.laws)
         return [
-            t.flow if isinstance(t, Flux) else next(exchanges if isinstance(t, Law) else held)
-            for t in self.terms
+            t._replace(conductance=t.conductance + c) for t, c in zip(tangents, traces, strict=True)
         ]
 
-    def _is_balanced(self, state: _State, largest_change: float) -> bool:
-        """Whether the budget closes, or the heads have no digits left with which to close it."""
-        turnover = sum(np.abs(flow).sum() for flow in (state.release, *self._flows(state))) / 2
-        if abs(state.residual.sum()) <= BALANCE_TOLERANCE * turnover:
-            return True
-        return bool(largest_change <= 4 * _EPSILON * np.abs(state.head).max())
+    def _search(
+        self, tangents: list[_Tangent], change: Floats, energy: float, slack: float
+    ) -> tuple[float, list[_Tangent], float]:
+        """The length of step to about the minimum, or past it by no more than `slack`.
+
+        Along the step the slope is (1 - length) energy, plus the work of the laws' departures
+        from their tangents. Also returns the new tangents, and the head that those could move.
+        """
+        steps = [change[law.cells] for law in self.laws]
+        low, length, high = 0.0, 1.0, np.inf
+        for _ in range(60):
+            moved, slope, defect = [], (1 - length) * energy, 0.0
+            for old, step in zip(tangents, steps, strict=True):
+                moved.append(_Tangent.at(old.law, old.head + length * step))
+                departure = (
+                    moved[-1].flow - old.flow + old.conductance * (moved[-1].head - old.head)
+                )
+                slope += float(np.einsum("i,i", departure, step))
+                bent = np.flatnonzero(departure)
+                stiffness = self.network.stiffness_diagonal[old.law.cells[bent]]
+                defect = max(defect, _largest(departure[bent] / stiffness))
+            if not energy > 0 or -slack * energy <= slope < 0.8 * energy:
+                return length, moved, defect
+            low, high = (length, high) if slope > 0 else (low, length)
+            tried, length = length, min((low + high) / 2, 4 * length)
+        return tried, moved, defect
+
+    def _solution(self, head: Floats, tangents: list[_Tangent], iterations: int) -> Solution:
+        holding = -self._residual(head, tangents)[self.held] if len(self.held) else np.empty(0)
+        held = iter(np.split(holding, np.cumsum([len(term.cells) for term in self.fixed])))
+        exchanged = (tangent.flow for tangent in tangents)
+        flows = [
+            term.flow
+            if isinstance(term, Flux)
+            else next(exchanged if isinstance(term, Law) else held)
+            for term in self.terms
+        ]
+        release = self.start - head
+        release *= self.network.storage.ravel()
+        release *= self.rate
+        return Solution(head, [*flows, release], iterations)
 
     def _part(self, cells: Integers) -> Integers:
         return self.network.part_of_node[cells // self.network.shape[1]]
@@ -191,6 +210,5 @@ class Step:
                 raise NoSteadyState(node * self.network.shape[1], float(net[part]))
 
 
-def _dot(a: Floats, b: Floats) -> float:
-    """Not through BLAS, whose idle threads would compete with the solver's."""
-    return float(np.einsum("i,i", a, b))
+def _largest(values: Floats) -> float:
+    return float(np.abs(values).max(initial=0))

@@ -22,8 +22,8 @@ from valleyflow.fem.lanes import (
 
 Array = np.ndarray
 Lanes = tuple[int, ...]
-ZERO = np.float32(0)
-serial = njit(cache=True, error_model="numpy")
+ZERO, TINY, ONE = np.float32(0), np.float32(1e-30), np.float32(1)
+serial = njit(cache=True, error_model="numpy", _nrt=False)
 parallel = njit(cache=True, error_model="numpy", parallel=True, nogil=True)
 
 
@@ -59,56 +59,70 @@ class Rows(NamedTuple):
 
 
 @parallel
-def factor(lateral: Array, vertical: Array, diagonal: Array, ratio: Array, inverse: Array) -> None:
+def factor(
+    lanes: Lanes, lateral: Array, vertical: Array, diagonal: Array, columns: Columns
+) -> None:
     """Factor every column, with sums of positive terms only, so that single precision serves."""
+    ratio, inverse = columns.ratio, columns.inverse
     for i in prange(len(lateral)):
-        carried = ZERO
-        for k in range(lateral.shape[1]):
-            excess = lateral[i, k] + diagonal[i, k] + carried
-            inverse[i, k] = np.float32(1) / max(excess + vertical[i, k], np.float32(1e-30))
-            ratio[i, k] = vertical[i, k] * inverse[i, k]
-            carried = ratio[i, k] * excess
+        down = load(vertical, i, lanes)
+        own = load(lateral, i, lanes) + load(diagonal, i, lanes) + spread(TINY, lanes)
+        excess = own
+        for _ in range(len(lanes) - 1):  # Each round makes one more layer right.
+            excess = own + from_above(excess * (down / (excess + down)))
+        store(inverse, i, spread(ONE, lanes) / (excess + down))
+        store(ratio, i, down / (excess + down))
+
+
+@njit(inline="always")
+def _relax(links: Links, columns: Columns, lanes: Lanes, i: int, right: Any, edges: range) -> Any:
+    """Solve one column, and hand the result on to its earlier neighbours' entries in r."""
+    for e in edges:
+        right += load(links.horizontal, e, lanes) * load(columns.x, links.neighbour[e], lanes)
+    ratio, inverse = load(columns.ratio, i, lanes), load(columns.inverse, i, lanes)
+    value = carry_up(ratio, inverse * carry_down(from_above(ratio), right))
+    store(columns.x, i, value)
+    for e in edges:
+        j = links.neighbour[e]
+        store(columns.r, j, load(columns.r, j, lanes) + load(links.horizontal, e, lanes) * value)
+    return value
 
 
 @serial
-def _sweep(links: Links, columns: Columns, lanes: Lanes, first: int, last: int, step: int) -> Any:
-    _, start, neighbour, horizontal, _ = links
-    ratio, inverse, b, x, r = columns
+def _forward(links: Links, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
+    for i in range(first, last):
+        edges = range(links.start[i], links.start[i + 1])
+        _relax(links, columns, lanes, i, load(columns.b, i, lanes), edges)
+        store(columns.r, i, spread(ZERO, lanes))
+
+
+@serial
+def _backward(links: Links, columns: Columns, lanes: Lanes, first: int, last: int) -> Any:
     product = spread(ZERO, lanes)
-    for i in range(first, last, step):
-        right = load(b, i, lanes)
-        if step < 0:
-            right += load(r, i, lanes)
-        for e in range(start[i], start[i + 1]):
-            right += load(horizontal, e, lanes) * load(x, neighbour[e], lanes)
-        down = load(ratio, i, lanes)
-        value = carry_up(down, load(inverse, i, lanes) * carry_down(from_above(down), right))
-        store(x, i, value)
-        store(r, i, spread(ZERO, lanes))
-        product += value * load(b, i, lanes)
-        for e in range(start[i], start[i + 1]):
-            store(
-                r, neighbour[e], load(r, neighbour[e], lanes) + load(horizontal, e, lanes) * value
-            )
+    for i in range(last - 1, first - 1, -1):
+        # Edges go backward too, or the processor would not fetch them ahead.
+        edges = range(np.intp(links.start[i + 1]) - 1, np.intp(links.start[i]) - 1, -1)
+        b = load(columns.b, i, lanes)
+        product += b * _relax(links, columns, lanes, i, b + load(columns.r, i, lanes), edges)
     return product
 
 
 @parallel
-def sweep(links: Links, columns: Columns, lanes: Lanes, step: int, sums: Array) -> None:
-    """One Gauss-Seidel sweep that solves each column exactly. `sums` adds up to b . x.
+def sweep_forward(links: Links, columns: Columns, lanes: Lanes) -> None:
+    """One Gauss-Seidel sweep from x = 0 that solves each column exactly. r is its residual."""
+    bounds = links.bounds
+    for part in prange(len(bounds) - 1):
+        _forward(links, columns, lanes, bounds[part], bounds[part + 1])
+    _forward(links, columns, lanes, bounds[-1], len(columns.x))
 
-    Forward (step 1) it starts from x = 0 and leaves the residual in r. Backward r must be zero.
-    """
-    bounds, parts, count = links.bounds, len(links.bounds) - 1, len(columns.x)
-    if step < 0:
-        store(sums, parts, _sweep(links, columns, lanes, count - 1, bounds[-1] - 1, step))
+
+@parallel
+def sweep_backward(links: Links, columns: Columns, lanes: Lanes, sums: Array) -> None:
+    """One sweep the other way, for which r must be zero. `sums` adds up to b . x."""
+    bounds, parts = links.bounds, len(links.bounds) - 1
+    store(sums, parts, _backward(links, columns, lanes, bounds[-1], len(columns.x)))
     for part in prange(parts):
-        first, last = bounds[part], bounds[part + 1]
-        if step < 0:
-            first, last = last - 1, first - 1
-        store(sums, part, _sweep(links, columns, lanes, first, last, step))
-    if step > 0:
-        store(sums, parts, _sweep(links, columns, lanes, bounds[-1], count, step))
+        store(sums, part, _backward(links, columns, lanes, bounds[part], bounds[part + 1]))
 
 
 @parallel
@@ -134,68 +148,75 @@ def prolong(rows: Rows, lanes: Lanes, coarse: Array, x: Array, r: Array) -> None
 
 
 @njit(inline="always")
-def _outflow(links: Links, lanes: Lanes, i: int, here: Any, head: Array, out: Array) -> Any:
-    """The flow from a node to its earlier neighbours and between its layers. Debits theirs too."""
+def _exchange(links: Links, lanes: Lanes, i: int, here: Any, head: Array, net: Array) -> Any:
+    """The flow out of a node, to its earlier neighbours and between its layers, and its work.
+
+    What the neighbours gain is added to their entries in `net`.
+    """
     down = load(links.vertical, i, lanes) * (here - from_below(here))
-    total = down - from_above(down)
+    total, work = down - from_above(down), down * (here - from_below(here))
     for e in range(links.start[i], links.start[i + 1]):
         j = links.neighbour[e]
-        flow = load(links.horizontal, e, lanes) * (here - load(head, j, lanes))
-        store(out, j, load(out, j, lanes) - flow)
-        total += flow
-    return total
+        drop = here - load(head, j, lanes)
+        flow = load(links.horizontal, e, lanes) * drop
+        store(net, j, load(net, j, lanes) + flow)
+        total, work = total + flow, work + flow * drop
+    return total, work
 
 
 @serial
-def _outflows(
-    links: Links, lanes: Lanes, node: Array, head: Array, out: Array, first: int, last: int
-) -> None:
+def _balance(links: Links, lanes: Lanes, arrays: Any, rate: float, first: int, last: int) -> None:
+    nodes, storage, head, start, source, net = arrays
     for i in range(first, last):
-        store(out, node[i], _outflow(links, lanes, i, load(head, node[i], lanes), head, out))
+        node = nodes[i]
+        here = load(head, node, lanes)
+        capacity = spread(rate, lanes) * load(storage, node, lanes)
+        inflow = load(source, node, lanes) + capacity * (load(start, node, lanes) - here)
+        store(net, node, inflow - _exchange(links, lanes, i, here, head, net)[0])
 
 
 @parallel
-def outflow(links: Links, lanes: Lanes, node: Array, head: Array, out: Array) -> None:
-    """The net flow out of each cell. `node` and the neighbours are rows of `head` and `out`."""
+def balance(links: Links, lanes: Lanes, arrays: Any, rate: float) -> None:
+    """net = source + rate storage (start - head) - K head, with the rows in the mesh's order."""
     bounds = links.bounds
     for part in prange(len(bounds) - 1):
-        _outflows(links, lanes, node, head, out, bounds[part], bounds[part + 1])
-    _outflows(links, lanes, node, head, out, bounds[-1], len(node))
+        _balance(links, lanes, arrays, rate, bounds[part], bounds[part + 1])
+    _balance(links, lanes, arrays, rate, bounds[-1], len(links.vertical))
 
 
 @serial
-def _turn(links: Links, lanes: Lanes, vectors: Any, keep: float, first: int, last: int) -> None:
+def _turn(links: Links, lanes: Lanes, vectors: Any, keep: float, first: int, last: int) -> Any:
     diagonal, z, p, q = vectors
+    nothing = product = spread(ZERO, lanes)
     for i in range(first, last):
         here = load(z, i, lanes) + spread(np.float32(keep), lanes) * load(p, i, lanes)
         store(p, i, here)
-        store(q, i, _outflow(links, lanes, i, here, p, q) + load(diagonal, i, lanes) * here)
+        outflow, work = _exchange(links, lanes, i, here, p, q)
+        tied = load(diagonal, i, lanes) * here
+        store(q, i, nothing - outflow - tied)
+        product += work + tied * here
+    return product
 
 
 @parallel
 def turn(links: Links, lanes: Lanes, vectors: Any, keep: float, sums: Array) -> None:
-    """With vectors (diagonal, z, p, q): p = z + keep p, q = A p, and `sums` adds up to p . q."""
-    bounds, p, q = links.bounds, vectors[2], vectors[3]
-    for part in prange(len(bounds) - 1):
-        _turn(links, lanes, vectors, keep, bounds[part], bounds[part + 1])
-    _turn(links, lanes, vectors, keep, bounds[-1], len(p))
-    for part in prange(len(sums)):
-        product = spread(ZERO, lanes)
-        for i in range(part * len(p) // len(sums), (part + 1) * len(p) // len(sums)):
-            product = product + load(p, i, lanes) * load(q, i, lanes)
-        store(sums, part, product)
+    """With vectors (diagonal, z, p, q): p = z + keep p, q = -A p, and `sums` adds up to p . A p."""
+    bounds, parts = links.bounds, len(links.bounds) - 1
+    for part in prange(parts):
+        store(sums, part, _turn(links, lanes, vectors, keep, bounds[part], bounds[part + 1]))
+    store(sums, parts, _turn(links, lanes, vectors, keep, bounds[-1], len(links.vertical)))
 
 
 @parallel
 def advance(
     lanes: Lanes, length: float, p: Array, q: Array, x: Array, b: Array, sums: Array
 ) -> None:
-    """x += length p and b -= length q. `sums` receives the largest |p|."""
+    """x += length p and b += length q. `sums` receives the largest |p|."""
     for part in prange(len(sums)):
         largest, step = spread(ZERO, lanes), spread(np.float32(length), lanes)
         for i in range(part * len(p) // len(sums), (part + 1) * len(p) // len(sums)):
             store(x, i, load(x, i, lanes) + step * load(p, i, lanes))
-            store(b, i, load(b, i, lanes) - step * load(q, i, lanes))
+            store(b, i, load(b, i, lanes) + step * load(q, i, lanes))
             largest = larger_size(largest, load(p, i, lanes))
         store(sums, part, largest)
 

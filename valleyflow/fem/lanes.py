@@ -128,5 +128,6 @@ for _symbol, _instruction in {
     operator.sub: "fsub",
     operator.isub: "fsub",
     operator.mul: "fmul",
+    operator.truediv: "fdiv",
 }.items():
     _arithmetic(_symbol, _instruction)

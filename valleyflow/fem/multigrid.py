@@ -5,18 +5,22 @@ of step length or of active drains touches nothing but the columns. The caller c
 precision, which is why a loose solution in single precision is enough.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 
+import numba
 import numpy as np
 from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.fem import kernels
-from valleyflow.fem.assembly import Network
+from valleyflow.fem.assembly import Network, incidence
 from valleyflow.fem.coarsening import Graph
+from valleyflow.fem.linear import Correction
 
-_REDUCTION = 0.07
+_REDUCTION = 0.2
 _MOST_CYCLES = 60
 _STIFF = 1e6
 
@@ -46,6 +50,10 @@ class MultigridSolver:
         self._order, self._place = order, np.argsort(order).astype(np.uint32)
         self._exact = links._replace(neighbour=order[links.neighbour])
         self._levels.append(_level(links, width))
+        self._storage, self._single_storage = (
+            network.storage,
+            _single(network.storage[order], width),
+        )
         vertical = network.vertical
         while len(graph.edges):
             graph, prolongation = graph.coarsened()
@@ -57,63 +65,104 @@ class MultigridSolver:
             order = coarse_order
         self._direction, self._solution = (np.zeros((nodes, width), np.float32) for _ in range(2))
 
-    def outflow(self, head: Floats) -> Floats:
-        rows, out = head.reshape(-1, self._layers), np.empty((len(self._order), self._layers))
-        kernels.outflow(self._exact, (0,) * self._layers, self._order, rows, out)
-        return out.ravel()
+    def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
+        net = np.empty_like(head)
+        rows = (vector.reshape(-1, self._layers) for vector in (head, start, source, net))
+        with self._threads():
+            kernels.balance(
+                self._exact, (0,) * self._layers, (self._order, self._storage, *rows), rate
+            )
+        return net
 
-    def solve(self, diagonal: Floats, residual: Floats, held: Integers, enough: float) -> Floats:
-        top = self._levels[0]
-        kernels.copy_rows(diagonal.reshape(-1, self._layers), self._order, top.diagonal)
-        kernels.copy_rows(residual.reshape(-1, self._layers), self._order, top.columns.b)
-        self._factor(self._place[held // self._layers], held % self._layers)
-        self._conjugate_gradients(enough)
-        change = np.empty_like(residual)
-        kernels.copy_rows(self._solution, self._place, change.reshape(-1, self._layers))
+    def solve(
+        self,
+        rate: float,
+        ties: list[tuple[Integers, Floats]],
+        residual: Floats,
+        held: Integers,
+        enough: float,
+    ) -> Correction:
+        top, change = self._levels[0], np.empty_like(residual)
+        np.multiply(self._single_storage, np.float32(rate), out=top.diagonal)
+        for cells, conductance in ties:
+            acting = np.flatnonzero(conductance)
+            np.add.at(
+                top.diagonal.ravel(), self._slots(cells[acting]), conductance[acting].astype("f4")
+            )
+        with self._threads():
+            kernels.copy_rows(residual.reshape(-1, self._layers), self._order, top.columns.b)
+            self._factor(self._slots(held))
+            energy, error = self._conjugate_gradients(enough)
+            kernels.copy_rows(self._solution, self._place, change.reshape(-1, self._layers))
         change[held] = 0
-        return change
+        return Correction(change, energy, error)
 
-    def _factor(self, nodes: Integers, layers: Integers) -> None:
+    def _slots(self, cells: Integers) -> Integers:
+        """Where cells are in the first level's flat arrays."""
+        nodes, layers = np.divmod(cells, self._layers)
+        return self._place[nodes] * len(self._lanes) + layers
+
+    @contextmanager
+    def _threads(self) -> Iterator[None]:
+        """Threads only slow a mesh that is too small to be cut into parts."""
+        allowed = numba.get_num_threads()
+        numba.set_num_threads(min(allowed, len(self._exact.bounds)))
+        try:
+            yield
+        finally:
+            numba.set_num_threads(allowed)
+
+    def _factor(self, held: Integers) -> None:
         """Held cells are tied down stiffly. Coarse levels see a tie no stiffer than a neighbour."""
         top = self._levels[0]
+        nodes, layers = np.divmod(held, len(self._lanes))
         tie = top.lateral[nodes, layers] + top.links.vertical[nodes].sum(axis=1)
         top.diagonal[nodes, layers] += 4 * tie
         for (fine, coarse), (rows, _) in zip(pairwise(self._levels), self._transfers, strict=True):
             kernels.restrict(rows, self._lanes, fine.diagonal, coarse.diagonal)
         top.diagonal[nodes, layers] *= _STIFF
         for level in self._levels:
-            kernels.factor(level.lateral, level.links.vertical, level.diagonal, *level.columns[:2])
+            kernels.factor(
+                self._lanes, level.lateral, level.links.vertical, level.diagonal, level.columns
+            )
 
-    def _conjugate_gradients(self, enough: float) -> None:
-        """Stop when a step is small: beside those before it, or than `enough` in every cell."""
+    def _conjugate_gradients(self, enough: float) -> tuple[float, float]:
+        """Stop when a step is small beside those before it, or leaves an error under `enough`.
+
+        Returns b . x, and the error: what the steps to come would add if they went on shrinking.
+        """
         top, lanes = self._levels[0], self._lanes
         _, _, b, z, q = top.columns
         self._solution.fill(0)
-        energy, previous = 0.0, np.inf
+        energy, error, previous, gained = 0.0, 0.0, np.inf, 0.0
         for _ in range(_MOST_CYCLES):
             product = self._cycle()
-            if not product > 0:
-                break
+            if product <= 0:
+                return energy, 0.0
             vectors = (top.diagonal, z, self._direction, q)
             kernels.turn(top.links, lanes, vectors, product / previous, top.sums)
             length = product / top.sums.sum(dtype=float)
             kernels.advance(lanes, length, self._direction, q, self._solution, b, top.sums)
-            gain, previous = length * product, product
-            energy += gain
-            if gain < _REDUCTION**2 * energy or length * top.sums.max() < enough:
+            gain = length * product
+            shrinking = np.clip(np.sqrt(gain / gained), 0.33, 0.95) if gained else 0.8
+            error = length * float(top.sums.max()) * shrinking / (1 - shrinking)
+            energy, previous, gained = energy + gain, product, gain
+            # One more cycle is cheaper than another pass, if it will finish the job.
+            if not error > enough or (gain < _REDUCTION**2 * energy and error > 8 * enough):
                 break
+        return energy, error
 
     def _cycle(self) -> float:
         """One V-cycle for the first level's b. Returns b . x."""
         lanes, stages = self._lanes, list(zip(pairwise(self._levels), self._transfers, strict=True))
         for (fine, coarse), (rows, _) in stages:
-            kernels.sweep(fine.links, fine.columns, lanes, 1, fine.sums)
+            kernels.sweep_forward(fine.links, fine.columns, lanes)
             kernels.restrict(rows, lanes, fine.columns.r, coarse.columns.b)
         last = self._levels[-1]
-        kernels.sweep(last.links, last.columns, lanes, 1, last.sums)
+        kernels.sweep_forward(last.links, last.columns, lanes)
         for (fine, coarse), (_, rows) in reversed(stages):
             kernels.prolong(rows, lanes, coarse.columns.x, fine.columns.x, fine.columns.r)
-            kernels.sweep(fine.links, fine.columns, lanes, -1, fine.sums)
+            kernels.sweep_backward(fine.links, fine.columns, lanes, fine.sums)
         self.cycles += 1
         return float(self._levels[0].sums.sum(dtype=float))
 
@@ -129,23 +178,23 @@ def _in_sweep_order(graph: Graph, vertical: Floats) -> tuple[Integers, kernels.L
     return order.astype(np.uint32), links
 
 
+def _single(values: Floats, width: int) -> np.ndarray:
+    """In single precision, with idle lanes added up to a width that suits the processor."""
+    padded = np.zeros((len(values), width), np.float32)
+    padded[:, : values.shape[1]] = values
+    return padded
+
+
 def _level(links: kernels.Links, width: int) -> Level:
-    nodes, layers = links.vertical.shape
-
-    def single(values: Floats) -> np.ndarray:
-        return np.pad(values.astype(np.float32), ((0, 0), (0, width - layers)))
-
-    owner = np.repeat(np.arange(nodes), np.diff(links.start))
-    lateral = np.column_stack(
-        [
-            np.bincount(owner, c, nodes) + np.bincount(links.neighbour, c, nodes)
-            for c in links.horizontal.T
-        ]
-    )
+    nodes = len(links.vertical)
+    edges = np.column_stack([np.repeat(np.arange(nodes), np.diff(links.start)), links.neighbour])
+    lateral = _single(abs(incidence(edges, nodes)).T @ links.horizontal, width)
     diagonal, *vectors = (np.zeros((nodes, width), np.float32) for _ in range(6))
-    links = links._replace(horizontal=single(links.horizontal), vertical=single(links.vertical))
+    links = links._replace(
+        horizontal=_single(links.horizontal, width), vertical=_single(links.vertical, width)
+    )
     sums = np.zeros((len(links.bounds), width), np.float32)
-    return Level(links, kernels.Columns(*vectors), single(lateral), diagonal, sums)
+    return Level(links, kernels.Columns(*vectors), lateral, diagonal, sums)
 
 
 def _rows(matrix: sparse.sparray) -> kernels.Rows:

@@ -148,7 +148,7 @@ def _joined(lines: object) -> Objects:
     return simple_parts(shapely.line_merge(lines), 1)[0]
 
 
-def _faces(linework: Linework, domain: shapely.Geometry) -> Objects:
+def faces_within(linework: Linework, domain: shapely.Geometry) -> Objects:
     """The faces of a drawing that lie mostly in the domain."""
     faces = shapely.get_parts(shapely.polygonize(as_lines(linework.segments)))
     inside = shapely.covers(domain, faces)
@@ -159,7 +159,7 @@ def _faces(linework: Linework, domain: shapely.Geometry) -> Objects:
 
 def _within(linework: Linework, domain: shapely.Geometry) -> tuple[Linework, Objects]:
     """The part of a drawing that bounds its faces or lies in them, and those faces."""
-    faces = _faces(linework, domain)
+    faces = faces_within(linework, domain)
     area = shapely.coverage_union_all(faces)
     lines = as_lines(linework.segments)
     on_outline = _touching(area.boundary, shapely.centroid(lines), 1e-4 * shapely.length(lines))
@@ -169,7 +169,7 @@ def _within(linework: Linework, domain: shapely.Geometry) -> tuple[Linework, Obj
     role = np.where(on_outline, OUTLINE, LINE)
     marked = Linework(linework.vertices, linework.rank, linework.edges, role)
     kept = marked.keeping(on_outline | (inner & (linework.role & LINE > 0)), points)
-    return kept, _faces(kept, area)
+    return kept, faces_within(kept, area)
 
 
 def _touching(shape: shapely.Geometry, points: Objects, distance: Floats) -> Booleans:

@@ -1,18 +1,22 @@
 """Filling a drawing with triangles. Gmsh runs in a child process, where it can do no harm."""
 
+import os
 import pickle
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Integers
+from valleyflow.arrays import Floats, Integers
 from valleyflow.errors import RunError
 from valleyflow.mesh.cleaning import Drawing
 from valleyflow.mesh.planar import as_complex, segments_of
+from valleyflow.mesh.tiling import split_into_jobs
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.system import GMSH_LIBRARIES, install_advice
 
@@ -21,21 +25,17 @@ _SECONDS_PER_NODE = 0.005
 
 
 def triangulate(drawing: Drawing) -> TriangleMesh:
-    linework = drawing.linework
     domain = shapely.coverage_union_all(drawing.faces)
-    samples, sample_triangles = drawing.size.background(domain, linework.vertices)
-    # Gmsh's tolerances suit coordinates near zero.
-    origin = linework.vertices.mean(axis=0).round()
-    job = {
-        "vertices": linework.vertices - origin,
-        "edges": linework.edges,
-        "faces": _describe_faces(drawing),
-        "sizes": (samples - np.append(origin, 0))[sample_triangles],
-    }
-    nodes, triangles = _run_gmsh(job, timeout=30 + 10 * len(samples) * _SECONDS_PER_NODE)
-    nodes += origin
-    nodes[: len(linework.vertices)] = linework.vertices
-    mesh = TriangleMesh.tidy(nodes, triangles)
+    samples, expected = drawing.size.samples(domain)
+    jobs = split_into_jobs(drawing, samples, expected)
+    fill = partial(
+        _fill, samples=samples, timeout=60 + _SECONDS_PER_NODE * expected.sum() / len(jobs)
+    )
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        parts = list(pool.map(fill, jobs))
+    firsts = np.cumsum([0, *(len(nodes) for nodes, _ in parts)])
+    triangles = np.vstack([triangles + firsts[n] for n, (_, triangles) in enumerate(parts)])
+    mesh = TriangleMesh.tidy(np.vstack([nodes for nodes, _ in parts]), triangles)
     if abs(mesh.areas.sum() / domain.area - 1) > 1e-6 or mesh.areas.min() <= 0:
         x, y = shapely.symmetric_difference(domain, mesh.polygon).point_on_surface().coords[0]
         raise RunError(
@@ -43,6 +43,19 @@ def triangulate(drawing: Drawing) -> TriangleMesh:
             "Try a slightly different size, or simplify the features there."
         )
     return mesh.renumbered()
+
+
+def _fill(drawing: Drawing, samples: Floats, timeout: float) -> tuple[Floats, Integers]:
+    vertices = drawing.linework.vertices
+    origin = vertices.mean(axis=0).round()  # Gmsh's tolerances suit coordinates near zero.
+    job = {
+        "vertices": vertices - origin,
+        "edges": drawing.linework.edges,
+        "faces": _describe_faces(drawing),
+        "sizes": drawing.size.background(vertices, samples) - np.append(origin, 0),
+    }
+    nodes, triangles = _run_gmsh(job, timeout)
+    return np.vstack([vertices, nodes[len(vertices) :] + origin]), triangles
 
 
 def _describe_faces(drawing: Drawing) -> list[dict[str, list]]:

@@ -11,13 +11,13 @@ import shapely
 
 from valleyflow.arrays import Booleans, Floats, Integers, Objects, first_of_each
 from valleyflow.mesh.planar import along, as_lines, cross, norm, point_at
-from valleyflow.mesh.resample import CORNER, PINNED, resample, thin
+from valleyflow.mesh.resample import CORNER, PINNED, PLAIN, resample, thin
 from valleyflow.mesh.sizing import SizeField
 
 MERGE = 0.45
 GAP = 0.3
 OUTLINE, LINE = 1, 2
-POINT = PINNED + 1
+YIELDING, POINT = PLAIN - 1, PINNED + 1
 _MOST_ROUNDS = 60
 
 
@@ -98,10 +98,13 @@ class Linework:
         return self._split(*self._near(size, np.arange(len(self.edges))))
 
     def _uncrossed(self) -> "Linework":
-        lines = as_lines(self.segments)
-        pairs = shapely.STRtree(lines).query(lines, "crosses")
-        a, b = pairs[:, pairs[0] < pairs[1]]
-        one, other = self.segments[a], self.segments[b]
+        segments = self.segments
+        lines = as_lines(segments)
+        a, b = shapely.STRtree(lines).query(lines)
+        apart = (a < b) & (self.edges[a, :, None] != self.edges[b, None]).all(axis=(1, 2))
+        a, b = a[apart], b[apart]
+        a, b = np.compress(shapely.crosses(lines[a], lines[b]), [a, b], axis=1)
+        one, other = segments[a], segments[b]
         heading = other[:, 1] - other[:, 0]
         fraction = cross(other[:, 0] - one[:, 0], heading) / cross(one[:, 1] - one[:, 0], heading)
         new = len(self.vertices) + np.arange(len(a))
@@ -109,7 +112,9 @@ class Linework:
             [self.vertices, point_at(one, np.nan_to_num(fraction).clip(0, 1))]
         )
         drawing = replace(
-            self, vertices=vertices, rank=np.append(self.rank, np.full(len(a), CORNER))
+            self,
+            vertices=vertices,
+            rank=np.append(self.rank, np.minimum(CORNER, self.rank[self.edges[b]].min(axis=1))),
         )
         return drawing._split(np.concatenate([a, b]), np.tile(new, 2))
 

@@ -6,8 +6,10 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay, KDTree
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Floats
 
+# The area that one node takes up among equilateral triangles, in squared sizes.
+NODE_AREA = 3**0.5 / 2
 _QUADRANTS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
@@ -32,7 +34,7 @@ class SizeField:
         sizes = np.full(len(points), float(self.largest))
         for source in self.sources:
             reach = (self.largest - source.size) / self.growth + source.size
-            distance = source.points.query(points, distance_upper_bound=reach, workers=-1)[0]
+            distance = source.points.query(points, distance_upper_bound=reach)[0]
             # A line between its points is no farther from itself than at them.
             distance = np.sqrt(np.maximum(distance**2 - (source.size / 4) ** 2, 0))
             if source.filled is not None:
@@ -56,28 +58,30 @@ class SizeField:
             field = field.refined(geometry[rounded == size], size)
         return field
 
-    def cells(self, domain: shapely.Geometry, fineness: float) -> tuple[Floats, Floats]:
-        """Centres and widths of squares that cover a domain, each at most `fineness` sizes wide."""
-        low, high = np.reshape(domain.bounds, (2, 2))
-        centres, width = (low + high)[None] / 2, 1.02 * np.max(high - low)
-        done = []
-        while len(centres):
-            coarse = width > fineness * self(centres)
-            coarse[coarse] = shapely.intersects(
-                domain,
-                shapely.box(*(centres[coarse] - width / 2).T, *(centres[coarse] + width / 2).T),
-            )
-            done.append(np.column_stack([centres[~coarse], np.full((~coarse).sum(), width)]))
-            width /= 2
-            centres = (centres[coarse, None] + _QUADRANTS * width / 2).reshape(-1, 2)
-        cells = np.concatenate(done)
-        return cells[:, :2], cells[:, 2]
-
-    def background(self, domain: shapely.Geometry, vertices: Floats) -> tuple[Floats, Integers]:
-        """Points as (x, y, size) and triangles between them, for Gmsh to interpolate in."""
+    def samples(self, domain: shapely.Geometry) -> tuple[Floats, Floats]:
+        """Points a few sizes apart all over a domain, and the nodes to expect round each."""
         shapely.prepare(domain)
         low, high = np.reshape(domain.bounds, (2, 2))
-        frame = (low + high) / 2 + _QUADRANTS * np.max(high - low)
-        points = np.concatenate([self.cells(domain, 4)[0], vertices, frame])
-        triangles = Delaunay(points - low).simplices
-        return np.column_stack([points, self(points)]), triangles
+        centres, width = (low + high)[None] / 2, 1.02 * np.max(high - low)
+        places, nodes = [], []
+        while len(centres):
+            across = width / self(centres)
+            inside = shapely.intersects(
+                domain, shapely.box(*(centres - width / 2).T, *(centres + width / 2).T)
+            )
+            coarse = inside & (across > 4)
+            places.append(centres[~coarse])
+            nodes.append((inside * across**2 / NODE_AREA)[~coarse])
+            width /= 2
+            centres = (centres[coarse, None] + _QUADRANTS * width / 2).reshape(-1, 2)
+        return np.concatenate(places), np.concatenate(nodes)
+
+    def background(self, vertices: Floats, samples: Floats) -> Floats:
+        """Triangles with (x, y, size) at their corners, that cover the vertices' surroundings."""
+        low, high = vertices.min(axis=0), vertices.max(axis=0)
+        near = (np.abs(samples - (low + high) / 2) < (high - low) / 2 + 4 * self.largest).all(
+            axis=1
+        )
+        frame = (low + high) / 2 + _QUADRANTS * (np.max(high - low) + 4 * self.largest)
+        points = np.concatenate([samples[near], vertices, frame])
+        return np.column_stack([points, self(points)])[Delaunay(points - low).simplices]

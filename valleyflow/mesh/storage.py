@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from valleyflow.errors import InputError
-from valleyflow.mesh.planar import as_complex
 from valleyflow.mesh.triangles import TriangleMesh
 
 
@@ -37,9 +36,7 @@ def read_mesh(path: Path, name: str) -> TriangleMesh:
 
 
 def _checked(points: np.ndarray, triangles: np.ndarray, name: str) -> TriangleMesh:
-    # Nodes that coincide would be a wall to the flow; formats like STL repeat them all.
-    _, first, same = np.unique(as_complex(points), return_index=True, return_inverse=True)
-    mesh = TriangleMesh.tidy(points, first[same][triangles])
+    mesh = TriangleMesh.tidy(points, triangles)
     flat = ~(mesh.areas > 0)
     folded = (np.bincount(mesh.opposite_edges.ravel()) > 2)[mesh.opposite_edges].any(axis=1)
     for bad, fault in ((flat, "has no area"), (folded, "overlaps another")):

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from valleyflow.arrays import Booleans, Floats, Integers, sum_by
-from valleyflow.mesh.planar import angle_between, cross, norm
+from valleyflow.mesh.planar import angle_between, as_complex, cross, norm
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,9 @@ class TriangleMesh:
 
     @classmethod
     def tidy(cls, nodes: Floats, triangles: Integers) -> "TriangleMesh":
-        """A mesh with unused nodes dropped and all triangles turned counterclockwise."""
+        """A mesh with coinciding nodes joined, unused ones dropped, and triangles turned."""
+        _, first, same = np.unique(as_complex(nodes), return_index=True, return_inverse=True)
+        triangles = first[same][triangles]
         used = np.zeros(len(nodes), bool)
         used[triangles] = True
         mesh = cls(np.array(nodes[used, :2], float), (np.cumsum(used) - 1)[triangles])

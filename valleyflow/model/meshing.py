@@ -19,6 +19,7 @@ from valleyflow.errors import InputError, gather_all, under_key
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.generate import triangulate
 from valleyflow.mesh.overlay import Overlay
+from valleyflow.mesh.sizing import NODE_AREA
 from valleyflow.mesh.storage import read_mesh, write_mesh
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.version import FORMAT, VERSION
@@ -115,12 +116,12 @@ def _refinement(files: Files, refine: schema.Refine, key: str) -> Refinement:
 def _require_modest_size(
     domain: shapely.Geometry, refinements: list[Refinement], size: float, growth: float
 ) -> None:
-    """A node takes up 0.87 size^2, and a line has 2 / (0.87 size growth) beside each unit of it."""
-    nodes = domain.area / (0.87 * size**2)
+    """Estimate the nodes from the areas, and from the bands of growing size beside the lines."""
+    nodes = domain.area / (NODE_AREA * size**2)
     for refinement in refinements:
         inside = shapely.clip_by_rect(refinement.geometry, *domain.bounds)
-        nodes += shapely.area(inside).sum() / (0.87 * refinement.size**2)
-        nodes += shapely.length(inside).sum() * 2 / (0.87 * refinement.size * growth)
+        nodes += shapely.area(inside).sum() / (NODE_AREA * refinement.size**2)
+        nodes += shapely.length(inside).sum() * 2 / (NODE_AREA * refinement.size * growth)
     with under_key("mesh.size"):
         if nodes > MOST_NODES:
             raise InputError(

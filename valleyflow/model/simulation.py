@@ -12,7 +12,8 @@ from valleyflow.case.calendar import ALWAYS, iso
 from valleyflow.case.units import FLOW
 from valleyflow.errors import RunError, listing
 from valleyflow.fem.direct import DirectSolver
-from valleyflow.fem.flow import LinearSolver, NoSteadyState, NotConverged, Solution, Step
+from valleyflow.fem.flow import NoSteadyState, NotConverged, Solution, Step
+from valleyflow.fem.linear import LinearSolver
 from valleyflow.model.build import Model, Terms
 from valleyflow.postproc.ledger import Ledger
 

@@ -20,17 +20,12 @@ class Ledger:
 
     def enter(self, term_counts: Mapping[str, int], solution: Solution, duration: float) -> None:
         """Add a step. Its terms came in the order of the components, so many for each."""
-        flows = iter(solution.flows)
-        components = {name: list(islice(flows, count)) for name, count in term_counts.items()}
-        for name, arrays in (components | {STORAGE: [solution.release]}).items():
-            self.volumes[name] += duration * sum(map(_in_and_out, arrays))
+        totals = iter(solution.totals)
+        for name, count in {**term_counts, STORAGE: 1}.items():
+            self.volumes[name] += duration * sum(islice(totals, count))
 
     @property
     def error(self) -> float:
         """The imbalance, as a share of the larger of inflow and outflow."""
         inflow, outflow = np.sum(list(self.volumes.values()), axis=0)
         return float(abs(inflow - outflow) / max(inflow, outflow)) if inflow or outflow else 0.0
-
-
-def _in_and_out(flow: Floats) -> Floats:
-    return np.abs([np.maximum(flow, 0).sum(), np.minimum(flow, 0).sum()])

@@ -23,6 +23,7 @@ class HeadsFile:
         self._unit = _ascii(length_unit)
         self._placed: dict[str, str] = {}
         self._file = netCDF4.Dataset(path, "w")
+        self._file.set_fill_off()
         self._file.setncatts(
             {
                 "Conventions": "CF-1.9 UGRID-1.0",
@@ -77,7 +78,7 @@ class HeadsFile:
     def append(self, days: float, head: Floats) -> None:
         record = len(self._file["time"])
         self._file["time"][record] = days
-        for layer, values in enumerate(head.T, 1):
+        for layer, values in enumerate(_by_layer(head), 1):
             self._file[HEAD.format(layer)][record] = values
 
     def close(self) -> None:
@@ -104,6 +105,14 @@ class HeadsFile:
         )
         variable.setncatts(about)
         return variable
+
+
+def _by_layer(head: Floats) -> Floats:
+    """The transpose, made in pieces that fit in the cache."""
+    layers = np.empty(head.shape[::-1])
+    for first in range(0, len(head), 4096):
+        layers[:, first : first + 4096] = head[first : first + 4096].T
+    return layers
 
 
 def _ascii(text: str) -> str:

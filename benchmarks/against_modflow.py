@@ -1,0 +1,157 @@
+"""Time valleyflow and MODFLOW 6 on the same model, and compare their heads.
+
+Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune]
+
+`mf6` is taken from the PATH. Both programs run as whole processes, with the mesh already made and
+a head tolerance of 0.1 mm, and both write heads and budgets for every month. With --tune, MODFLOW
+first tries each of several solver settings on a short run, and keeps the fastest.
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import rasterio
+from common import make_valley, report_of, timed, valleyflow, warm_up
+
+TOLERANCE = 1e-4
+# Inner iterations allowed, and relaxation. More fill than ILU(0) is many times slower.
+SETTINGS = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
+VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast")
+
+
+def layer(thickness: float, kh: str, top: bool, kv: str = "kh / 500") -> str:
+    storage = "storativity = 0.12" if top else "ss = 6.5e-5"
+    keys = f'thickness = "{thickness} * depth_factor"\nkh = "{kh}"\nkv = "{kv}"'
+    return f"[[layer]]\n{keys}\n{storage}\n\n"
+
+
+def with_layers(text: str, layers: list[str], pumped: list[int]) -> str:
+    above, below = text[: text.index("[[layer]]")], text[text.index("[[boundary]]") :]
+    return above + "".join(layers) + below.replace("[2, 3, 4]", str(pumped))
+
+
+def stretch_raster(case: Path, number: int) -> str:
+    """A layer's conductivity with its pattern stretched to span 0.001 to 1000 m/day."""
+    with rasterio.open(case / f"kh{number}.tif") as source:
+        profile, decades = source.profile, np.log10(source.read(1))
+    with rasterio.open(case / f"wide{number}.tif", "w", **profile) as target:
+        target.write(10 ** (6 * (decades - decades.min()) / np.ptp(decades) - 3), 1)
+    return f"wide{number}.tif"
+
+
+def write_variant(case: Path, variant: str) -> None:
+    text = (case / "case.toml").read_text()
+    if variant == "steady":
+        text = re.sub(r"\[time\].*?\n\n", "", text, flags=re.DOTALL)
+    elif variant.endswith("-layer"):
+        count = int(variant.removesuffix("-layer"))
+        layers = [layer(575 / count, f"kh{k % 7 + 1}.tif", k == 0) for k in range(count)]
+        text = with_layers(text, layers, [2, 3, 4][: max(count - 1, 0)] or [1])
+    elif variant == "contrast":
+        layers = [
+            layer(b, stretch_raster(case, k), k == 1)
+            for k, b in enumerate([25, 40, 50, 60, 80, 120], 1)
+        ]
+        layers.insert(4, layer(20, "0.001", top=False, kv="0.00001"))
+        text = with_layers(text, layers, [2, 3, 4])
+    (case / "case.toml").write_text(text)
+
+
+def set_solver(folder: Path, settings: tuple[int, float]) -> None:
+    """Only the head tolerance binds MODFLOW. valleyflow must also close its budget."""
+    inner, relaxation = settings
+    (folder / "model.ims").write_text(
+        f"BEGIN NONLINEAR\nOUTER_DVCLOSE {TOLERANCE}\nOUTER_MAXIMUM 2000\nEND NONLINEAR\n"
+        f"BEGIN LINEAR\nINNER_MAXIMUM {inner}\nINNER_DVCLOSE {TOLERANCE}\nINNER_RCLOSE 1e9\n"
+        f"LINEAR_ACCELERATION CG\nRELAXATION_FACTOR {relaxation}\nEND LINEAR\n"
+    )
+
+
+def tune(case: Path, folder: Path, steady: bool) -> tuple[int, float]:
+    short = [] if steady else ["--set=time.end=1970-02-01"]
+    valleyflow("export", case, "--to", "modflow6", "--out", folder, *short)
+    seconds = {}
+    for settings in SETTINGS:
+        set_solver(folder, settings)
+        try:
+            seconds[settings] = timed("mf6", folder=folder).seconds
+        except subprocess.CalledProcessError:
+            seconds[settings] = np.inf
+        print(f"    MODFLOW with {settings}: {seconds[settings]:.1f} s", flush=True)
+    shutil.rmtree(folder)
+    return min(seconds, key=seconds.__getitem__)
+
+
+def our_heads(results: Path) -> Iterator[np.ndarray]:
+    layers = report_of(results)["layers"]
+    with netCDF4.Dataset(results / "heads.nc") as file:
+        file.set_auto_mask(False)
+        for record in range(len(file["time"])):
+            yield np.array([file[f"head_layer_{k}"][record] for k in range(1, layers + 1)])
+
+
+def modflow_heads(folder: Path, nodes: int, layers: int) -> np.ndarray:
+    record = np.dtype([("header", "V52"), ("head", "<f8", nodes)])
+    return np.memmap(folder / "model.hds", record, "r")["head"].reshape(-1, layers, nodes)
+
+
+def differences(ours: Iterator[np.ndarray], theirs: Iterator[np.ndarray]) -> str:
+    errors = (a - b for a, b in zip(ours, theirs, strict=True))
+    squares, largest = np.array([(np.mean(e**2), np.abs(e).max()) for e in errors]).T
+    return f"{np.sqrt(squares.mean()):.2g} m rms, {largest.max():.2g} m at most"
+
+
+def compare(scratch: Path, variant: str, months: int, tuned: bool) -> None:
+    case = make_valley(scratch / "valley", months)
+    results, tight, modflow = case / "results", scratch / "tight", scratch / "modflow6"
+    write_variant(case, variant)
+    valleyflow("mesh", case)
+    warm_up(case, scratch)
+    print(f"{variant}:", flush=True)
+    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[0]
+    valleyflow("export", case, "--to", "modflow6", "--out", modflow)
+    set_solver(modflow, settings)
+
+    ours = valleyflow("run", case)
+    theirs = timed("mf6", folder=modflow)
+    valleyflow("run", case, "--out", tight, f"--set=solver.head_tolerance={TOLERANCE / 100}")
+    report = report_of(results)
+    nodes, layers, steps = report["nodes"], report["layers"], report["steps"]
+    exact, peer = our_heads(tight), iter(modflow_heads(modflow, nodes, layers))
+    print(
+        f"    {nodes:,} nodes, {layers} layers, {report['cycles'] / steps:.1f} cycles a step",
+        f"valleyflow {ours}; MODFLOW 6 {theirs}; {theirs.seconds / ours.seconds:.1f} times faster",
+        f"against a tolerance 100 times tighter: {differences(our_heads(results), exact)}",
+        f"against MODFLOW 6: {differences(our_heads(results), peer)}",
+        f"the budget closes to {report['balance_error']:.0e}",
+        sep="\n    ",
+        flush=True,
+    )
+    shutil.rmtree(tight)
+    shutil.rmtree(modflow)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path, help="a folder with some gigabytes free")
+    parser.add_argument("variants", nargs="*", help=f"from {', '.join(VARIANTS)}")
+    parser.add_argument("--months", type=int, default=120)
+    parser.add_argument("--tune", action="store_true")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.variants) - set(VARIANTS):
+        parser.error(f"there is no variant {unknown.pop()}")
+    if not shutil.which("mf6"):
+        sys.exit("This needs MODFLOW 6 as mf6 on the PATH.")
+    for variant in arguments.variants or ["base"]:
+        compare(arguments.scratch.absolute(), variant, arguments.months, arguments.tune)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""Time the parts of valleyflow at SACFEM2013's size. All inputs are invented.
+
+Usage: parts.py SCRATCH [PART ...]
+"""
+
+import argparse
+import json
+import shutil
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import shapely
+from common import HERE, make_valley, report_of, valleyflow, warm_up
+
+from valleyflow import Case
+from valleyflow.mesh.overlay import Overlay
+from valleyflow.mesh.storage import read_mesh
+from valleyflow.model.run import check
+
+
+def meshed_valley(scratch: Path, months: int) -> Path:
+    case = make_valley(scratch / "valley", months)
+    valleyflow("mesh", case)
+    return case
+
+
+def meshing(scratch: Path) -> None:
+    case = make_valley(scratch / "valley", 12)
+    shutil.rmtree(case / "results", ignore_errors=True)
+    cost = valleyflow("mesh", case)
+    nodes = json.loads((case / "results" / "mesh.json").read_text())["nodes"]
+    print(f"valleyflow mesh, {nodes:,} nodes, with its picture: {cost}")
+    shutil.rmtree(case / "results")
+    cost = valleyflow("check", case)
+    print(f"valleyflow check, which meshes and reads all the input: {cost}")
+
+
+def memory(scratch: Path) -> None:
+    warm_up(make_valley(scratch / "valley", 12), scratch)
+    for months in (12, 492):
+        case = meshed_valley(scratch, months)
+        cost, error = valleyflow("run", case), report_of(case / "results")["balance_error"]
+        print(f"{months} months: {cost}; the budget closes to {error:.0e}")
+    (case / "results" / "heads.nc").unlink()
+
+
+def scaling(scratch: Path) -> None:
+    warm_up(make_valley(scratch / "valley", 12), scratch)
+    for coarsen, months in ((4.2, 240), (1, 48), (0.235, 24)):
+        case = make_valley(scratch / f"valley-{coarsen}", months, coarsen)
+        cost, report = valleyflow("run", case), report_of(case / "results")
+        unknowns, timings = report["nodes"] * report["layers"], report["timings"]
+        each = (timings["solve"] + timings["write"]) / (unknowns * months)
+        print(
+            f"{report['nodes']:,} nodes, {months} months: {1e9 * each:.0f} ns for each unknown and "
+            f"step, {report['cycles'] / months:.1f} cycles a step; with meshing, {cost}"
+        )
+        shutil.rmtree(case)
+
+
+def small(scratch: Path) -> None:
+    case = make_valley(scratch / "small", 12, 13)
+    text = (case / "case.toml").read_text()
+    (case / "case.toml").write_text(text[: text.index("[time]")] + text[text.index("[fields]") :])
+    one_layer = ['--set=layer=[{thickness=100, kh="kh1.tif"}]', "--set=boundary.pumping.layers=[1]"]
+    for changes in (one_layer, []):
+        costs = [valleyflow("run", case, *changes) for _ in range(2)]
+        report = report_of(case / "results")
+        print(
+            f"steady, {report['nodes']:,} nodes, {report['layers']} layers, second run: {costs[1]}"
+        )
+
+
+def random_fields(domain: shapely.Geometry, count: int) -> np.ndarray:
+    """Polygons that tile the domain, as the fields of a land-use survey do."""
+    low, high = np.reshape(domain.bounds, (2, 2))
+    points = np.random.default_rng(1).uniform(low, high, (3 * count, 2))
+    centres = shapely.multipoints(points[shapely.contains_xy(domain, points)][:count])
+    return shapely.get_parts(shapely.voronoi_polygons(centres, extend_to=domain))
+
+
+def overlay(scratch: Path) -> None:
+    case = meshed_valley(scratch, 12)
+    mesh = read_mesh(case / "results" / "mesh.msh", "mesh.msh")
+    domain = shapely.from_geojson((case / "domain.geojson").read_text()).geoms[0]
+    fields = random_fields(domain, 100_000)
+    start = time.perf_counter()
+    laid = Overlay(mesh, domain)
+    shares = laid.shares(laid.clip(fields, 2), 2)
+    print(
+        f"overlay of {len(fields):,} fields, {shares.nnz:,} records: "
+        f"{time.perf_counter() - start:.1f} s; "
+        f"their area is off by {abs(shares.sum() / domain.area - 1):.0e}"
+    )
+
+
+def write_land(case: Path) -> dict:
+    """8 crops on 25 soils under 5 stations, in 42,000 fields, with 41 years of daily weather."""
+    random, example = np.random.default_rng(2), HERE.parent / "cases" / "sacramento"
+    crops = pd.read_csv(example / "crops.csv").crop
+    soils = pd.read_csv(example / "soils.csv").sample(25, replace=True, random_state=1)
+    soils["ksat [mm/day]"] *= random.lognormal(0, 0.5, 25)
+    soils.assign(soil=range(25)).to_csv(case / "soils.csv", index=False)
+    days = pd.date_range("1969-10-01", "2010-09-30", name="date")
+    winter = (1 + np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 15) / 365.25)) / 2
+    rain = (random.random((5, len(days))) < 0.4 * winter**1.6) * random.gamma(
+        0.8, 11, (5, len(days))
+    )
+    pd.DataFrame(rain.T, days).assign(eto=7.2 - 6.2 * winter).round(1).to_csv(case / "weather.csv")
+    content = json.loads((case / "domain.geojson").read_text())
+    fields = random_fields(shapely.geometry.shape(content["features"][0]["geometry"]), 42_000)
+    columns = {"crop": crops, "soil": range(25), "station": range(5), "district": range(20)}
+    land = pd.DataFrame(
+        {name: random.choice(list(of), len(fields)) for name, of in columns.items()}
+    )
+    content["features"] = [
+        {"type": "Feature", "properties": row, "geometry": json.loads(shape)}
+        for row, shape in zip(land.to_dict("records"), shapely.to_geojson(fields), strict=True)
+    ]
+    (case / "land.geojson").write_text(json.dumps(content))
+    return {
+        "land": "land.geojson",
+        "crops": example / "crops.csv",
+        "calendar": example / "calendar.csv",
+        "soils": "soils.csv",
+        "precipitation": {"series": "weather.csv", "key": "station", "unit": "mm/day"},
+        "reference_et": {"series": "weather.csv", "column": "eto", "unit": "mm/day"},
+        "supply": "200 MCM/year",
+    }
+
+
+def root_zone(scratch: Path) -> None:
+    folder = meshed_valley(scratch, 492)
+    case = Case.load(folder).with_changes({"rootzone": write_land(folder)})
+    model = check(case.settings, case.folder)
+    edges, zone = model.schedule.edges, model.root_zone.root_zone
+    zone.volumes(edges[12], edges[13])  # Compiles the kernel.
+    start = time.perf_counter()
+    for month in range(492):
+        zone.volumes(edges[month], edges[month + 1])
+    print(
+        f"root zone, {len(zone.columns):,} columns, {zone.land.areas.nnz:,} area records, "
+        f"41 years, summed to nodes by month: {time.perf_counter() - start:.1f} s"
+    )
+
+
+PARTS = {part.__name__: part for part in (meshing, overlay, root_zone, small, memory, scaling)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("scratch", type=Path, help="a folder with some gigabytes free")
+    parser.add_argument("parts", nargs="*", help=f"from {', '.join(PARTS)}")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {unknown.pop()}")
+    for name in arguments.parts or PARTS:
+        PARTS[name](arguments.scratch.absolute())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""What Newton's method asks of a linear solver. Vectors have one entry for each cell."""
+
+from typing import NamedTuple, Protocol
+
+from valleyflow.arrays import Floats, Integers
+
+
+class Correction(NamedTuple):
+    """A change of heads, its product with the residual, and the error likely left in it."""
+
+    change: Floats
+    energy: float
+    error: float
+
+
+class LinearSolver(Protocol):
+    """Holds the stiffness matrix K and the storage S of a network. `rate` is 1 / dt."""
+
+    cycles: int
+
+    def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
+        """source + rate S (start - head) - K head."""
+
+    def solve(
+        self,
+        rate: float,
+        ties: list[tuple[Integers, Floats]],
+        residual: Floats,
+        held: Integers,
+        enough: float,
+    ) -> Correction:
+        """Roughly the x of (K + rate S + ties) x = residual that is zero in the `held` cells.
+
+        `ties` pairs cells with conductances for the diagonal. An error of `enough` will do.
+        """
