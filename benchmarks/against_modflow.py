@@ -4,7 +4,8 @@ Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune]
 
 `mf6` is taken from the PATH. Both programs run as whole processes, with the mesh already made and
 a head tolerance of 0.1 mm, and both write heads and budgets for every month. With --tune, MODFLOW
-first tries each of several solver settings on a short run, and keeps the fastest.
+first tries each of several solver settings on a short run, and keeps the fastest. Without, it takes
+the first of them, or in the steady state the second.
 """
 
 import argparse
@@ -115,7 +116,7 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool) -> None:
     valleyflow("mesh", case)
     warm_up(case, scratch)
     print(f"{variant}:", flush=True)
-    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[0]
+    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[variant == "steady"]
     valleyflow("export", case, "--to", "modflow6", "--out", modflow)
     set_solver(modflow, settings)
 

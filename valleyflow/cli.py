@@ -133,3 +133,5 @@ def main() -> None:
     except MemoryError:
         terminal.complain("The machine ran out of memory. Use a coarser mesh or fewer layers.")
         sys.exit(1)
+    finally:
+        gc.freeze()  # Spares a last sweep through the libraries' objects on the way out.
