@@ -145,7 +145,7 @@ def main() -> None:
     parser.add_argument("variants", nargs="*", help=f"from {', '.join(VARIANTS)}")
     parser.add_argument("--months", type=int, default=120)
     parser.add_argument("--tune", action="store_true")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.variants) - set(VARIANTS):
         parser.error(f"there is no variant {unknown.pop()}")
     if not shutil.which("mf6"):

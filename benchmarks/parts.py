@@ -7,6 +7,7 @@ import argparse
 import json
 import shutil
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +16,12 @@ import shapely
 from common import HERE, make_valley, report_of, valleyflow, warm_up
 
 from valleyflow import Case
+from valleyflow.mesh.domain import clip
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.storage import read_mesh
-from valleyflow.model.run import check
+from valleyflow.model.context import Context
+from valleyflow.model.run import check, read_case
+from valleyflow.model.surface import Surface
 
 
 def meshed_valley(scratch: Path, months: int) -> Path:
@@ -88,7 +92,7 @@ def overlay(scratch: Path) -> None:
     fields = random_fields(domain, 100_000)
     start = time.perf_counter()
     laid = Overlay(mesh, domain)
-    shares = laid.shares(laid.clip(fields, 2), 2)
+    shares = laid.shares(clip(domain, fields, 2), 2)
     print(
         f"overlay of {len(fields):,} fields, {shares.nnz:,} records: "
         f"{time.perf_counter() - start:.1f} s; "
@@ -96,8 +100,8 @@ def overlay(scratch: Path) -> None:
     )
 
 
-def write_land(case: Path) -> dict:
-    """8 crops on 25 soils under 5 stations, in 42,000 fields, with 41 years of daily weather."""
+def write_land(case: Path, count: int) -> dict:
+    """8 crops on 25 soils under 5 stations, with 41 years of daily weather."""
     random, example = np.random.default_rng(2), HERE.parent / "cases" / "sacramento"
     crops = pd.read_csv(example / "crops.csv").crop
     soils = pd.read_csv(example / "soils.csv").sample(25, replace=True, random_state=1)
@@ -110,7 +114,7 @@ def write_land(case: Path) -> dict:
     )
     pd.DataFrame(rain.T, days).assign(eto=7.2 - 6.2 * winter).round(1).to_csv(case / "weather.csv")
     content = json.loads((case / "domain.geojson").read_text())
-    fields = random_fields(shapely.geometry.shape(content["features"][0]["geometry"]), 42_000)
+    fields = random_fields(shapely.geometry.shape(content["features"][0]["geometry"]), count)
     columns = {"crop": crops, "soil": range(25), "station": range(5), "district": range(20)}
     land = pd.DataFrame(
         {name: random.choice(list(of), len(fields)) for name, of in columns.items()}
@@ -133,20 +137,44 @@ def write_land(case: Path) -> dict:
 
 def root_zone(scratch: Path) -> None:
     folder = meshed_valley(scratch, 492)
-    case = Case.load(folder).with_changes({"rootzone": write_land(folder)})
+    case = Case.load(folder).with_changes({"rootzone": write_land(folder, 42_000)})
     model = check(case.settings, case.folder)
-    edges, zone = model.schedule.edges, model.root_zone.root_zone
-    zone.volumes(edges[12], edges[13])  # Compiles the kernel.
+    edges, zone = model.schedule.edges, model.root_zone
+    zone.stresses(edges[12], edges[13])  # Compiles the kernel.
     start = time.perf_counter()
     for month in range(492):
-        zone.volumes(edges[month], edges[month + 1])
+        zone.stresses(edges[month], edges[month + 1])
     print(
-        f"root zone, {len(zone.columns):,} columns, {zone.land.areas.nnz:,} area records, "
-        f"41 years, summed to nodes by month: {time.perf_counter() - start:.1f} s"
+        f"root zone, {len(zone.fields.root_zone.columns):,} columns, {zone.on_nodes.nnz:,} area "
+        f"records, 41 years, summed to nodes by month: {time.perf_counter() - start:.1f} s"
     )
 
 
-PARTS = {part.__name__: part for part in (meshing, overlay, root_zone, small, memory, scaling)}
+def monthly(scratch: Path) -> None:
+    """Rain is scaled by a map, so that no two fields are alike."""
+    folder = make_valley(scratch / "monthly", 360)
+    land = write_land(folder, 10_000) | {
+        "method": "monthly",
+        "precipitation": "rain * depth_factor",
+    }
+    rain = {"series": "weather.csv", "key": "station", "unit": "mm/day"}
+    case = Case.load(folder).with_changes({"rootzone": land, "fields.rain": rain})
+    start = time.perf_counter()
+    fields = read_case(case.settings, folder, lambda files: Surface(Context(files, [])).fields())
+    for year in fields.root_zone.years_over(*fields.span):
+        for month in pairwise(year.forcing.edges):
+            year.budget(*month)
+    middle = time.perf_counter()
+    case.demand()
+    print(
+        f"monthly root zone, {len(fields.root_zone.columns):,} units, 30 years: read and solved in "
+        f"{middle - start:.1f} s; with all of demand's files, {time.perf_counter() - middle:.1f} s"
+    )
+
+
+PARTS = {
+    part.__name__: part for part in (meshing, overlay, root_zone, monthly, small, memory, scaling)
+}
 
 
 def main() -> None:

@@ -71,6 +71,12 @@ class Site:
     def add(self, name, kind, **keys):
         self.settings["boundary"].append({"name": name, "type": kind, **keys})
 
+    def plant(self, east_edges, **columns):
+        """Fields side by side from the west, by default all on soil s in district d."""
+        fields = shapely.box([0, *east_edges[:-1]], 0, east_edges, 400)
+        columns = {"soil": ["s"] * len(fields), "district": ["d"] * len(fields)} | columns
+        self.settings["rootzone"]["land"] = self.shapes(fields, **columns)
+
     def observe(self, points, layer=1):
         layers = np.broadcast_to(layer, len(points))
         rows = [

@@ -2,10 +2,12 @@
 
 import re
 import shutil
+import tomllib
 from pathlib import Path
 
 from valleyflow.case import schema
-from valleyflow.model import crops
+from valleyflow.case.validate import salvage
+from valleyflow.model import crop_columns
 
 ROOT = Path(__file__).parents[1]
 
@@ -19,9 +21,25 @@ def test_every_key_and_column_is_documented():
         s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, schema.Section)
     ]
     keys = {key for section in sections for key in section.model_fields}
-    keys |= {*crops.CROP_COLUMNS, *crops.CALENDAR_COLUMNS, *crops.SOIL_COLUMNS}
-    code = " ".join(re.findall(r"`([^`\n]+)`", page("case-file.md") + page("root-zone.md")))
+    keys |= {*crop_columns.CROP_COLUMNS, *crop_columns.CALENDAR_COLUMNS, *crop_columns.SOIL_COLUMNS}
+    code = " ".join(
+        re.findall(
+            r"`([^`\n]+)`",
+            "".join(map(page, ["case-file.md", "root-zone.md", "water-supply.md", "demand.md"])),
+        )
+    )
     assert keys - set(re.findall(r"\w+", code)) == set()
+
+
+def test_toml_examples_use_known_keys():
+    examples = [
+        text
+        for path in ROOT.glob("docs/*.md")
+        for text in re.findall(r"```toml\n(.*?)```", page(path.name), re.DOTALL)
+    ]
+    assert len(examples) > 4
+    for text in examples:
+        assert salvage(schema.Settings, tomllib.loads(text))[1] == []
 
 
 def test_links_lead_somewhere():

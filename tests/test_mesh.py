@@ -8,6 +8,7 @@ from builders import line, net
 
 from valleyflow import Case, InputError
 from valleyflow.mesh.cleaning import Refinement, clean
+from valleyflow.mesh.domain import clip
 from valleyflow.mesh.generate import triangulate
 from valleyflow.mesh.overlay import Overlay
 
@@ -109,7 +110,7 @@ def test_tangled_lines_give_good_triangles_and_exact_lengths(seed):
     mesh = make(domain, 120, (streams, 35))
     assert_good(mesh, domain)
     overlay = Overlay(mesh, domain)
-    inside = overlay.clip(streams, 1)
+    inside = clip(domain, streams, 1)
     assert overlay.shares(inside, 1).sum(axis=1) == pytest.approx(shapely.length(inside))
 
 

@@ -31,7 +31,9 @@ def worst_miss(name, results, metres=1.0):
     return worst
 
 
-@pytest.mark.parametrize("name", ["pumping-test", "stream-depletion", "valley", "root-zone-daily"])
+@pytest.mark.parametrize(
+    "name", ["pumping-test", "stream-depletion", "valley", "root-zone-daily", "root-zone-monthly"]
+)
 def test_case_as_given(name, tmp_path):
     results = Case.load(REFERENCE / name).run(tmp_path)
     assert worst_miss(name, results) < 1
@@ -116,11 +118,12 @@ def test_valley_in_feet_and_hours(tmp_path):
     assert worst_imbalance(results) < 1e-5
 
 
-def test_root_zone_in_feet_and_seconds(tmp_path):
+@pytest.mark.parametrize("name", ["root-zone-daily", "root-zone-monthly"])
+def test_root_zone_in_feet_and_seconds(name, tmp_path):
     changes = {
         "units": {"length": "ft", "time": "s"},
         "mesh.size": 1000,
         "rootzone.supply.unit": "m3/day",
     }
-    results = Case.load(REFERENCE / "root-zone-daily").with_changes(changes).run(tmp_path)
-    assert worst_miss("root-zone-daily", results, FOOT) < 1
+    results = Case.load(REFERENCE / name).with_changes(changes).run(tmp_path)
+    assert worst_miss(name, results, FOOT) < 1

@@ -6,7 +6,7 @@ from builders import REFERENCE, net, node_heads
 
 from valleyflow import InputError
 from valleyflow.rootzone.daily import initial_state, simulate
-from valleyflow.rootzone.records import COLUMN, KINDS, MONTH, Day
+from valleyflow.rootzone.records import COLUMN, KINDS, MONTH, Balance, Weather
 from valleyflow.rootzone.weather import as_storms
 
 IDC = REFERENCE / "idc-columns"
@@ -19,11 +19,13 @@ def idc_inputs():
         kind=table.kind.map(KINDS.index),
         crop=table.index,
         weather=0,
+        efficiency=1,
+        irrigated_fraction=1,
         ksat=table.ksat_mm_per_day,
         van_genuchten=table.conductivity_law == "van_genuchten",
         trigger_at_end=table.trigger_on == "end",
     )
-    schedules = pd.read_csv(IDC / "schedules.csv").assign(urban_use=0)
+    schedules = pd.read_csv(IDC / "schedules.csv").assign(urban_use=0, et=0)
     schedules.columns = schedules.columns.str.replace("_mm.*", "", regex=True).str.replace(
         "decomp_water", "decomposition"
     )
@@ -34,6 +36,11 @@ def idc_inputs():
     return table.column, columns, calendar.reshape(-1, 12)
 
 
+def at_one_station(month, rain, reference_et):
+    ones = np.ones(len(month))
+    return Weather(month, ones / 30, *np.array([[rain], [reference_et], [ones]]))
+
+
 def test_every_day_of_every_idc_column():
     names, columns, calendar = idc_inputs()
     weather = pd.read_csv(IDC / "weather.csv", parse_dates=["date"])
@@ -41,9 +48,9 @@ def test_every_day_of_every_idc_column():
     state = initial_state(columns, calendar["root_depth"][:, month[0]])
     days = []
     for day, today in enumerate(weather.itertuples()):
-        forcing = month[[day]], [[today.precip_mm]], [[today.eto_mm]]
-        depths = simulate(columns, calendar, state, *forcing, np.zeros(1, np.int64))[:, 0]
-        table = pd.DataFrame(depths, names, Day._fields)
+        forcing = at_one_station(month[[day]], [today.precip_mm], [today.eto_mm])
+        depths = simulate(columns, calendar, state, forcing, np.zeros(1, np.int64))[:, 0]
+        table = pd.DataFrame(depths, names, Balance._fields)
         days.append(
             table.assign(storage=state["storage"], storage_applied=state["applied_storage"])
         )
@@ -70,13 +77,17 @@ def test_random_columns_keep_their_water():
     columns["ksat"] = 10 ** random.uniform(-1, 4, len(columns))
     columns["pore_size_index"] = random.uniform(0.05, 1, len(columns))
     columns["supply_factor"] = random.uniform(0, 2, len(columns))
-    rain = random.gamma(0.1, 60, (1, 730))
+    rain = random.gamma(0.1, 60, 730)
     days = np.arange(730)
     state = initial_state(columns, calendar["root_depth"][columns["crop"], 0])
     depths = simulate(
-        columns, calendar, state, days // 30 % 12, rain, random.uniform(0, 12, (1, 730)), days
+        columns,
+        calendar,
+        state,
+        at_one_station(days // 30 % 12, rain, random.uniform(0, 12, 730)),
+        days,
     )
-    day = Day(*np.moveaxis(depths, 2, 0))
+    day = Balance(*np.moveaxis(depths, 2, 0))
     losses = day.runoff + day.return_flow + day.pond_drainage + day.et + day.deep_percolation
     assert np.abs(day.precipitation + day.applied - losses - day.storage_change).max() < 1e-8
     assert min(flow.min() for flow in day._replace(storage_change=day.et)) > -1e-9
@@ -159,7 +170,7 @@ def test_steady_run_uses_mean_rates(farm):
 def test_crop_shares_and_urban_use(farm):
     plant(farm, shapely.box(0, 0, 1000, 400), tract=[7])
     shares = {"file": farm.table("tract,paddy,town\n7,0.25,0.5"), "key": "tract"}
-    results = farm.run({"rootzone.crop_shares": shares})
+    results = farm.run({"rootzone.land_use": shares})
     assert net(results, "rootzone pumping")[1] == pytest.approx(-10 * (700 + 200))
     assert any("25.0% of the domain) has no land use" in w for w in results.report["warnings"])
 

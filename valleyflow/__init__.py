@@ -11,12 +11,17 @@ from valleyflow.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from valleyflow.api import Case
+    from valleyflow.postproc.demand import Demand
     from valleyflow.postproc.results import Results
 
-__all__ = ["Case", "InputError", "Results", "RunError", "__version__"]
+__all__ = ["Case", "Demand", "InputError", "Results", "RunError", "__version__"]
 
 # These load on first use, so that `valleyflow --help` answers at once.
-_HOMES = {"Case": "valleyflow.api", "Results": "valleyflow.postproc.results"}
+_HOMES = {
+    "Case": "valleyflow.api",
+    "Demand": "valleyflow.postproc.demand",
+    "Results": "valleyflow.postproc.results",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 from valleyflow.case.document import changed, find_case_file, read_document
 from valleyflow.errors import InputError, suggest
 from valleyflow.model import run as jobs
+from valleyflow.postproc.demand import Demand
 from valleyflow.postproc.folder import staging
 from valleyflow.postproc.results import Results
 
@@ -55,6 +56,22 @@ class Case:
         """Solve the case. `progress` is told the stage, the periods done and their number."""
         jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None))
         return Results(self._out(out))
+
+    def demand(
+        self,
+        out: Folder | None = None,
+        *,
+        unit: str | None = None,
+        progress: Callable[[str, int, int], None] | None = None,
+    ) -> Demand:
+        """Balance the land surface and root zone alone, in a `unit` of volume like "acre-ft".
+
+        `out` defaults to the folder `demand` in the case's.
+        """
+        from valleyflow.model.demand import demand
+
+        folder = self.folder / "demand" if out is None else Path(out)
+        return demand(self.settings, self.folder, folder, unit, progress or (lambda *_: None))
 
     def export(self, to: str, out: Folder | None = None) -> list[str]:
         """Write the model for another program, "modflow6", and return the warnings.

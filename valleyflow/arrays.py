@@ -35,3 +35,12 @@ def next_in_ring(ring: Integers) -> Integers:
     starts = np.flatnonzero(np.diff(ring, prepend=-1))
     following[np.roll(starts, -1) - 1] = starts
     return following
+
+
+def distinct(*keys: np.ndarray) -> tuple[list[np.ndarray], Integers, Integers]:
+    """The distinct combinations of some arrays, where each first occurs, and each entry's."""
+    rank = np.zeros(len(keys[0]), np.int64)
+    for key in keys:
+        codes = np.unique(key, return_inverse=True)[1]
+        _, first, rank = np.unique(rank * (codes.max() + 1) + codes, True, True)
+    return [key[first] for key in keys], first, rank

@@ -90,6 +90,24 @@ def view(
 
 
 @app.command()
+def demand(
+    case: CasePath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="CASE/demand")
+    ] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="A unit of volume, like acre-ft.", show_default="the case's")
+    ] = None,
+    changes: Changes = None,
+) -> None:
+    """Work out pumping and recharge by field, crop and district, with no aquifer."""
+    with terminal.progress_bar() as progress:
+        folder = out or _default_out(case).with_name("demand")
+        balance = _load(case, changes).demand(folder, unit=unit, progress=progress)
+    terminal.summarise_demand(balance)
+
+
+@app.command()
 def export(
     case: CasePath,
     to: Annotated[str, typer.Option(metavar="FORMAT", help="modflow6")],

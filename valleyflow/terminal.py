@@ -6,13 +6,16 @@ import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box, progress
 from rich.console import Console
 from rich.table import Table
 
 from valleyflow.errors import Fault
+
+if TYPE_CHECKING:
+    from valleyflow.postproc.demand import Demand
 
 _MAGNITUDES = ((1e9, 1e6, "million "), (1e6, 1e3, "thousand "), (0, 1, ""))
 
@@ -95,8 +98,26 @@ def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
     say(f"To see the results: valleyflow view {shlex.quote(str(folder))}")
 
 
+def summarise_demand(demand: "Demand") -> None:
+    report, districts = demand.report, demand.tables["district_by_year"]
+    say(report["title"] or "Demand", "bold")
+    say(f"Means from {report['start']} to {report['end']}, in {report['unit']} a year.")
+    terms = ["applied", "surface_water", "pumping", "et", "recharge"]
+    means = districts.groupby("district", sort=False)[terms].sum() / report["years"]
+    basin = demand.tables["basin_by_year"].groupby("component", sort=False)[["net"]].sum()
+    for frame in (means, basin / report["years"]):
+        table = Table(frame.index.name, box=box.SIMPLE_HEAD)
+        for column in frame:
+            table.add_column(column.replace("_", " "), justify="right")
+        for name, *values in frame.itertuples():
+            table.add_row(name, *map(_figures, values))
+        _console().print(table, soft_wrap=False)
+    list_warnings(report["warnings"])
+    say(f"The tables and maps are in {demand.folder}")
+
+
 def _figures(number: float) -> str:
-    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+    return f"{number:,.0f}" if abs(number) >= 100 else f"{number:.3g}"
 
 
 def _budget_table(report: Mapping[str, Any]) -> Table:

@@ -65,6 +65,13 @@ def water_year(times: Floats | float, first_month: int) -> Integers:
     return 1970 + (month_count(times) + (13 - first_month) % 12) // 12
 
 
+def water_year_edges(start: float, end: float, first_month: int) -> Floats:
+    """The starts of the water years that enclose an interval."""
+    first = int(month_count(start)) - (int(month_count(start)) - first_month + 1) % 12
+    edges = month_start(np.arange(first, int(month_count(end)) + 13, 12))
+    return edges[: np.searchsorted(edges, end) + 1]
+
+
 def day_edges(start: float, end: float) -> Floats:
     """The midnights that enclose an interval."""
     return np.arange(np.floor(start / DAY), np.ceil(end / DAY) + 1) * DAY

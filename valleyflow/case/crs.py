@@ -33,6 +33,11 @@ class Frame:
     def name(self) -> str:
         return LOCAL if self.crs is None else self.crs.to_string()
 
+    @property
+    def label(self) -> str:
+        """A name that is short enough for a picture."""
+        return self.name if self.crs is None or len(self.name) < 30 else self.crs.name
+
     def bring(self, points: Floats, source: pyproj.CRS | None) -> Floats:
         """Points of another system in this frame."""
         return _transform(points, source, self.crs)

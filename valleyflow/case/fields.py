@@ -1,8 +1,8 @@
 """Fields: numbers at a set of places, constant between the instants at which they change."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import sparse
 from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case.calendar import ALWAYS, Span, month_count, month_length, month_starts
 from valleyflow.case.units import MONTH, YEAR
+from valleyflow.errors import InputError
 
 _NUMBERS_AT_ONCE = 2_000_000
 _TYPICAL_YEARS = (0.0, 4 * YEAR)
@@ -120,6 +121,12 @@ class Stepwise(Field):
             np.searchsorted(self.edges, start, "right") : self.edges.searchsorted(end)
         ]
 
+    def means(self, edges: Floats) -> Floats:
+        """Many places share a column, so the means are taken before they are handed out."""
+        return Field.means(replace(self, column_of=np.arange(self.rows.shape[1])), edges)[
+            :, self.column_of
+        ]
+
     def signature(self) -> list[np.ndarray]:
         return [self.column_of]
 
@@ -179,8 +186,12 @@ class Derived(Field):
 
 def derive(function: Callable[..., Floats], *arguments: Field) -> Field:
     """A function of fields, worked out at once if none of them changes in time."""
-    derived = Derived(function, *arguments)
-    if not all(isinstance(argument, Static) for argument in arguments):
+    derived, steady = Derived(function, *arguments), [isinstance(a, Static) for a in arguments]
+    if function is np.multiply and sum(steady) == 1:
+        return Scaled(*(arguments if steady[0] else arguments[::-1]))
+    if function is np.divide and steady == [False, True]:
+        return Scaled(derive(np.reciprocal, arguments[1]), arguments[0])
+    if not all(steady):
         return derived
     values = derived.at(np.zeros(1))[0]
     if not np.isnan(values).any():
@@ -198,16 +209,16 @@ class Scaled(Derived):
         factor, field = self.arguments
         return factor.mean(start, end) * field.mean(start, end)
 
+    def means(self, edges: Floats) -> Floats:
+        factor, field = self.arguments
+        return factor.at(edges) * field.means(edges)
+
 
 def product(*factors: Field) -> Field:
-    def multiplied(fields: list[Field]) -> Field:
-        return reduce(partial(derive, np.multiply), fields)
-
-    steady = [field for field in factors if isinstance(field, Static)]
-    changing = [field for field in factors if not isinstance(field, Static)]
-    if steady and changing:
-        return Scaled(multiplied(list(steady)), multiplied(changing))
-    return multiplied(list(factors))
+    """Factors that never change are multiplied first, and applied last."""
+    groups = ([f for f in factors if isinstance(f, Static) == steady] for steady in (True, False))
+    multiply = partial(derive, np.multiply)
+    return reduce(multiply, (reduce(multiply, group) for group in groups if group))
 
 
 class Weighted(Derived):
@@ -235,3 +246,16 @@ def gathered(matrix: sparse.csr_array, field: Field) -> Field:
     result = derive(multiply, field)
     result.width = matrix.shape[0]
     return result
+
+
+def common_record(fields: Sequence[Field]) -> Span:
+    """The time that all the series among some fields cover."""
+    start, end = Derived(np.add, *fields).within(*ALWAYS)
+    if start >= end:
+        raise InputError("its series have no dates in common. Make them overlap.")
+    return start, end
+
+
+def yearly_pattern(shares: Sequence[float]) -> Field:
+    """The factor on a mean rate that gives each calendar month its share of 365.25 days' volume."""
+    return Monthly(12 * np.array(shares) / sum(shares), np.ones(12, bool))

@@ -13,7 +13,7 @@ import shapely
 
 from valleyflow.case import schema
 from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, parse_crs, utm_zone
-from valleyflow.case.features import Features, points_of_table, read_vector
+from valleyflow.case.features import POLYGON, Features, points_of_table, read_vector
 from valleyflow.case.rasters import Raster
 from valleyflow.case.tables import TABLE_SUFFIXES, Spelling, Table, read_table
 from valleyflow.case.text import canonical
@@ -33,6 +33,7 @@ class Files:
         self.warnings: list[str] = []
         self.units = once(self._units)
         self.frame = once(self._frame)
+        self.domain = once(self._domain)
         self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
         self._used: dict[str, Path] = {}
         self._read: dict[object, Callable[[], Any]] = {}
@@ -70,7 +71,9 @@ class Files:
         return table.take(_selected(table, form)) if form.where else table
 
     def features(self, given: schema.File) -> Features:
-        """Features in the case's frame."""
+        """Features in the case's frame. Those that the model has derived pass as they are."""
+        if isinstance(given, Features):
+            return given
         form = file_form(given)
         key = (form.file, form.layer, form.sheet, form.crs, repr(form.where))
         return self._once(key, lambda: self._with_shapes(self._unplaced(form).into(self.frame())))
@@ -144,6 +147,11 @@ class Files:
         if self.settings.crs != LOCAL:
             self.warn(f"{name} names no coordinate system, so it is taken to be in the case's.")
 
+    def _domain(self) -> shapely.Geometry:
+        with under_key("mesh.domain"):
+            polygons = self.features(self.settings.mesh.domain).require(POLYGON)
+        return shapely.union_all(polygons.geometry)
+
     def _units(self) -> Units:
         def check(key: str, unit: str) -> None:
             with under_key(f"units.{key}"):
@@ -161,8 +169,11 @@ class Files:
         remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
         if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
             raise InputError(Fault(f"missing, and a mesh file names none. {remedy}", "crs"))
-        with under_key("mesh.domain"):
-            domain = self._unplaced(file_form(self.settings.mesh.domain))
+        key, given = "mesh.domain", self.settings.mesh.domain
+        if given is None and self.settings.rootzone is not None:
+            key, given = "rootzone.land", self.settings.rootzone.land
+        with under_key(key):
+            domain = self._unplaced(file_form(given))
         if domain.crs is None:
             message = f"missing, and {domain.table.name} names no coordinate system. {remedy}"
             raise InputError(Fault(message, "crs"))

@@ -29,7 +29,7 @@ def _keeping_blanks(function: Callable[..., np.ndarray]) -> Callable[..., Floats
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))
 
 
-def _where(condition: Floats, yes: Floats, no: Floats) -> Floats:
+def select(condition: Floats, yes: Floats, no: Floats) -> Floats:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
@@ -60,7 +60,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
     "exp": (np.exp, 1),
     "log": (np.log, 1),
     "log10": (np.log10, 1),
-    "where": (_where, 3),
+    "where": (select, 3),
 }
 
 

@@ -97,8 +97,8 @@ class PointValue(Smooth):
         points: Floats,
         values: Floats,
         method: str,
-        fill: float | str | None,
-        warn_if_far: Callable[[], None],
+        fill: float | str | None = None,
+        warn_if_far: Callable[[], None] = lambda: None,
     ):
         self.points, same = np.unique(points, axis=0, return_inverse=True)
         self.values = sum_by(same.ravel(), values, len(self.points)) / np.bincount(same.ravel())

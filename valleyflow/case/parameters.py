@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.arrays import Booleans, Floats
 from valleyflow.case.calendar import Span, iso
-from valleyflow.case.fields import Field, Static
+from valleyflow.case.fields import Field, Static, common_record
 from valleyflow.case.sites import Sites, Value
 from valleyflow.case.units import Dimension
 from valleyflow.case.values import Scope, ValueReader
@@ -59,8 +59,7 @@ class Parameter:
     def at(self, sites: Sites) -> Field:
         field = sites.sample(self.value)
         with under_key(self.key):
-            if field.span[0] >= field.span[1]:
-                raise InputError("its series have no dates in common. Make them overlap.")
+            common_record([field])
             for edges, values in field.pieces(*self.span):
                 if not (good := self.rule.allows(values)).all():
                     piece, site = np.unravel_index(np.argmin(good), good.shape)

@@ -125,6 +125,14 @@ class SeriesValue(Smooth):
         return replace(field, rows=rows)
 
     def _column(self, name: str) -> tuple[Floats, Conversion]:
+        """A column in the case's units, or the mean of those that its name stands for."""
+        members = {canonical(key): of for key, of in self.form.averages.items()}.get(
+            canonical(name)
+        )
+        values, conversions = zip(*map(self._one_column, members or [name]), strict=True)
+        return np.mean(values, axis=0), conversions[0]
+
+    def _one_column(self, name: str) -> tuple[Floats, Conversion]:
         conversion = self.conversion.for_column(self.table, name)
         values = self.table.numbers(name)
         return np.where(

@@ -24,6 +24,15 @@ def _no_number(given: Any) -> Any:
     return given
 
 
+def _some_positive(shares: list[float]) -> list[float]:
+    if min(shares) < 0 or not sum(shares):
+        raise ValueError("should have no negative share, and some positive one")
+    return shares
+
+
+MonthlyShares = Annotated[
+    list[float], Field(min_length=12, max_length=12), AfterValidator(_some_positive)
+]
 Value = Any
 File = Any
 Quantity = float | str
@@ -86,6 +95,15 @@ class SeriesForm(Section):
     missing: float | None = None
     fill: Quantity | None = None
     rating: File = None
+    averages: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
+
+
+class GaugeForm(SeriesForm):
+    """A series with a column for each gauge, interpolated between them."""
+
+    gauges: File
+    along: File = None
+    missing: float | None = -99
 
 
 class MonthlyForm(Section):
@@ -168,6 +186,50 @@ class Well(Specified):
     pumping: Value = None
 
 
+class Urban(Specified):
+    type: Literal["urban"]
+    pumping: Value = None
+    population: Value = None
+    per_capita: Value = "271 gallon/day"
+    monthly_shares: MonthlyShares = [
+        4.6,
+        4.6,
+        4.6,
+        6.1,
+        6.1,
+        10.9,
+        14.8,
+        15.3,
+        13.1,
+        10.7,
+        4.6,
+        4.6,
+    ]
+
+
+class MountainFront(Specified):
+    type: Literal["mountain_front"]
+    precipitation: Value = None
+    area: Value = None
+    factor: Value = 1
+    et_coefficient: Value = 2.32
+    et_exponent: Value = 0.66
+    monthly_shares: MonthlyShares = [
+        14.2,
+        15.2,
+        15.4,
+        13.6,
+        10.3,
+        5.1,
+        3.1,
+        2.6,
+        2.4,
+        3.0,
+        4.9,
+        10.2,
+    ]
+
+
 class FixedHead(Boundary):
     type: Literal["fixed_head"]
     head: Value = None
@@ -204,29 +266,70 @@ class Evapotranspiration(Boundary):
     width: Value = None
 
 
-AnyBoundary = Flux | Well | FixedHead | GeneralHead | SurfaceWater | Drain | Evapotranspiration
+AnyBoundary = (
+    Flux
+    | Well
+    | Urban
+    | MountainFront
+    | FixedHead
+    | GeneralHead
+    | SurfaceWater
+    | Drain
+    | Evapotranspiration
+)
 
 
-class CropShares(Section):
+class Channel(Section):
+    name: str = Field(min_length=1)
+    geometry: File = None
+    inflow: Value = None
+    source: str | None = None
+    share: Value = None
+    outflow: Value = None
+    loss: Value = None
+    loss_per_length: Value = None
+    evaporation_share: Value = 0.05
+    to: str | None = None
+    district: str | int | None = None
+
+
+class Vadose(Section):
+    thickness: Value = "100 ft"
+    ksat: Value = "5 ft/day"
+    porosity: Value = 0.25
+    exponent: Value = 4
+
+
+class Demand(Section):
+    specific_yield: Value = None
+    head_months: list[Annotated[int, Field(ge=1, le=12)]] = Field([1, 2, 3], min_length=1)
+
+
+class LandUse(Section):
     file: str
     sheet: str | None = None
     key: str
 
 
 class RootZone(Section):
-    method: Annotated[Literal["daily"], BeforeValidator(_lower)] = "daily"
+    method: Annotated[Literal["daily", "monthly"], BeforeValidator(_lower)] = "daily"
     land: File = None
-    crop_shares: CropShares | None = None
+    land_use: LandUse | None = None
     uncovered: Literal["report", "nearest"] = "report"
     crops: File = None
     calendar: File = None
+    year_types: File = None
     soils: File = None
     precipitation: Value = None
     storm_depth: Quantity | None = None
     reference_et: Value = None
+    land_use_factor: Value = 1
+    cropped_share: Value = 1
     supply: Value = None
     pumping_layers: Layers = [1]
     pumping_shares: list[Value] | None = None
+    wells: File = None
+    vadose: Vadose | None = None
 
 
 class Observations(Section):
@@ -257,6 +360,8 @@ class Settings(Section):
     boundary: Annotated[
         list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
     ] = []
+    channel: Annotated[list[Channel], BeforeValidator(_listed)] = []
     rootzone: RootZone | None = None
+    demand: Demand = Field(default_factory=Demand)
     observations: Observations | None = None
     solver: Solver = Field(default_factory=Solver)

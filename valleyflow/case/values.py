@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import shapely
 
 from valleyflow.case import schema
 from valleyflow.case.calendar import Span
-from valleyflow.case.features import LINE, POLYGON, Features
+from valleyflow.case.features import LINE, POINT, POLYGON, Features
 from valleyflow.case.fields import Field, Monthly, Static, derive
 from valleyflow.case.files import Files
 from valleyflow.case.formula import FUNCTIONS, LIKE_TERMS, Call, Expression, names_in, parse_formula
@@ -162,6 +162,10 @@ class ValueReader:
                 return constant(float(given))
             case str() | PurePath():
                 return self._text(str(given), dimension, scope)
+            case Smooth():  # The model has derived it.
+                return cast(Value, given)
+            case {"gauges": _}:
+                return self._gauged(validate(schema.GaugeForm, given), dimension)
             case {"series": _}:
                 form = validate(schema.SeriesForm, given)
                 return SeriesValue(self.files, form, dimension, self.span)
@@ -174,7 +178,7 @@ class ValueReader:
                 return Attribute(column, Conversion(self.files.units(), column.unit, dimension))
         raise InputError(
             f"{given!r} is not a value. Give a number, a quantity, a raster, a formula, "
-            "or a table with one of the keys file, column, series and monthly."
+            "or a table with one of the keys file, column, series, gauges and monthly."
         )
 
     def _text(self, text: str, dimension: Dimension | None, scope: Scope) -> Value:
@@ -195,6 +199,17 @@ class ValueReader:
                 raise
             return constant(self.files.units().quantity(text, dimension))
         return _evaluate(expression, dimension, scope)
+
+    def _gauged(self, form: schema.GaugeForm, dimension: Dimension | None) -> Value:
+        from valleyflow.case.gauges import GaugedValue
+
+        by_name = form.model_copy(update={"key": form.key or "name"})
+        gauges, series, course = gather_all(
+            lambda: self.files.features(form.gauges).require(POINT),
+            partial(SeriesValue, self.files, by_name, dimension, self.span),
+            lambda: None if form.along is None else self.files.features(form.along).require(LINE),
+        )
+        return GaugedValue(gauges, series, course)
 
     def _monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)

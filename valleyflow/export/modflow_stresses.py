@@ -12,6 +12,7 @@ from valleyflow.boundaries import laws
 from valleyflow.case.features import POLYGON
 from valleyflow.errors import InputError, under_key
 from valleyflow.export.modflow_files import array_bytes, list_records, write_binary, write_blocks
+from valleyflow.model.boundary_types import Well
 from valleyflow.model.build import Model
 from valleyflow.postproc.ledger import PUMPING
 
@@ -66,7 +67,7 @@ class Stresses:
         self.stretch = cell_areas / (model.meshed.mesh.lump() * model.files.scale() ** 2)
         self.packages: dict[tuple[str, str, int], Package] = {}
         self._not_areal = {b.name for b in model.boundaries if b.placement.dimension != POLYGON}
-        self._wells = {PUMPING} | {b.name for b in model.boundaries if b.kind.entry.type == "well"}
+        self._wells = {PUMPING} | {b.name for b in model.boundaries if isinstance(b.kind, Well)}
 
     def add_step(self, step: int, start: float, end: float) -> None:
         found: dict[tuple[str, str, int], list[np.ndarray]] = {}
@@ -84,6 +85,7 @@ class Stresses:
 
     def _translate(self, component: str, term: laws.Term) -> Iterator[tuple[str, int, np.ndarray]]:
         node, areal = term.cells // self.layers, component not in self._not_areal
+        areal &= component != PUMPING or len(node) == len(self.areas)  # Else it is named wells.
         stretch = self.stretch[node] if areal else np.ones(len(node))
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:

@@ -19,7 +19,6 @@ from valleyflow.mesh.planar import (
     as_lines,
     norm,
     point_at,
-    regroup,
     segments_of,
     simple_parts,
 )
@@ -37,24 +36,10 @@ class Overlay:
     domain: shapely.Geometry
 
     def shares(self, geometry: Objects, dimension: int) -> sparse.csr_array:
-        """The shares of geometries that `clip` has cut to the domain."""
+        """The shares of geometries that have been clipped to the domain."""
         if dimension == 2 and len(geometry) == 1 and geometry[0] is self.domain:
             return self._whole_domain
         return (self._of_points, self._of_lines, self._of_polygons)[dimension](geometry)
-
-    def clip(self, geometry: Objects, dimension: int) -> Objects:
-        """The part of each geometry that is in the domain, or just off its outline."""
-        shapely.prepare(self.domain)
-        leaving = np.flatnonzero(~shapely.covers(self.domain, geometry))
-        parts, owner = simple_parts(shapely.intersection(geometry[leaving], self.domain), dimension)
-        if dimension < 2 and len(leaving):
-            outside = shapely.difference(geometry[leaving], self.domain)
-            near = shapely.intersection(outside, self.domain.buffer(self._margin))
-            beside, of = self._along_outline(near) if dimension else simple_parts(near, 0)
-            parts, owner = np.append(parts, beside), np.append(owner, of)
-        clipped = geometry.copy()
-        clipped[leaving] = regroup(parts, owner, len(leaving), dimension)
-        return clipped
 
     def nodes_on(self, geometry: Objects, dimension: int) -> sparse.csr_array:
         """1 for the nodes that best stand for each geometry: those within it or nearest to it."""
@@ -124,7 +109,7 @@ class Overlay:
 
     def _cut_at_edges(self, lines: Objects) -> tuple[Floats, Integers]:
         """Pieces of lines that each lie in one triangle, and the line of each piece."""
-        segments, line = segments_of(shapely.segmentize(lines, 40 * self._margin))
+        segments, line = segments_of(shapely.segmentize(lines, 2 * self._typical_edge))
         segment, triangle = self._triangles.query(as_lines(segments))
         corners = self.mesh.nodes[self.mesh.triangles[triangle]]
         start, end = (barycentric(corners, segments[segment, side]) for side in (0, 1))
@@ -138,16 +123,6 @@ class Overlay:
         piece = np.flatnonzero((np.diff(owner) == 0) & (np.diff(fraction) > 1e-12))
         ends = [point_at(segments[owner[piece]], fraction[piece + side]) for side in (0, 1)]
         return np.stack(ends, axis=1), line[owner[piece]]
-
-    def _along_outline(self, outside: Objects) -> tuple[Objects, Integers]:
-        """The stretches of the outline beside which lines run, as against those they only cross."""
-        lines, owner = simple_parts(outside, 1)
-        segments, line = segments_of(lines)
-        ties = shapely.shortest_line(self.domain, shapely.points(segments))
-        feet = shapely.get_coordinates(ties).reshape(-1, 2, 2, 2)[:, :, 0]
-        drift = np.abs(np.diff(shapely.length(ties), axis=1))[:, 0]
-        beside = drift < 0.1 * norm(feet[:, 1] - feet[:, 0])
-        return as_lines(feet[beside]), owner[line[beside]]
 
     def _locate(self, points: Floats) -> tuple[Integers, Floats]:
         """Three nodes for each point, and the weights that interpolate between them."""
@@ -188,11 +163,10 @@ class Overlay:
         return shapely.STRtree(as_lines(self.mesh.nodes[self.mesh.outline_edges]))
 
     @cached_property
-    def _margin(self) -> float:
-        """How far outside the domain a feature may lie and still be meant for its outline."""
-        return 0.05 * float(np.median(shapely.length(self._outline.geometries)))
+    def _typical_edge(self) -> float:
+        return float(np.median(shapely.length(self._outline.geometries)))
 
     @cached_property
     def _fringe(self) -> Objects:
         pieces = simple_parts(shapely.difference(self.domain, self.mesh.polygon), 2)[0]
-        return pieces[shapely.area(pieces) > _ROUNDING * self._margin**2]
+        return pieces[shapely.area(pieces) > 0.01 * _ROUNDING * self._typical_edge**2]

@@ -3,7 +3,7 @@
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Floats, Integers, Objects
+from valleyflow.arrays import Floats, Integers, Objects, expand
 
 
 def cross(a: Floats, b: Floats) -> Floats:
@@ -67,3 +67,18 @@ def as_lines(segments: Floats) -> Objects:
 def as_complex(points: Floats) -> np.ndarray:
     """Points as single numbers, which NumPy can sort and match."""
     return points[..., 0] + 1j * points[..., 1]
+
+
+def grid_within(polygons: Objects, count: int) -> tuple[Floats, Integers]:
+    """About `count` evenly spaced points in each polygon, at least one, and the polygon of each."""
+    low, high = np.split(shapely.bounds(polygons), 2, axis=1)
+    spacing = np.sqrt(np.maximum(shapely.area(polygons), (high - low).prod(axis=1) / 50) / count)
+    cells = np.ceil((high - low) / spacing[:, None]).astype(int)
+    polygon, index = expand(cells.prod(axis=1))
+    place = np.column_stack(np.divmod(index, cells[polygon, 1])) + 0.5
+    points = low[polygon] + place * ((high - low) / cells)[polygon]
+    shapely.prepare(polygons)
+    inside = shapely.contains_xy(polygons[polygon], points)
+    missed = np.setdiff1d(np.arange(len(polygons)), polygon[inside])
+    spare = shapely.get_coordinates(shapely.point_on_surface(polygons[missed]))
+    return np.vstack([points[inside], spare]), np.append(polygon[inside], missed)

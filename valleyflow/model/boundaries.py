@@ -1,5 +1,6 @@
 """The boundaries of a case, laid on the mesh and ready to give their terms for any step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,13 +12,15 @@ from valleyflow.case import schema
 from valleyflow.case.features import LINE, POLYGON, Features
 from valleyflow.case.fields import Field, Static, derive, gathered, product
 from valleyflow.case.parameters import Parameter
-from valleyflow.case.values import zones_of
+from valleyflow.case.sites import Sites
+from valleyflow.case.values import Scope, zones_of
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, suggest, under_key
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.boundary_types import TYPES, BoundaryType
 from valleyflow.model.context import Context
 from valleyflow.model.layer_split import layer_weights, listed_layers
-from valleyflow.model.placement import Placement, overlap, place, whole_domain
+from valleyflow.model.mountain_front import as_flux
+from valleyflow.model.placement import Placement, overlap, pieces_within, place, whole_domain
 from valleyflow.postproc.ledger import RESERVED_NAMES
 
 
@@ -45,9 +48,8 @@ class Boundary:
         return terms
 
 
-def build_boundaries(layers: Layers) -> list[Boundary]:
+def build_boundaries(layers: Layers, entries: Sequence[schema.AnyBoundary]) -> list[Boundary]:
     """Each is placed first, and prepared once those that it excludes have been placed too."""
-    entries = layers.context.settings.boundary
     placed = {entry.name: once(partial(_place, layers, entry)) for entry in entries}
 
     def prepare(entry: schema.AnyBoundary) -> Boundary:
@@ -64,7 +66,26 @@ def build_boundaries(layers: Layers) -> list[Boundary]:
         ]
         return replace(boundary, parts=parts)
 
-    return gather_all(partial(_check_names, entries), *(partial(prepare, e) for e in entries))[1:]
+    return gather_all(*(partial(prepare, entry) for entry in entries))
+
+
+def total_flow(context: Context, entry: schema.AnyBoundary) -> Field | None:
+    """The flow of each feature in the domain, for a boundary that gives it whatever the mesh."""
+    if not isinstance(entry, schema.Specified) or entry.exclude or getattr(entry, "rate", None):
+        return None
+    entry = _plain(context, entry)
+    features, sites = _features(context, entry), Sites(np.zeros((1, 2)))
+    if features is not None:
+        inside = pieces_within(context, features, [], f"boundary.{entry.name}")[1]
+        sites = Sites.of(features).take(inside)
+    kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
+    parameters, ones = _parameters(context, kind, context.scope), np.ones(len(sites))
+    values = gather({name: partial(p.at, sites) for name, p in parameters.items()})
+    return kind.prepare(values, Static(ones), ones)["flow"]
+
+
+def _plain(context: Context, entry: schema.AnyBoundary) -> schema.AnyBoundary:
+    return as_flux(context, entry) if isinstance(entry, schema.MountainFront) else entry
 
 
 def _excluded(context: Context, entry: schema.Boundary) -> list[schema.AnyBoundary]:
@@ -83,24 +104,30 @@ def _features(context: Context, entry: schema.Boundary) -> Features | None:
         return features and features.require(features.dimension)
 
 
-def _check_names(entries: list[schema.AnyBoundary]) -> None:
-    names = [*RESERVED_NAMES, *(entry.name for entry in entries)]
-    taken = [name for name in names if names.count(name) > 1 or name.startswith("zone:")]
-    if taken:
+def check_names(settings: schema.Settings) -> None:
+    """Boundaries and channels are the components of one budget."""
+    keys = [("boundary", e.name) for e in settings.boundary] + [
+        ("channel", e.name) for e in settings.channel
+    ]
+    names = [*RESERVED_NAMES, *(name for _, name in keys)]
+    if taken := [key for key in keys if names.count(key[1]) > 1 or key[1].startswith("zone:")]:
         message = "another component of the budget has this name. Choose a new one."
-        raise InputError(*(Fault(message, f"boundary.{name}.name") for name in taken))
+        raise InputError(*(Fault(message, f"{section}.{name}.name") for section, name in taken))
 
 
 def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
     """A boundary on the mesh, with its values as the case gives them."""
     context, key = layers.context, f"boundary.{entry.name}"
+    entry = _plain(context, entry)
     features, indices, covers = gather_all(
         partial(_features, context, entry),
         partial(listed_layers, layers, entry, key),
         lambda: [_features(context, other) for other in _excluded(context, entry)],
     )
     kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
-    parameters = gather_all(*(partial(_parameters, layers, kind, key, index) for index in indices))
+    parameters = gather_all(
+        *(partial(_parameters, context, kind, layers.layers[index].scope) for index in indices)
+    )
     zones = zones_of(*(p.value for in_layer in parameters for p in in_layer.values()))
     # Cut by what it excludes, each piece is wholly covered or not, however those overlap.
     zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
@@ -130,10 +157,11 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
     return Boundary(entry.name, kind, placement, parts)
 
 
-def _parameters(layers: Layers, kind: BoundaryType, key: str, index: int) -> dict[str, Parameter]:
+def _parameters(context: Context, kind: BoundaryType, scope: Scope) -> dict[str, Parameter]:
+    key = f"boundary.{kind.entry.name}"
     with under_key(key):
         rules = kind.rules()
-    read = partial(layers.context.parameter, scope=layers.layers[index].scope)
+    read = partial(context.parameter, scope=scope)
     return gather(
         {n: partial(read, getattr(kind.entry, n), f"{key}.{n}", rule) for n, rule in rules.items()}
     )

@@ -9,14 +9,16 @@ import numpy as np
 from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries import laws
 from valleyflow.case.features import KINDS, LINE, POINT, POLYGON
-from valleyflow.case.fields import Field, Static, Weighted, derive, product
+from valleyflow.case.fields import Field, Static, Weighted, derive, product, yearly_pattern
+from valleyflow.case.formula import select
 from valleyflow.case.parameters import Rule
-from valleyflow.case.units import CONDUCTANCE, FLOW, LENGTH, TIME, VELOCITY
+from valleyflow.case.units import CONDUCTANCE, FLOW, LENGTH, NUMBER, TIME, VELOCITY
 from valleyflow.errors import InputError
 
 ELEVATION = Rule(LENGTH)
 WIDTH = Rule(LENGTH, least=0)
 RESISTANCE = Rule(TIME, above=0)
+DRY = -99
 _NO_BED = Static(-np.inf)
 Means = Mapping[str, Floats]
 Fields = dict[str, Field]
@@ -88,6 +90,26 @@ class Well(Flux):
         return {"flow": product(values["pumping"], measure, Static(-1 / feature_measure))}
 
 
+class Urban(Well):
+    """A town's mean pumping, or else that of its population, spread over the months."""
+
+    def rules(self) -> dict[str, Rule]:
+        by_head = {"population": Rule(NUMBER, least=0), "per_capita": Rule(FLOW, least=0)}
+        if not self.gives("population"):
+            return super().rules()
+        if not self.gives("pumping"):
+            return by_head
+        return by_head | {"pumping": Rule(FLOW, may_be_blank=True)}
+
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        mean = values.get("pumping", Static(np.nan))
+        if "population" in values:
+            estimate = product(values["population"], values["per_capita"])
+            mean = derive(select, derive(np.isnan, mean), estimate, mean)
+        pumping = product(mean, yearly_pattern(self.entry.monthly_shares))
+        return super().prepare({"pumping": pumping}, measure, feature_measure)
+
+
 class FixedHead(BoundaryType):
     holds_nodes = True
 
@@ -144,7 +166,7 @@ class Drain(GeneralHead):
 
 
 class River(Leaky):
-    """Dry where the stage is blank or below the bed. A step is weighted by its wet time."""
+    """Dry where the stage is blank, -99 or below the bed. A step is weighted by its wet time."""
 
     is_wet: ClassVar[np.ufunc] = np.greater_equal
 
@@ -155,7 +177,10 @@ class River(Leaky):
         return rules | ({"bed": ELEVATION} if self.gives("bed") else {})
 
     def wet(self, values: Fields) -> Field:
-        return derive(self.is_wet, values["stage"], values.get("bed", _NO_BED))
+        def wet(stage: Floats, bed: Floats) -> Floats:
+            return self.is_wet(stage, bed) & (stage != DRY)
+
+        return derive(wet, values["stage"], values.get("bed", _NO_BED))
 
     def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
         wet = self.wet(values)
@@ -213,6 +238,7 @@ class Evapotranspiration(BoundaryType):
 TYPES: dict[str, type[BoundaryType]] = {
     "flux": Flux,
     "well": Well,
+    "urban": Urban,
     "fixed_head": FixedHead,
     "general_head": GeneralHead,
     "river": River,

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from valleyflow.boundaries.laws import FixedHead, Law, Term
 from valleyflow.case.calendar import ALWAYS, Schedule
 from valleyflow.case.files import Files
 from valleyflow.case.units import LENGTH
-from valleyflow.errors import Fault, InputError, gather, under_key
+from valleyflow.errors import Fault, InputError, gather, gather_all, under_key
 from valleyflow.model.aquifer import Aquifer, Layers
-from valleyflow.model.boundaries import Boundary, build_boundaries
+from valleyflow.model.boundaries import Boundary, build_boundaries, check_names
+from valleyflow.model.channels import Conveyance
 from valleyflow.model.context import Context
 from valleyflow.model.meshing import Meshed
 from valleyflow.model.observations import Observations, build_observations
-
-if TYPE_CHECKING:
-    from valleyflow.model.rootzone import RootZoneModel
+from valleyflow.model.rootzone import RootZoneModel, build_root_zone
+from valleyflow.model.surface import Surface
 
 Terms = dict[str, list[Term]]
 
@@ -34,7 +34,8 @@ class Model:
     layers: Layers
     aquifer: Aquifer
     boundaries: list[Boundary]
-    root_zone: "RootZoneModel | None"
+    conveyance: Conveyance
+    root_zone: RootZoneModel | None
     observations: Observations | None
     head_tolerance: float
 
@@ -58,19 +59,24 @@ class Model:
 
 def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     context = Context(files, earlier_results)
-    layers, observations = Layers(context), files.settings.observations
+    layers, surface, settings = Layers(context), Surface(context), files.settings
     tasks: dict[str, Callable[[], Any]] = {
         "meshed": context.meshed,
         "schedule": context.schedule,
-        "fields": context.check_fields,
+        "checks": partial(gather_all, context.check_fields, partial(check_names, settings)),
         "aquifer": layers.build,
-        "boundaries": partial(build_boundaries, layers),
-        "root_zone": partial(_root_zone, layers),
-        "observations": lambda: observations and build_observations(layers, observations),
+        "boundaries": partial(build_boundaries, layers, settings.boundary),
+        "conveyance": surface.conveyance,
+        "seepage": lambda: build_boundaries(layers, surface.conveyance().seepage),
+        "root_zone": lambda: settings.rootzone and build_root_zone(layers, surface),
+        "observations": lambda: (
+            settings.observations and build_observations(layers, settings.observations)
+        ),
         "head_tolerance": partial(_head_tolerance, files),
     }
     parts = gather(tasks)
-    del parts["fields"]
+    del parts["checks"]
+    parts["boundaries"] += parts.pop("seepage")
     return Model(files, layers=layers, **parts)
 
 
@@ -94,14 +100,6 @@ def require_level(model: Model) -> None:
             "head or depends on it: fixed_head, general_head, river, wadi or drain."
         )
         raise InputError(Fault(message, "boundary"))
-
-
-def _root_zone(layers: Layers) -> "RootZoneModel | None":
-    if (settings := layers.context.settings.rootzone) is None:
-        return None
-    from valleyflow.model.rootzone import build_root_zone  # It loads Numba.
-
-    return build_root_zone(layers, settings)
 
 
 def _head_tolerance(files: Files) -> float:

@@ -9,6 +9,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import shapely
+
+from valleyflow.arrays import Objects
 from valleyflow.case.calendar import ALWAYS, Schedule, make_schedule
 from valleyflow.case.files import Files
 from valleyflow.case.parameters import Parameter, Rule
@@ -16,6 +19,7 @@ from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH, Dimension
 from valleyflow.case.values import Named, Scope, ValueReader
 from valleyflow.errors import InputError, gather_all, once
+from valleyflow.mesh.domain import clip
 from valleyflow.model.meshing import obtain_mesh
 
 
@@ -44,6 +48,16 @@ class Context:
             return self.reader.read(given, key, dimension, {**scope, **field})
 
         return Named(key, read, dimension)
+
+    def domain(self) -> shapely.Geometry | None:
+        """The domain, without making a mesh. A case for demand alone may have none."""
+        if self.settings.mesh.file is not None:
+            return self.meshed().overlay.domain
+        return None if self.settings.mesh.domain is None else self.files.domain()
+
+    def clip(self, geometry: Objects, dimension: int) -> Objects:
+        domain = self.domain()
+        return geometry if domain is None else clip(domain, geometry, dimension)
 
     def check_fields(self) -> None:
         gather_all(*(self._fields[name] for name in self.settings.fields))

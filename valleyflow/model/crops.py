@@ -1,215 +1,186 @@
-"""The root zone's tables of crops, their calendars and soils, in millimetres and days."""
+"""The root zone's crops, calendars and soils: the case's own, and then the built-in ones."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from valleyflow.arrays import Integers
 from valleyflow.case import schema
-from valleyflow.case.catalogue import (
-    Choice,
-    Number,
-    distinct_names,
-    look_up,
-    places_of,
-    read_columns,
-    require,
-)
+from valleyflow.case.catalogue import distinct_names, look_up, places_of, require
 from valleyflow.case.files import Files
-from valleyflow.case.parameters import Rule
-from valleyflow.case.tables import Table
-from valleyflow.case.text import MONTH_NUMBERS
-from valleyflow.case.units import DAY, LENGTH, NUMBER, VELOCITY
-from valleyflow.errors import InputError, gather_all, nearest, once, under_key
-from valleyflow.rootzone.records import COLUMN, CROP, KINDS, MONTH, PONDED, URBAN
+from valleyflow.case.tables import Spelling, Table, read_table
+from valleyflow.case.text import canonical
+from valleyflow.errors import InputError, gather_all, listing, nearest, once, under_key
+from valleyflow.model import crop_columns
+from valleyflow.model.crop_columns import Columns
+from valleyflow.rootzone.records import COLUMN, CROP, MONTH, NATIVE, PONDED, URBAN
 
-_NO_YES = ("0", "1", "no", "yes", "false", "true", "auto")
-_GROUPS = ("a", "b", "c", "d")
-_FRACTION = Rule(NUMBER, least=0, most=1)
-_CURVE_NUMBER = Number(Rule(NUMBER, above=0, most=100), np.nan)
-_RATE = Rule(VELOCITY, least=0)
-_DEPTH = Rule(LENGTH, least=0)
-
-CROP_COLUMNS: dict[str, Number | Choice] = {
-    "kind": Choice(KINDS, "crop"),
-    "curve_number": _CURVE_NUMBER,
-    **{f"curve_number_{group}": _CURVE_NUMBER for group in _GROUPS},
-    "trigger_on": Choice(("start", "end"), "start"),
-    "trigger_fraction": Number(_FRACTION, 0.5),
-    "target_fraction": Number(Rule(NUMBER, above=0), 1.0),
-    "min_perc_fraction": Number(_FRACTION, 0.0),
-    "return_fraction": Number(_FRACTION, 0.0),
-    "reuse_fraction": Number(_FRACTION, 0.0),
-    "supply_factor": Number(Rule(NUMBER, least=0), 1.0),
-}
-CALENDAR_COLUMNS: dict[str, Number | Choice] = {
-    "kc": Number(Rule(NUMBER, least=0)),
-    "irrigate": Choice(_NO_YES, "auto"),
-    "root_depth": Number(Rule(LENGTH, above=0)),
-    "pond_depth": Number(Rule(LENGTH), 0.0),
-    "pond_return": Number(_RATE, 0.0),
-    "pond_reuse": Number(_RATE, 0.0),
-    "decomposition": Number(_RATE, 0.0),
-    "urban_use": Number(_DEPTH, 0.0),
-}
-SOIL_COLUMNS: dict[str, Number | Choice] = {
-    "conductivity_law": Choice(("campbell", "van_genuchten"), "campbell"),
-    "group": Choice((*_GROUPS, "none"), "none"),
-    "wilting_point": Number(_FRACTION),
-    "field_capacity": Number(_FRACTION),
-    "porosity": Number(_FRACTION),
-    "pore_size_index": Number(Rule(NUMBER, above=0)),
-    "ksat": Number(_RATE),
-    "ponded_ksat": Number(_RATE, np.nan),
-    "initial_water_content": Number(_FRACTION, np.nan),
-}
+LIBRARY = Path(__file__).parents[1] / "library"
+_BUILT_IN = "the built-in table"
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """A table of named rows, with its columns read."""
+    """Named rows with their columns read. The first ones are the rows of the case's `table`."""
 
-    table: Table
+    table: Table | None
     names: list[str]
-    columns: dict[str, np.ndarray]
+    columns: Columns
+    warn: Callable[[str], None]
 
     def find(self, table: Table, column: str) -> Integers:
         """The row here of each name in another table's column."""
+        source = _BUILT_IN if self.table is None else self.table.name
         where = partial(table.place, column=column)
-        return look_up(table.labels(column), self.names, where, f"in {self.table.name}")
+        rows = look_up(table.labels(column), self.names, where, f"in {source}")
+        if self.table is not None and len(borrowed := np.unique(rows[rows >= len(self.table)])):
+            names = listing((self.names[row] for row in borrowed), 12)
+            self.warn(f"{source} lacks {names}, so {_BUILT_IN} is used for that.")
+        return rows
+
+    def require(self, bad_rows: Integers, complaint: str) -> None:
+        if self.table is not None:
+            require(self.table, ~np.isin(np.arange(len(self.table)), bad_rows), complaint)
+        if len(bad_rows):
+            raise InputError(f"the built-in '{self.names[bad_rows[0]]}' {complaint}")
 
 
 class CropTables:
     """The three tables. Each is read when asked for, so that their faults come together."""
 
     def __init__(self, files: Files, settings: schema.RootZone) -> None:
-        self.files, self.settings = files, settings
-        self.crops = once(self._crops)
-        self.soils = once(self._soils)
-        self.calendar = once(self._calendar)
+        self.files, self.settings, self.by_day = files, settings, settings.method == "daily"
+        self.crops = once(partial(self._catalogue, "crops", "crop", crop_columns.read_crops))
+        self.soils = once(partial(self._catalogue, "soils", "soil", crop_columns.read_soils))
+        self.calendars = once(self._calendars)
 
     def columns(self, crop: Integers, soil: Integers, weather: Integers) -> np.ndarray:
         """The records that describe some combinations of crop, soil and weather."""
         crops, soils = self.crops().columns, self.soils().columns
         known = {k: v[crop] for k, v in crops.items()} | {k: v[soil] for k, v in soils.items()}
         ponded = (known["kind"] == PONDED) & ~np.isnan(known["ponded_ksat"])
-        given_start = known["initial_water_content"]
+        start, half_full = (
+            known["initial_water_content"],
+            (known["wilting_point"] + known["field_capacity"]) / 2,
+        )
         known |= {
             "crop": crop,
             "weather": weather,
             "ksat": np.where(ponded, known["ponded_ksat"], known["ksat"]),
-            "initial_water_content": np.where(
-                np.isnan(given_start), known["field_capacity"], given_start
-            ),
+            "initial_water_content": np.where(np.isnan(start), half_full, start),
+            "irrigated_fraction": known["irrigated_fraction"] * (known["kind"] != NATIVE),
             "curve_number": self._curve_numbers(crop, soil),
             "van_genuchten": known["conductivity_law"],
             "trigger_at_end": known["trigger_on"],
         }
-        return np.rec.fromarrays([known[name] for name in COLUMN.names or ()], COLUMN).view(
-            COLUMN, np.ndarray
-        )
+        records = np.zeros(len(crop), COLUMN)
+        for name in COLUMN.names or ():
+            records[name] = known[name]
+        return records
+
+    def needs_reference_et(self, used: Integers) -> bool:
+        return any(calendar["kc"][used].any() for calendar in self.calendars().values())
 
     def require_calendars(self, used: Integers) -> None:
-        months, names = self.calendar()["root_depth"] > 0, self.crops().names
-        table = self.files.table(self.settings.calendar)
-        strays = table.labels("crop")[places_of(table.labels("crop"), names) < 0]
+        """Each crop in use needs twelve months, in every type of year."""
+        calendars, names = self.calendars(), self.crops().names
+        table = None if self.settings.calendar is None else self.files.table(self.settings.calendar)
+        listed = np.array([], object) if table is None else table.labels("crop")
 
-        def complain(crop: int) -> str:
-            lacking = ", ".join(map(str, np.flatnonzero(~months[crop]) + 1))
-            slip = nearest(names[crop], strays)
+        def complain(crop: int, kind: str) -> str:
+            lacking = ", ".join(
+                map(str, np.flatnonzero(calendars[kind]["root_depth"][crop] == 0) + 1)
+            )
+            slip = nearest(names[crop], listed[places_of(listed, names) < 0])
             remedy = f"Is '{slip}' a slip for it?" if slip else "Give each crop twelve rows."
-            return f"{table.name} has no row for '{names[crop]}' in month {lacking}. {remedy}"
+            when = f"month {lacking}" + f" of '{kind}' years" * bool(kind)
+            source = table.name if table else _BUILT_IN
+            return f"{source} has no row for '{names[crop]}' in {when}. {remedy}"
 
+        kinds = [kind for kind in calendars if kind] or [""]
+        lacking = [(c, k) for k in kinds for c in used if not calendars[k]["root_depth"][c].all()]
         with under_key("rootzone.calendar"):
-            if faults := [complain(crop) for crop in np.unique(used) if not months[crop].all()]:
-                raise InputError(*faults)
+            if lacking:
+                raise InputError(*(complain(*pair) for pair in lacking))
+        if table is not None and len(borrowed := np.setdiff1d(used, places_of(listed, names))):
+            self.files.warn(
+                f"{table.name} lacks {listing(names[c] for c in borrowed)}, so {_BUILT_IN} is used."
+            )
+
+    def by_water_year(self, years: Sequence[int]) -> dict[int, np.ndarray]:
+        """The calendar for each of some water years, by its type."""
+        calendars = self.calendars()
+        if len(calendars) == 1:
+            return dict.fromkeys(years, calendars[""])
+        with under_key("rootzone.year_types"):
+            table, kinds = self.files.table(self.settings.year_types), list(calendars)[1:]
+            row = places_of(np.array(list(map(str, years)), object), distinct_names(table, "year"))
+            if (row < 0).any():
+                raise InputError(
+                    f"{table.name} lacks the water year {years[int(row.argmin())]}. Add it."
+                )
+            table = table.take(row)
+            where = partial(table.place, column="type")
+            kind = look_up(table.labels("type"), kinds, where, "a year_type of the calendar")
+        return {year: calendars[kinds[index]] for year, index in zip(years, kind, strict=True)}
 
     def _curve_numbers(self, crop: Integers, soil: Integers) -> np.ndarray:
-        crops, columns = self.crops(), self.crops().columns
+        columns = self.crops().columns
         general = columns["curve_number"]
-        by_group = np.column_stack([*(columns[f"curve_number_{g}"] for g in _GROUPS), general])
+        by_group = np.column_stack(
+            [*(columns[f"curve_number_{g}"] for g in crop_columns.GROUPS), general]
+        )
         number = by_group[crop, self.soils().columns["group"][soil]]
         number = np.where(np.isnan(number), general[crop], number)
         with under_key("rootzone.crops"):
-            require(
-                crops.table,
-                ~np.isin(np.arange(len(general)), crop[np.isnan(number)]),
+            self.crops().require(
+                crop[np.isnan(number) & self.by_day],
                 "has no curve number for some of the soils that it is on. Give curve_number, or "
                 "curve_number_a to _d and a group for each soil.",
             )
         return number
 
-    def _read(self, table: Table, wanted: dict[str, Number | Choice]) -> dict[str, np.ndarray]:
-        units = self.files.units()
-        columns = read_columns(table, wanted, units, self.files.warn)
-        length, time = 1000 * units.metres, units.seconds / DAY
-        for name, kind in wanted.items():
-            if isinstance(kind, Number):
-                columns[name] *= length**kind.rule.dimension.length * time**kind.rule.dimension.time
-        return columns
+    def _tables(self, key: str) -> list[Table]:
+        built_in = read_table(LIBRARY / f"{key}.csv", _BUILT_IN, Spelling())
+        given = getattr(self.settings, key)
+        return [built_in] if given is None else [self.files.table(given), built_in]
 
-    def _catalogue(self, given: schema.File, name: str, wanted: dict) -> Catalogue:
-        table = self.files.table(given)
-        names, columns = gather_all(
-            partial(distinct_names, table, name), partial(self._read, table, wanted)
+    def _catalogue(self, key: str, name: str, read: Callable[[Files, Table], Columns]) -> Catalogue:
+        with under_key(f"rootzone.{key}"):
+            tables = self._tables(key)
+            parts = [
+                gather_all(partial(distinct_names, t, name), partial(read, self.files, t))
+                for t in tables
+            ]
+        names = np.array([name for of_table, _ in parts for name in of_table], object)
+        keep = np.sort(np.unique(list(map(canonical, names)), return_index=True)[1])
+        columns = {k: np.concatenate([of[k] for _, of in parts])[keep] for k in parts[0][1]}
+        return Catalogue(
+            tables[0] if len(tables) > 1 else None, list(names[keep]), columns, self.files.warn
         )
-        return Catalogue(table, names, columns)
 
-    def _crops(self) -> Catalogue:
-        with under_key("rootzone.crops"):
-            crops = self._catalogue(self.settings.crops, "crop", CROP_COLUMNS)
-            returned, reused = crops.columns["return_fraction"], crops.columns["reuse_fraction"]
-            sound = (reused <= returned) & (returned - reused < 1)
-            complaint = (
-                "needs reuse_fraction <= return_fraction < 1 + reuse_fraction. Correct them."
-            )
-            require(crops.table, sound, complaint)
-        return crops
-
-    def _soils(self) -> Catalogue:
-        with under_key("rootzone.soils"):
-            soils = self._catalogue(self.settings.soils, "soil", SOIL_COLUMNS)
-            wilting, capacity, porosity, start = (
-                soils.columns[name]
-                for name in ("wilting_point", "field_capacity", "porosity", "initial_water_content")
-            )
-            require(
-                soils.table,
-                (wilting < capacity) & (capacity <= porosity) & ~(start > porosity),
-                "needs wilting_point < field_capacity <= porosity, and no initial_water_content "
-                "above porosity. Correct them.",
-            )
-        return soils
-
-    def _calendar(self) -> np.ndarray:
-        """Twelve MONTH records for each crop. `urban_use` is still a depth for the whole month."""
+    def _calendars(self) -> dict[str, np.ndarray]:
+        """Twelve MONTH records for each crop, by type of year. Those for any year are under ""."""
         with under_key("rootzone.calendar"):
-            table = self.files.table(self.settings.calendar)
-            month, columns, crops = gather_all(
-                partial(_months, table), partial(self._read, table, CALENDAR_COLUMNS), self.crops
+            read = (
+                partial(crop_columns.read_calendar, self.files, t) for t in self._tables("calendar")
             )
-            crop = places_of(table.labels("crop"), crops.names)
-            first = np.isin(
-                np.arange(len(table)), np.unique(crop * 12 + month, return_index=True)[1]
-            )
-            require(table, first | (crop < 0), "repeats a crop and month. Keep one row for each.")
-            complaint = "has pond_reuse above pond_return. Correct them."
-            require(table, columns["pond_reuse"] <= columns["pond_return"], complaint)
-        kind = crops.columns["kind"][crop]
-        growing = np.where(kind == CROP, columns["kc"], columns["pond_depth"]) > 0
-        unstated = columns["irrigate"] == _NO_YES.index("auto")
-        columns["irrigate"] = np.where(unstated, growing, columns["irrigate"] % 2)
-        columns["urban_use"] *= kind == URBAN
-        calendar = np.zeros((len(crops.names), 12), MONTH)
-        for name, values in columns.items():
-            calendar[name][crop[crop >= 0], month[crop >= 0]] = values[crop >= 0]
-        return calendar
-
-
-def _months(table: Table) -> Integers:
-    """Months by number or by name, counted from 0."""
-    words = table.labels("month")
-    numbers = np.array([MONTH_NUMBERS.get(w[:3].lower(), w.lstrip("0")) for w in words], object)
-    where = partial(table.place, column="month")
-    return look_up(numbers, list(MONTH_NUMBERS.values()), where, "a month")
+            crops, *tables = gather_all(self.crops, *read)
+        calendars = {"": np.zeros((len(crops.names), 12), MONTH)}
+        # The case's rows come last, and a crop that has any keeps none of the built-in ones.
+        for rows in reversed(tables):
+            crop = places_of(rows["crop"], crops.names)
+            kind = crops.columns["kind"][crop]
+            growing = np.where(kind == CROP, rows["kc"] + rows["et"], rows["pond_depth"]) > 0
+            rows["irrigate"] = np.where(np.isnan(rows["irrigate"]), growing, rows["irrigate"])
+            rows["urban_use"] *= kind == URBAN
+            calendars[""][crop[crop >= 0]] = 0
+            for year_type in np.unique(rows["year_type"]):
+                calendar = calendars.setdefault(year_type, calendars[""].copy())
+                chosen = (crop >= 0) & (rows["year_type"] == year_type)
+                for name in MONTH.names or ():
+                    calendar[name][crop[chosen], rows["month"][chosen]] = rows[name][chosen]
+        return calendars

@@ -1,131 +1,121 @@
-"""The land of the root zone: what grows on each polygon, and each node's share of it."""
+"""The land of the root zone: what grows on each polygon in each year, and on what."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
-import shapely
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers, Objects
+from valleyflow.arrays import Booleans, Integers
 from valleyflow.case import schema
-from valleyflow.case.catalogue import Choice, Number, distinct_names, look_up, places_of, require
+from valleyflow.case.catalogue import Choice, Number, look_up, places_of, require
 from valleyflow.case.features import POLYGON, Features
+from valleyflow.case.files import Files
 from valleyflow.case.parameters import Rule
-from valleyflow.case.sites import Sites
+from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import NUMBER
 from valleyflow.errors import InputError, gather, gather_all, suggest, under_key
-from valleyflow.model.context import Context
 from valleyflow.model.crops import CropTables
-from valleyflow.model.placement import pieces_within, points_within
+from valleyflow.rootzone.records import NATIVE
 
 SOURCES = ("groundwater", "surface", "mixed", "unknown")
 GROUNDWATER, SURFACE, MIXED, UNKNOWN = range(len(SOURCES))
-NO_DISTRICT = "unassigned"
-_NOTICEABLE = 1e-4
+NO_DISTRICT, USUAL_SOIL = "unassigned", "loam"
+YEAR = Number(Rule(NUMBER, least=1000, most=9999))
+Covers = dict[int, sparse.csr_array]
 
 
 @dataclass(frozen=True)
 class Land:
-    """Arrays have an entry for each polygon. `cover` has its share under each crop."""
+    """Arrays have an entry for each polygon.
+
+    `covers` has its share under each crop, by the water year from which that holds.
+    """
 
     features: Features
-    cover: sparse.csr_array
+    covers: Covers
+    irrigated: Booleans
     soil: Integers
     source: Integers
     district: Integers
     districts: list[str]
 
+    @property
+    def crops(self) -> Integers:
+        return np.unique(np.concatenate([cover.indices for cover in self.covers.values()]))
 
-def read_land(context: Context, settings: schema.RootZone, tables: CropTables) -> Land:
+
+def read_land(files: Files, settings: schema.RootZone, tables: CropTables) -> Land:
     with under_key("rootzone.land"):
-        features = context.files.features(settings.land).require(POLYGON)
+        features = files.features(settings.land).require(POLYGON)
         table = features.table
-        cover, soil, source = gather_all(
-            partial(_cover, context, settings, tables, features),
-            lambda: tables.soils().find(table, "soil"),
-            partial(Choice(SOURCES, "unknown").read, table, "source", context.files.units()),
+        covers, soil, source = gather_all(
+            partial(_covers, files, settings, tables, table),
+            partial(_soils, files, tables, table),
+            partial(Choice(SOURCES, "unknown").read, table, "source", files.units()),
         )
     names = table.labels("district") if table.has("district") else np.full(len(table), "", object)
     names[names == ""] = NO_DISTRICT
     districts = list({canonical(name): name for name in pd.unique(names)}.values())
-    return Land(features, cover, soil, source, places_of(names, districts), districts)
+    irrigated = sum(covers.values()) @ (tables.crops().columns["kind"] != NATIVE) > 0
+    return Land(features, covers, irrigated, soil, source, places_of(names, districts), districts)
 
 
-def _cover(
-    context: Context, settings: schema.RootZone, tables: CropTables, features: Features
-) -> sparse.csr_array:
-    crops, count = tables.crops(), len(features)
-    if settings.crop_shares is None:
-        places = (np.arange(count), crops.find(features.table, "crop"))
-        return sparse.csr_array((np.ones(count), places), (count, len(crops.names)))
-    with under_key("rootzone.crop_shares"):
-        key, shares = (
-            settings.crop_shares.key,
-            _crop_shares(context, settings.crop_shares, crops.names),
+def _soils(files: Files, tables: CropTables, land: Table) -> Integers:
+    if land.has("soil") or tables.settings.soils is not None:
+        return tables.soils().find(land, "soil")
+    files.warn(
+        f"rootzone.land: {land.name} names no soil, so all of it is taken to be {USUAL_SOIL}."
+    )
+    return np.full(len(land), tables.soils().names.index(USUAL_SOIL))
+
+
+def _covers(files: Files, settings: schema.RootZone, tables: CropTables, land: Table) -> Covers:
+    crops, form = tables.crops(), settings.land_use
+    if form is None:
+        places = np.arange(len(land)), crops.find(land, "crop")
+        return {0: sparse.csr_array((np.ones(len(land)), places), (len(land), len(crops.names)))}
+    with under_key("rootzone.land_use"):
+        table = files.table(form.model_dump(exclude={"key"}))
+        rows, years, shares = _land_use(files, table, form.key, tables)
+        keys = list(pd.unique(table.labels(form.key)))
+        key = places_of(table.labels(form.key), keys)[rows]
+        repeats = rows[pd.MultiIndex.from_arrays([key, years]).duplicated()]
+        require(
+            table, ~np.isin(np.arange(len(table)), repeats), "repeats an earlier row. Keep one."
         )
-        where = partial(features.table.place, column=key)
-        row = look_up(
-            features.table.labels(key), list(shares.index), where, f"in {settings.crop_shares.file}"
-        )
-    return sparse.csr_array(shares.to_numpy())[row]
+        where = partial(land.place, column=form.key)
+        of_polygon = look_up(land.labels(form.key), keys, where, f"in {table.name}")
+    # An entry holds until the next for its key, and the first also for the years before it.
+    entry = pd.Series(np.arange(len(key)), [years, key]).unstack().ffill().bfill().astype(int)
+    return {int(year): shares[row[of_polygon].to_numpy()] for year, row in entry.iterrows()}
 
 
-def _crop_shares(context: Context, form: schema.CropShares, crops: list[str]) -> pd.DataFrame:
-    """A table with a row for each polygon's key and a column for each crop."""
-    table = context.files.table(form.model_dump(exclude={"key"}))
-    share, units = Number(Rule(NUMBER, least=0, most=1), 0.0), context.files.units()
-    names = {canonical(name) for name in (form.key, *crops)}
-    if unknown := [column for column in table.columns if canonical(column) not in names]:
-        raise InputError(
-            *(f"{table.name}: the column '{c}' names no crop. {suggest(c, crops)}" for c in unknown)
-        )
-    columns = gather({crop: partial(share.read, table, crop, units) for crop in crops})
-    shares = pd.DataFrame(columns, distinct_names(table, form.key))
+def _land_use(
+    files: Files, table: Table, key: str, tables: CropTables
+) -> tuple[Integers, Integers, sparse.csr_array]:
+    """The entries of a land-use table: the row of each, its year, and its shares of the crops."""
+    crops, rows = tables.crops(), np.arange(len(table))
+    others = [c for c in table.columns if canonical(c) not in (canonical(key), "year")]
+    one_crop = sparse.eye_array(len(crops.names), format="csr")
+    if by_year := [column for column in others if column.isdigit() and int(column) >= 1000]:
+        found = gather_all(*(partial(crops.find, table, year) for year in by_year))
+        years = np.repeat(list(map(int, by_year)), len(table))
+        return np.tile(rows, len(by_year)), years, one_crop[np.concatenate(found)]
+    years = YEAR.read(table, "year", files.units()) if table.has("year") else 0 * rows
+    if table.has("crop"):
+        return rows, years.astype(int), one_crop[crops.find(table, "crop")]
+    crop = places_of(np.array(others, object), crops.names)
+    if unknown := [column for column, place in zip(others, crop, strict=True) if place < 0]:
+        complaint = "{}: the column '{}' names no crop. {}".format
+        raise InputError(*(complaint(table.name, c, suggest(c, crops.names)) for c in unknown))
+    share = Number(Rule(NUMBER, least=0, most=1), 0.0)
+    shares = pd.DataFrame(
+        gather({c: partial(share.read, table, c, files.units()) for c in others}), rows
+    )
     total = shares.sum(axis=1).to_numpy()
     require(table, total < 1.01, "has shares that add up to more than 1. Correct them.")
-    return shares.div(np.maximum(total, 1), axis=0)
-
-
-def lay_land(
-    context: Context, settings: schema.RootZone, land: Land, zones: Sequence[Features]
-) -> tuple[Sites, sparse.csr_array]:
-    """One site in each piece of land, and the matrix of each piece's area at each node."""
-    overlay = context.meshed().overlay
-    with under_key("rootzone.land"):
-        pieces, feature = pieces_within(context, land.features, zones, "rootzone.land")
-    shares = overlay.shares(pieces, POLYGON)
-    whole = overlay.shares(np.array([overlay.domain]), POLYGON).toarray()[0]
-    if settings.uncovered == "nearest":
-        shares = shares + _from_nearest(pieces, overlay.mesh.nodes, whole - shares.sum(axis=0))
-    _report_cover(context, whole - shares.T @ land.cover.sum(axis=1)[feature], whole.sum())
-    return Sites(
-        points_within(pieces, POLYGON), land.features, feature
-    ), shares * context.files.scale() ** 2
-
-
-def _from_nearest(pieces: Objects, nodes: Floats, bare: Floats) -> sparse.csr_array:
-    node = np.flatnonzero(bare > 1e-9 * np.abs(bare).max())
-    piece = shapely.STRtree(pieces).nearest(shapely.points(nodes[node]))
-    return sparse.csr_array((bare[node], (piece, node)), (len(pieces), len(nodes)))
-
-
-def _report_cover(context: Context, bare: Floats, total: float) -> None:
-    unit, scale = context.files.units().length, context.files.scale()
-    findings = (
-        (
-            np.maximum(bare, 0),
-            "has no land use, and gets no recharge or pumping from the root zone",
-        ),
-        (np.maximum(-bare, 0), "is under polygons that overlap, and is counted twice"),
-    )
-    for area, finding in findings:
-        if area.sum() > _NOTICEABLE * total:
-            x, y = context.meshed().mesh.nodes[area.argmax()]
-            context.files.warn(
-                f"rootzone.land: {area.sum() * scale**2:,.0f} {unit}2 ({area.sum() / total:.1%} of "
-                f"the domain) {finding}; for one, near x = {x:.0f}, y = {y:.0f}."
-            )
+    scaled = sparse.csr_array(shares.to_numpy(float) / np.maximum(total, 1)[:, None])
+    return rows, years.astype(int), scaled @ one_crop[crop]

@@ -12,7 +12,6 @@ import numpy as np
 import shapely
 
 from valleyflow.case import schema
-from valleyflow.case.features import POLYGON
 from valleyflow.case.files import Files, file_form
 from valleyflow.case.units import LENGTH
 from valleyflow.errors import InputError, gather_all, under_key
@@ -68,7 +67,7 @@ def _from_file(files: Files) -> Meshed:
 
 def _from_geometry(files: Files, settings: schema.Mesh, earlier: Sequence[Path]) -> Meshed:
     domain, size, *refinements = gather_all(
-        partial(_domain, files),
+        files.domain,
         partial(_size, files, settings.size, "mesh.size"),
         *(
             partial(_refinement, files, r, f"mesh.refine.{n}")
@@ -85,13 +84,6 @@ def _from_geometry(files: Files, settings: schema.Mesh, earlier: Sequence[Path])
     mesh = triangulate(drawing)
     report = _report(files, mesh) | {"cleaning": drawing.changes, "inputs": inputs}
     return Meshed(Overlay(mesh, domain), report | {"checksum": _checksum(mesh)})
-
-
-def _domain(files: Files) -> shapely.Geometry:
-    with under_key("mesh.domain"):
-        return shapely.union_all(
-            files.features(files.settings.mesh.domain).require(POLYGON).geometry
-        )
 
 
 def _size(files: Files, given: float | str | None, key: str) -> float:

@@ -14,7 +14,7 @@ from valleyflow.errors import InputError, listing
 from valleyflow.mesh.planar import only, regroup, simple_parts
 from valleyflow.model.context import Context
 
-_MEASURES = (shapely.get_num_coordinates, shapely.length, shapely.area)
+MEASURES = (shapely.get_num_coordinates, shapely.length, shapely.area)
 
 
 @dataclass(frozen=True)
@@ -76,9 +76,9 @@ def pieces_within(
 ) -> tuple[Objects, Integers]:
     """The pieces of features that lie in the domain and in one zone each, and their features."""
     dimension = features.dimension
-    pieces = context.meshed().overlay.clip(features.geometry, dimension)
-    _report_outside(context, features, _MEASURES[dimension](pieces), label)
-    feature = np.flatnonzero(_MEASURES[dimension](pieces) > 0)
+    pieces = context.clip(features.geometry, dimension)
+    _report_outside(context, features, MEASURES[dimension](pieces), label)
+    feature = np.flatnonzero(MEASURES[dimension](pieces) > 0)
     pieces = pieces[feature]
     for polygons in zones:
         pieces, whole = _cut(pieces, dimension, polygons.geometry)
@@ -88,11 +88,11 @@ def pieces_within(
 
 def _report_outside(context: Context, features: Features, inside: Floats, label: str) -> None:
     dimension, name = features.dimension, features.table.name
-    whole = _MEASURES[dimension](features.geometry)
+    whole = MEASURES[dimension](features.geometry)
     if not inside.any():
         (x, y), (west, south, east, north) = (
             Sites.of(features).points[0],
-            context.meshed().overlay.domain.bounds,
+            shapely.bounds(context.domain()),
         )
         raise InputError(
             f"all the {KINDS[dimension]} of {name} lie outside the domain: the first is at "

@@ -12,11 +12,12 @@ from valleyflow.arrays import Floats
 from valleyflow.case.calendar import iso
 from valleyflow.case.units import DAY
 from valleyflow.model.build import Model
+from valleyflow.model.channels import CHANNEL_TERMS
 from valleyflow.model.simulation import Period
 from valleyflow.postproc import fit, results
 from valleyflow.postproc.spreadsheet import TableFile
 from valleyflow.postproc.ugrid import HeadsFile
-from valleyflow.rootzone.records import BUDGET_TERMS
+from valleyflow.rootzone.records import DISTRICT_TERMS
 
 BALANCE_LIMIT = 1e-5
 
@@ -41,7 +42,11 @@ class Recorder(ExitStack):
         self._hydrographs = self._table(results.HYDROGRAPHS, "name", "date", "head")
         if model.root_zone is not None:
             self._districts = self._table(
-                results.ROOT_ZONE_BUDGET, "district", "start", "end", *BUDGET_TERMS
+                results.ROOT_ZONE_BUDGET, "district", "start", "end", *DISTRICT_TERMS
+            )
+        if model.conveyance.budgets:
+            self._channels = self._table(
+                results.CHANNEL_BUDGET, "channel", "start", "end", *CHANNEL_TERMS
             )
         _write_boundaries(model, folder / results.BOUNDARIES)
 
@@ -60,9 +65,18 @@ class Recorder(ExitStack):
                 (n, end, h) for n, h in zip(model.observations.names, heads, strict=True)
             )
         if model.root_zone is not None and period.districts is not None:
-            rows = zip(model.root_zone.districts, period.districts.tolist(), strict=True)
+            rows = zip(
+                model.root_zone.fields.land.districts, period.districts.tolist(), strict=True
+            )
             self._districts.extend((name, start, end, *row) for name, row in rows)
-            self.unused_supply += period.districts[:, BUDGET_TERMS.index("unused_supply")]
+            self.unused_supply += period.districts[:, DISTRICT_TERMS.index("unused_supply")]
+        duration = (
+            (period.end - period.start) / model.files.units().seconds if model.schedule else 1
+        )
+        for name, rates in model.conveyance.budgets.items():
+            self._channels.extend(
+                [(name, start, end, *(rates.mean(period.start, period.end) * duration).tolist())]
+            )
 
     def conclude(self, observed: dict[float, Floats]) -> dict[str, Any]:
         """Write what needs the whole run, give the last warnings, and sum up for run.json."""
@@ -95,7 +109,9 @@ class Recorder(ExitStack):
                 + "3"
                 + ("" if self.model.schedule else f"/{files.units().time}")
             )
-            amounts = zip(root_zone.districts, np.atleast_1d(self.unused_supply), strict=True)
+            amounts = zip(
+                root_zone.fields.land.districts, np.atleast_1d(self.unused_supply), strict=True
+            )
             listed = ", ".join(
                 f"'{name}' {amount:,.0f} {unit}" for name, amount in amounts if amount
             )

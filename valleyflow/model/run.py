@@ -38,7 +38,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "gmsh", "shapely", "pandas")
 def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) -> Model:
     """The model of a case, or all its faults."""
     earlier = [out or folder / RESULTS_FOLDER, folder / RESULTS_FOLDER]
-    model = _read(document, folder, lambda files: build_model(files, earlier))
+    model = read_case(document, folder, lambda files: build_model(files, earlier))
     require_level(model)
     return model
 
@@ -50,13 +50,11 @@ def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]
     unused = schema.Settings.model_fields.keys() - _FOR_MESHING
     needed = {key: value for key, value in document.items() if key not in unused}
     earlier = [out, folder / RESULTS_FOLDER]
-    files, meshed = _read(needed, folder, lambda files: (files, obtain_mesh(files, earlier)))
+    files, meshed = read_case(needed, folder, lambda files: (files, obtain_mesh(files, earlier)))
     _spare_inputs(files, out, [])
     with staging(out) as stage:
         meshed.write(stage)
-        frame = files.frame()
-        system = frame.name if len(frame.name) < 30 or frame.crs is None else frame.crs.name
-        draw_mesh(meshed.mesh, files.settings.title, system, frame.metres, stage / MESH_PICTURE)
+        draw_mesh(meshed.mesh, files.settings.title, files.frame(), stage / MESH_PICTURE)
     return meshed.report | {"reused": meshed.reused, "warnings": files.warnings}
 
 
@@ -65,7 +63,13 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
     progress("Reading and meshing", 0, 0)
     with _timed(timings, "build"):
         model = check(document, folder, out)
-    tables = [results.BUDGET, results.HYDROGRAPHS, results.ROOT_ZONE_BUDGET, results.RESIDUALS]
+    tables = [
+        results.BUDGET,
+        results.HYDROGRAPHS,
+        results.ROOT_ZONE_BUDGET,
+        results.RESIDUALS,
+        results.CHANNEL_BUDGET,
+    ]
     _spare_inputs(model.files, out, [results.HEADS, results.BOUNDARIES, RUN_REPORT, *tables])
     report = _describe(model, document) | {"timings": timings}
     try:
@@ -80,7 +84,7 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
         (out / MESH_PICTURE).unlink(missing_ok=True)
 
 
-def _read(document: Mapping[str, Any], folder: Path, build: Callable[[Files], Built]) -> Built:
+def read_case(document: Mapping[str, Any], folder: Path, build: Callable[[Files], Built]) -> Built:
     """Build from what is sound in a case, so that its other faults are found as well."""
     check_format(document)
     settings, faults = salvage(schema.Settings, dict(document))

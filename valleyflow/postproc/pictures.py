@@ -3,27 +3,103 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib.collections import LineCollection
+import pandas as pd
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.figure import Figure
+from matplotlib.path import Path as Outline
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from valleyflow.arrays import Floats, Objects
+from valleyflow.case.crs import Frame
+from valleyflow.mesh.planar import simple_parts
 from valleyflow.mesh.triangles import TriangleMesh
 
+_PLAIN = {"parse_math": False, "wrap": True}
 
-def draw_mesh(mesh: TriangleMesh, title: str, system: str, metres: float, path: Path) -> None:
-    """`system` names the coordinate system, and `metres` is the length of its unit."""
-    in_kilometres = np.ptp(mesh.nodes, axis=0).max() * metres > 5000
-    nodes = mesh.nodes * metres / (1000 if in_kilometres else 1)
-    unit = "km" if in_kilometres else "m"
-    size = np.ptp(nodes, axis=0)
-    figure = Figure(np.maximum(11 * size / size.max() + 1.2, [6.5, 3]), layout="constrained")
-    axes = figure.add_subplot(aspect="equal", xlabel=f"x ({unit}), {system}", ylabel=f"y ({unit})")
+
+def _as_map(axes: Axes, points: Floats, frame: Frame) -> float:
+    """Label the axes of a map, and return the factor that takes x and y to their unit."""
+    unit, factor = ("km", 0.001) if np.ptp(points, axis=0).max() * frame.metres > 5000 else ("m", 1)
+    axes.set(aspect="equal", xlabel=f"x ({unit}), {frame.label}", ylabel=f"y ({unit})")
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.margins(0.02)
+    return factor * frame.metres
+
+
+def draw_mesh(mesh: TriangleMesh, title: str, frame: Frame, path: Path) -> None:
+    size = np.ptp(mesh.nodes, axis=0)
+    figure = Figure(np.maximum(11 * size / size.max() + 1.2, [5.5, 3]), layout="constrained")
+    axes = figure.add_subplot()
+    nodes = mesh.nodes * _as_map(axes, mesh.nodes, frame)
     weight = float(np.clip(35 / np.sqrt(len(nodes)), 0.08, 0.6))
     axes.triplot(nodes[:, 0], nodes[:, 1], mesh.triangles, color="#1f4e79", linewidth=weight)
     axes.add_collection(LineCollection(list(nodes[mesh.outline_edges]), colors="k", linewidths=0.8))
-    axes.margins(0.02)
-    axes.autoscale_view()
-    axes.ticklabel_format(style="plain", useOffset=False)
     counts = f"{len(nodes):,} nodes, {len(mesh.triangles):,} elements"
     angle = f"smallest angle {np.degrees(mesh.angles.min()):.0f}°"
-    axes.set_title(f"{title}\n{counts}, {angle}".strip(), fontsize=10, parse_math=False, wrap=True)
+    axes.set_title(f"{title}\n{counts}, {angle}".strip(), {"fontsize": 10, **_PLAIN})
     figure.savefig(path, dpi=170)
+
+
+def draw_fields(
+    polygons: Objects, depths: pd.DataFrame, unit: str, title: str, frame: Frame, path: Path
+) -> None:
+    """Two maps of the fields, side by side or one above the other as their shape suits."""
+    parts, field = simple_parts(shapely.orient_polygons(polygons), 2)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    points, ring = shapely.get_coordinates(rings, return_index=True)
+    codes = np.where(np.diff(ring, prepend=-1) != 0, Outline.MOVETO, Outline.LINETO)
+    cuts = np.flatnonzero(np.diff(part[ring])) + 1
+    size = np.ptp(points, axis=0)
+    rows, columns = (2, 1) if size[0] > 1.3 * size[1] else (1, 2)
+    panel = np.maximum(8 * size / size.max(), 2) + np.array([2, 0.9])
+    figure = Figure(panel * [columns, rows], layout="compressed")
+    figure.suptitle(title, parse_math=False, wrap=True)
+    for number, (name, colours) in enumerate(zip(depths, ("Oranges", "Blues"), strict=True), 1):
+        axes = figure.add_subplot(rows, columns, number, title=f"Mean {name}")
+        placed = points * _as_map(axes, points, frame)
+        outlines = list(map(Outline, np.split(placed, cuts), np.split(codes, cuts)))
+        style = {
+            "cmap": colours,
+            "edgecolor": "0.5",
+            "linewidth": min(5 / np.sqrt(len(parts)), 0.5),
+        }
+        shapes = PathCollection(outlines, array=depths[name].to_numpy()[field], **style)
+        shapes.set_clim(0, np.nanpercentile(depths[name], 99.5) or 1)
+        axes.add_collection(shapes, autolim=False)
+        axes.update_datalim(placed)
+        axes.autoscale_view()
+        figure.colorbar(shapes, label=unit, shrink=0.7)
+    figure.savefig(path, dpi=130)
+
+
+def draw_balance(
+    years: pd.DataFrame, storage: pd.DataFrame, unit: str, title: str, path: Path
+) -> None:
+    """What enters and leaves the aquifer in each water year, and the storage that this leaves."""
+    figure = Figure((10, 7.5), layout="constrained")
+    figure.suptitle(title, parse_math=False, wrap=True)
+    bars, lines = figure.subplots(2)
+    net = years.pivot(index="water_year", columns="component", values="net")
+    net = net[years["component"].unique()[:-1]]
+    if len(minor := net.abs().sum().sort_values().index[:-9]):
+        net = net.drop(columns=minor).assign(**{"all others": net[minor].sum(axis=1)})
+    above, below = np.zeros((2, len(net)))
+    for _, volumes in net.items():
+        bars.bar(net.index, volumes, bottom=np.where(volumes >= 0, above, below))
+        above, below = above + volumes.clip(lower=0), below + volumes.clip(upper=0)
+    names = [name.replace("$", r"\$") for name in net]
+    bars.legend(bars.containers, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    bars.set(xlabel="Water year", ylabel=f"Into the aquifer ({unit})")
+    bars.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    bars.use_sticky_edges = False
+    lines.plot(storage["date"], storage["water_balance"], label="water balance")
+    if storage["water_table_fluctuation"].notna().any():
+        lines.plot(storage["date"], storage["water_table_fluctuation"], "o", label="measured heads")
+    lines.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    lines.set(xlabel="Date", ylabel=f"Change in storage ({unit})")
+    for axes in (bars, lines):
+        axes.axhline(0, color="k", linewidth=0.6)
+        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+    figure.savefig(path, dpi=130)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 HEADS, BOUNDARIES = "heads.nc", "boundaries.geojson"
 BUDGET, ROOT_ZONE_BUDGET = "budget.csv", "rootzone_budget.csv"
+CHANNEL_BUDGET = "channel_budget.csv"
 HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
 
 
@@ -59,6 +60,10 @@ class Results:
     @property
     def rootzone_budget(self) -> pd.DataFrame:
         return read_result_table(self._path(ROOT_ZONE_BUDGET, "[rootzone]"))
+
+    @property
+    def channel_budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(CHANNEL_BUDGET, "a [[channel]]"))
 
     @property
     def residuals(self) -> pd.DataFrame:

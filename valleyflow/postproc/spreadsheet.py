@@ -5,10 +5,13 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from valleyflow.case.calendar import instants, iso
+
 _LIKE_A_FORMULA = r"'*[=+\-@\t\r]"
-_NAMES = ("name", "component", "district")
+_NAMES = ("name", "component", "district", "channel")
 _DATES = ("date", "start", "end")
 
 
@@ -25,6 +28,23 @@ class TableFile:
 
     def close(self) -> None:
         self._file.close()
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    """A whole table at once. Numbers keep ten digits, and one that is missing is left blank."""
+    columns = []
+    for _, cells in table.items():
+        if pd.api.types.is_float_dtype(cells):
+            columns.append([f"{v:.10g}" if v == v else "" for v in cells.tolist()])
+        else:
+            codes, distinct = pd.factorize(cells)
+            dated = pd.api.types.is_datetime64_any_dtype(cells)
+            spelled = map(iso, instants(distinct)) if dated else map(_guarded, distinct)
+            columns.append(np.array(list(spelled), object)[codes].tolist())
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(
+            [table.columns, *zip(*columns, strict=True)]
+        )
 
 
 def _guarded(cell: object) -> object:

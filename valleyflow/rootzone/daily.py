@@ -12,7 +12,7 @@ import numpy as np
 from numba import njit, prange
 
 from valleyflow.arrays import Floats, Integers
-from valleyflow.rootzone.records import CROP, PONDED, STATE, Day
+from valleyflow.rootzone.records import CROP, PONDED, STATE, Balance, Weather
 from valleyflow.rootzone.soil import (
     Soil,
     conductivity,
@@ -58,10 +58,13 @@ def _demand(column: Any, soil: Soil, start: float, rain: float, potential: float
 def _upland_day(
     column: Any, month: Any, soil: Soil, start: float, rain: float, potential: float
 ) -> Flows:
+    # Only land that was under a pond in the year before can be more than full.
+    drainage, start = max(start - soil.full, 0.0), min(start, soil.full)
     infiltration = rain - curve_number_runoff(soil, column.curve_number, start, rain)
     entering = 0.0
     if column.kind == CROP and month.irrigate:
         entering = column.supply_factor * _demand(column, soil, start, infiltration, potential)
+        entering *= column.irrigated_fraction
     applied = entering / (1 - column.return_fraction + column.reuse_fraction)
     storage, et, percolation, overflow = route(
         soil, start, infiltration + entering, potential, soil.full
@@ -72,7 +75,7 @@ def _upland_day(
     reuse = 0.0
     if column.return_fraction > 0:
         reuse = (applied - entering) * column.reuse_fraction / column.return_fraction
-    return Flows(infiltration, applied, entering, reuse, 0.0, et, percolation, storage)
+    return Flows(infiltration, applied, entering, reuse, drainage, et, percolation, storage)
 
 
 @compiled
@@ -92,7 +95,7 @@ def _ponded_day(
     elif month.irrigate:
         to_fill = max(capacity + drainage + potential + soil.ksat - infiltration - start, 0.0)
         applied = max(to_fill + through, 0.0)
-    applied *= column.supply_factor
+    applied *= column.supply_factor * column.irrigated_fraction
     storage, et, percolation, overflow = route(
         soil, start, infiltration + applied - drainage, potential, capacity
     )
@@ -110,11 +113,13 @@ def _ponded_day(
 
 
 @compiled
-def _one_day(column: Any, month: Any, state: Any, rain: float, reference_et: float) -> Day:
+def _one_day(
+    column: Any, month: Any, state: Any, rain: float, potential: float, urban: float
+) -> Balance:
     # Roots that shrink leave their water below the root zone; roots that grow find dry soil.
     kept = min(month.root_depth / state.root_depth, 1.0)
     start, from_applied = state.storage * kept, state.applied_storage * kept
-    soil, potential = soil_of(column, month.root_depth), month.kc * reference_et
+    soil = soil_of(column, month.root_depth)
     if column.kind == PONDED:
         day = _ponded_day(column, month, soil, start, rain, potential)
     else:
@@ -124,37 +129,40 @@ def _one_day(column: Any, month: Any, state: Any, rain: float, reference_et: flo
     released, change = state.storage - start, day.storage - state.storage
     state.storage, state.applied_storage = day.storage, share * day.storage
     state.root_depth = month.root_depth
-    return Day(
+    return Balance(
         precipitation=rain,
         runoff=rain - day.infiltration,
-        applied=day.applied + month.urban_use,
+        applied=day.applied + urban,
         return_flow=day.applied - day.applied_infiltration,
         pond_drainage=day.pond_drainage,
-        et=day.et + month.urban_use,
+        et=day.et + urban,
         deep_percolation=day.percolation + released,
         storage_change=change,
         reuse=day.reuse,
-        et_applied=share * day.et + month.urban_use,
+        et_applied=share * day.et + urban,
     )
 
 
 @njit(cache=True, parallel=True, nogil=True)
 def _simulate(
-    columns: Any, calendar: Any, state: Any, month: Any, rain: Any, et: Any, group: Any, totals: Any
+    columns: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:
     for index in prange(len(columns)):
         # Neighbours cost alike, so each thread takes from all over the list.
         c = index * np.uint64(2_147_483_647) % np.uint64(len(columns))
-        _one_column(columns[c], calendar, state[c], month, rain, et, group, totals[c])
+        _one_column(columns[c], calendar, state[c], weather, group, totals[c])
 
 
 @compiled
 def _one_column(
-    column: Any, calendar: Any, state: Any, month: Any, rain: Any, et: Any, group: Any, totals: Any
+    column: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:
-    for day in range(len(month)):
-        weather = rain[column.weather, day], et[column.weather, day]
-        depths = _one_day(column, calendar[column.crop, month[day]], state, *weather)
+    for day in range(len(group)):
+        month, share = calendar[column.crop, weather.month[day]], weather.share[day]
+        potential = month.kc * weather.reference_et[column.weather, day] + month.et * share
+        potential *= weather.et_factor[column.weather, day]
+        rain = weather.rain[column.weather, day]
+        depths = _one_day(column, month, state, rain, potential, month.urban_use * share)
         for quantity, depth in enumerate(depths):
             totals[group[day], quantity] += depth
 
@@ -167,20 +175,16 @@ def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
 
 
 def simulate(
-    columns: np.ndarray,
-    calendar: np.ndarray,
-    state: np.ndarray,
-    month: Integers,
-    rain: Floats,
-    reference_et: Floats,
-    group: Integers,
+    columns: np.ndarray, calendar: np.ndarray, state: np.ndarray, weather: Weather, group: Integers
 ) -> Floats:
-    """Advance `state` by some days, and sum each column's depths over groups of those days.
-
-    `month` picks each day's entry in the `calendar` of a crop. The weather is shaped (stations,
-    days), and the result (columns, groups, quantities of a Day).
-    """
-    totals = np.zeros((len(columns), group[-1] + 1, len(Day._fields)))
-    weather = (np.array(days, float, order="C") for days in (rain, reference_et))
-    _simulate(columns, calendar, state, month, *weather, group, totals)
+    """Advance `state` by some days, and sum each column's Balance over groups of those days."""
+    totals = np.zeros((len(columns), group[-1] + 1, len(Balance._fields)))
+    _simulate(
+        columns,
+        calendar,
+        state,
+        Weather._make(np.array(w, order="C") for w in weather),
+        group,
+        totals,
+    )
     return totals

@@ -1,4 +1,7 @@
-"""From columns of unit area to districts and nodes, with pumping as SACFEM2013 derives it."""
+"""Units of land: all that is alike in its ground and its crop."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -6,35 +9,52 @@ from scipy import sparse
 from valleyflow.arrays import Booleans, Floats, Integers, sum_by
 
 
+@dataclass(frozen=True)
 class LandUnits:
-    """Land that is alike in its column, its district, and whether canals can serve it.
+    """Arrays have an entry for each unit. Units of one `ground` differ only in their crops.
 
-    `areas` has a row for each node and a column for each unit, and turns depths into volumes.
+    `cover` has the share of each piece of land that is in each unit, in one water year. An area
+    here is the volume that one millimetre makes on it. Canals can reach land that is `served`.
     """
 
-    def __init__(
-        self,
-        column: Integers,
-        district: Integers,
-        served: Booleans,
-        areas: sparse.csr_array,
-        districts: int,
-    ) -> None:
-        self.column, self.district, self.served, self.areas = column, district, served, areas
-        self._area = areas.sum(axis=0)
-        shape = districts, column.max() + 1
-        self.district_areas = sparse.csr_array((self._area, (district, column)), shape)
-        self.served_areas = sparse.csr_array((self._area * served, (district, column)), shape)
+    column: Integers
+    ground: Integers
+    district: Integers
+    served: Booleans
+    districts: int
+    piece_area: Floats
+    cover: sparse.csr_array
 
-    def sum_by_district(self, depths: Floats) -> Floats:
-        """Volumes in the districts, from depths on the units."""
-        return sum_by(self.district, self._area * depths, self.district_areas.shape[0])
+    @cached_property
+    def area(self) -> Floats:
+        return self.piece_area @ self.cover
 
-    def pumped_share(self, demand: Floats, supply: Floats) -> Floats:
-        """The share of each unit's demand that is pumped (SACFEM2013, equations 10 and 11).
+    @cached_property
+    def to_districts(self) -> sparse.csr_array:
+        """The matrix that sums depths on the units to volumes in the districts."""
+        places = self.district, np.arange(len(self.area))
+        return sparse.csr_array((self.area, places), (self.districts, len(self.area)))
 
-        It is 1 on groundwater land, and 1 - min(supply / demand, 1) elsewhere, where supply and
-        demand are volumes for the district's served land over a water year.
+    def met_share(self, demand: Floats, supply: Floats) -> tuple[Floats, Floats]:
+        """The share of each unit's demand that its district's supply meets, and the surplus.
+
+        It is min(supply / demand, 1) over the district's served land, and 0 on other land. The rest
+        is pumped: SACFEM2013's equations 10 and 11, and equations 16 to 18 of Ruud and others.
         """
-        met = np.divide(supply, demand, out=np.ones_like(supply), where=demand > supply)
-        return np.where(self.served, 1 - met[self.district], 1.0)
+        wanted = self.to_districts @ (demand * self.served)
+        met = np.divide(supply, wanted, out=np.ones_like(supply), where=wanted > supply)
+        return met[self.district] * self.served, np.maximum(supply - wanted, 0)
+
+    def carried_over(self, before: "LandUnits", depth: Floats) -> Floats:
+        """A stored depth after crops have changed: land that comes to a unit brings its water.
+
+        The land given up on each ground is pooled, and shared among the units that grow there.
+        """
+        gained, lost = (
+            np.maximum(self.area - before.area, 0),
+            np.maximum(before.area - self.area, 0),
+        )
+        pool, water = (sum_by(self.ground, of, 0)[self.ground] for of in (lost, lost * depth))
+        brought = np.divide(water, pool, out=depth.copy(), where=pool > 0)
+        newcomers = np.divide(gained, self.area, out=np.zeros_like(gained), where=gained > 0)
+        return depth + newcomers * (brought - depth)

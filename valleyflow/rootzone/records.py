@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from valleyflow.arrays import Floats, Integers
+
 KINDS = ("crop", "native", "ponded", "urban")
 CROP, NATIVE, PONDED, URBAN = range(len(KINDS))
 
@@ -20,20 +22,33 @@ COLUMN = _record(
     int64="kind crop weather",
     float64="wilting_point field_capacity porosity pore_size_index ksat initial_water_content "
     "curve_number trigger_fraction target_fraction min_perc_fraction return_fraction "
-    "reuse_fraction supply_factor",
+    "reuse_fraction supply_factor efficiency irrigated_fraction",
     bool="van_genuchten trigger_at_end",
 )
 
-# One month of a crop's calendar. Rates are per day.
+# One month of a crop's calendar. `et` and `urban_use` are for the whole month; rates are per day.
 MONTH = _record(
-    float64="kc root_depth pond_depth pond_return pond_reuse decomposition urban_use",
+    float64="kc et root_depth pond_depth pond_return pond_reuse decomposition urban_use",
     bool="irrigate",
 )
 
 STATE = _record(float64="storage applied_storage root_depth")
 
 
-class Day(NamedTuple):
+class Weather(NamedTuple):
+    """Some days or months: the calendar month of each, from 0, and its share of that month.
+
+    The rest are shaped (stations, intervals). `et_factor` multiplies potential ET.
+    """
+
+    month: Integers
+    share: Floats
+    rain: Floats
+    reference_et: Floats
+    et_factor: Floats
+
+
+class Balance(NamedTuple):
     """The water balance of a column. The last two are only reported, and are in no balance."""
 
     precipitation: float
@@ -48,7 +63,9 @@ class Day(NamedTuple):
     et_applied: float
 
 
-# The volumes in a district's budget.
+APPLIED, PERCOLATION = map(Balance._fields.index, ("applied", "deep_percolation"))
+
+# The volumes in the budget of some land.
 BUDGET_TERMS = (
     "precipitation",
     "runoff",
@@ -61,7 +78,8 @@ BUDGET_TERMS = (
     "deep_percolation",
     "recharge",
     "storage_change",
+    "vadose_storage_change",
     "reuse",
     "et_applied",
-    "unused_supply",
 )
+DISTRICT_TERMS = (*BUDGET_TERMS, "unused_supply")

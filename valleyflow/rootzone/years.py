@@ -1,116 +1,160 @@
 """The root zone through a run, one water year at a time, so that memory does not grow."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from valleyflow.arrays import Floats, Integers
-from valleyflow.rootzone.daily import initial_state, simulate
+from valleyflow.rootzone import monthly
 from valleyflow.rootzone.land import LandUnits
-from valleyflow.rootzone.records import BUDGET_TERMS, Day
+from valleyflow.rootzone.records import APPLIED, BUDGET_TERMS, PERCOLATION, STATE, Balance, Weather
 
-_APPLIED, _PERCOLATION = map(Day._fields.index, ("applied", "deep_percolation"))
+if TYPE_CHECKING:
+    from valleyflow.rootzone.vadose import Vadose
+
+_DAY = 86_400
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """What drives one water year, or the part of it that is in the run.
+    """What drives one water year, or the `span` of it that is in the run.
 
-    Days are summed in groups, whose `edges` are instants. `supply` is each district's mean rate
-    in each group, in any unit of volume per second.
+    The days or months of the weather are summed in groups, whose `edges` are instants in seconds.
+    `supply` is each district's mean rate in each group, as volume per second.
     """
 
+    span: tuple[float, float]
     edges: Floats
     group: Integers
-    month: Integers
+    weather: Weather
     calendar: np.ndarray
-    rain: Floats
-    reference_et: Floats
+    land: LandUnits
     supply: Floats
-    span: tuple[float, float]
+
+    def seconds(self, start: float, end: float) -> Floats:
+        """The time that each group has within an interval, and within the run."""
+        return np.diff(self.edges.clip(*self.span).clip(start, end))
 
 
 @dataclass(frozen=True)
-class Volumes:
-    """Volumes over an interval: at each node, and by district for each of the BUDGET_TERMS."""
-
-    recharge: Floats
-    pumping: Floats
-    districts: Floats
-
-
 class Year:
-    """One water year, solved. `depths` is shaped (columns, groups of days, quantities)."""
+    """One water year, solved. Each array has an entry for each group of days.
 
-    def __init__(self, land: LandUnits, forcing: Forcing, depths: Floats) -> None:
-        self.land, self.forcing, self.depths = land, forcing, depths
-        demand = land.served_areas @ self._depths(*forcing.span)[:, _APPLIED]
-        supply = self._supply(*forcing.span)
-        self.pumped = land.pumped_share(demand, supply)
-        self.unused = 1 - np.divide(demand, supply, out=np.ones_like(supply), where=supply > demand)
+    `balance` is by column, `pumping` and `recharge` by unit, and `unused` supply by district.
+    """
 
-    def volumes(self, start: float, end: float) -> Volumes:
-        land = self.land
-        start, end = max(start, self.forcing.span[0]), min(end, self.forcing.span[1])
-        depths = self._depths(start, end)
-        pumping = depths[land.column, _APPLIED] * self.pumped
-        terms = dict(zip(Day._fields, (land.district_areas @ depths).T, strict=True))
-        terms["pumping"] = land.sum_by_district(pumping)
-        terms["surface_water"] = land.sum_by_district(depths[land.column, _APPLIED] - pumping)
-        terms["recharge"] = terms["deep_percolation"]
-        terms["unused_supply"] = self.unused * self._supply(start, end)
-        return Volumes(
-            land.areas @ depths[land.column, _PERCOLATION],
-            land.areas @ pumping,
-            np.column_stack([terms[name] for name in BUDGET_TERMS]),
-        )
+    forcing: Forcing
+    balance: Floats
+    pumping: Floats
+    recharge: Floats
+    unused: Floats
 
-    def _seconds(self, start: float, end: float) -> Floats:
-        return np.diff(self.forcing.edges.clip(start, end))
-
-    def _depths(self, start: float, end: float) -> Floats:
-        weights = self._seconds(start, end) / np.diff(self.forcing.edges)
-        groups = np.flatnonzero(weights)
-        return np.einsum("cgq,g->cq", self.depths[:, groups[0] : groups[-1] + 1], weights[groups])
-
-    def _supply(self, start: float, end: float) -> Floats:
-        return self._seconds(start, end) @ self.forcing.supply
+    def budget(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """The depths of the BUDGET_TERMS on each unit, and the volumes in each district."""
+        land, edges = self.forcing.land, self.forcing.edges
+        weights = self.forcing.seconds(start, end) / np.diff(edges)
+        first, last = np.flatnonzero(weights)[[0, -1]]
+        groups, weights = slice(first, last + 1), weights[first : last + 1]
+        by_column = np.einsum("cgq,g->qc", self.balance[:, groups], weights)
+        terms = dict(zip(Balance._fields, by_column[:, land.column], strict=True))
+        for name in ("pumping", "recharge"):
+            terms[name] = np.einsum("ug,g->u", getattr(self, name)[:, groups], weights)
+        terms["surface_water"] = np.maximum(terms["applied"] - terms["pumping"], 0)
+        terms["vadose_storage_change"] = terms["deep_percolation"] - terms["recharge"]
+        depths = np.column_stack([terms[name] for name in BUDGET_TERMS])
+        return depths, np.column_stack([land.to_districts @ depths, weights @ self.unused[groups]])
 
 
 class RootZone:
-    """Gives volumes for intervals that follow each other. An earlier one starts it over."""
-
     def __init__(
-        self, columns: np.ndarray, land: LandUnits, forcings: Callable[[], Iterator[Forcing]]
+        self,
+        columns: np.ndarray,
+        forcings: Callable[[], Iterator[Forcing]],
+        by_day: bool,
+        vadose: "Vadose | None",
     ) -> None:
-        self.columns, self.land, self.forcings = columns, land, forcings
+        self.columns, self.forcings, self.by_day, self.vadose = columns, forcings, by_day, vadose
+        self._mean_percolation: Floats | None = None
         self._coming: Iterator[Year] = iter(())
         self._year: Year | None = None
 
-    def volumes(self, start: float, end: float) -> Volumes:
+    def years_over(self, start: float, end: float) -> Iterator[Year]:
+        """The years that an interval touches. Going back in time starts the root zone over."""
         if self._year is None or start < self._year.forcing.span[0]:
             self._coming = self._years()
             self._year = next(self._coming)
-        while self._year.forcing.span[1] <= start:
+        while True:
+            if self._year.forcing.span[1] > start:
+                yield self._year
+            if self._year.forcing.span[1] >= end:
+                return
             self._year = next(self._coming)
-        total = self._year.volumes(start, end)
-        while self._year.forcing.span[1] < end:
-            self._year = next(self._coming)
-            more = self._year.volumes(start, end)
-            total = Volumes(
-                *(a + b for a, b in zip(vars(total).values(), vars(more).values(), strict=True))
-            )
-        return total
 
     def _years(self) -> Iterator[Year]:
-        state = None
-        for forcing in self.forcings():
-            calendar, month = forcing.calendar, forcing.month
-            if state is None:
-                state = initial_state(
-                    self.columns, calendar["root_depth"][self.columns["crop"], month[0]]
+        if self.vadose is None:
+            yield from self._root_zone_years()
+            return
+        storage, land = self.vadose.steady_storage(self._percolation_rate()), None
+        for year in self._root_zone_years():
+            storage = year.forcing.land.carried_over(land or year.forcing.land, storage)
+            land, days = year.forcing.land, np.diff(year.forcing.edges) / _DAY
+            yield replace(year, recharge=self.vadose.drain(storage, year.recharge, days))
+
+    def _percolation_rate(self) -> Floats:
+        """The mean over the run, with which the vadose zone starts in balance."""
+        if self._mean_percolation is None:
+            depth, days = np.zeros(1), 0.0
+            for year in self._root_zone_years():
+                depth, days = (
+                    depth + year.recharge.sum(axis=1),
+                    days + np.ptp(year.forcing.edges) / _DAY,
                 )
-            weather = forcing.rain, forcing.reference_et
-            depths = simulate(self.columns, calendar, state, month, *weather, forcing.group)
-            yield Year(self.land, forcing, depths)
+            self._mean_percolation = depth / days
+        return self._mean_percolation
+
+    def _root_zone_years(self) -> Iterator[Year]:
+        state, land = np.empty(0, STATE), None
+        for forcing in self.forcings():
+            if land is None:
+                state = self._initial_state(forcing)
+            elif forcing.land is not land:
+                # Where crops change, each unit is its own column.
+                for name in state.dtype.names or ():
+                    state[name] = forcing.land.carried_over(land, state[name])
+            land = forcing.land
+            yield self._daily(forcing, state) if self.by_day else self._monthly(forcing, state)
+
+    def _initial_state(self, forcing: Forcing) -> np.ndarray:
+        depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
+        if not self.by_day:
+            return monthly.initial_state(self.columns, depth)
+        from valleyflow.rootzone import daily
+
+        return daily.initial_state(self.columns, depth)
+
+    def _daily(self, forcing: Forcing, state: np.ndarray) -> Year:
+        """Supply and demand are compared over the whole year."""
+        from valleyflow.rootzone import daily  # It loads Numba.
+
+        balance = daily.simulate(
+            self.columns, forcing.calendar, state, forcing.weather, forcing.group
+        )
+        land, lengths, seconds = (
+            forcing.land,
+            np.diff(forcing.edges),
+            forcing.seconds(*forcing.span),
+        )
+        applied, supply = balance[land.column, :, APPLIED], seconds @ forcing.supply
+        met, surplus = land.met_share(np.einsum("ug,g->u", applied, seconds / lengths), supply)
+        unused = forcing.supply * lengths[:, None] * (surplus / np.where(supply > 0, supply, 1))
+        percolation = balance[land.column, :, PERCOLATION]
+        return Year(forcing, balance, applied * (1 - met)[:, None], percolation, unused)
+
+    def _monthly(self, forcing: Forcing, state: np.ndarray) -> Year:
+        supply = forcing.supply * np.diff(forcing.edges)[:, None]
+        balance, pumping, unused = monthly.simulate(
+            self.columns, forcing.calendar, state, forcing.weather, forcing.land, supply
+        )
+        return Year(forcing, balance, pumping, balance[:, :, PERCOLATION], unused)

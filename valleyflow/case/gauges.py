@@ -1,0 +1,79 @@
+"""A value between gauges: linear in distance along a river, and constant beyond the last."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import splu
+from scipy.spatial import KDTree
+
+from valleyflow.arrays import Floats, Objects
+from valleyflow.case.features import LINE, Features
+from valleyflow.case.fields import Field, gathered
+from valleyflow.case.maps import Smooth
+from valleyflow.case.sites import Sites, Value
+from valleyflow.errors import InputError
+from valleyflow.mesh.planar import along, as_complex, as_lines, norm, segments_of, simple_parts
+
+
+@dataclass(eq=False)
+class GaugedValue(Smooth):
+    """`series` has a column for each gauge. A blank gauge makes blanks as far as the next ones.
+
+    Distance is taken along `course`, or the lines in hand, or else from gauge to gauge in order.
+    """
+
+    gauges: Features
+    series: Value
+    course: Features | None
+
+    def at(self, sites: Sites) -> Field:
+        stations = Sites.of(self.gauges)
+        course = self.course or sites.features
+        if course is not None and course.dimension == LINE:
+            lines = course.geometry
+        elif len(stations) > 1:
+            lines = np.array([shapely.LineString(stations.points)])
+        else:
+            raise InputError(f"{self.gauges.table.name} has one gauge. Use its series by column.")
+        return gathered(_weights(lines, stations.points, sites.points), self.series.at(stations))
+
+
+def _weights(lines: Objects, gauges: Floats, points: Floats) -> sparse.csr_array:
+    """Interpolate as a potential spreads through wires, which holds where rivers join as well."""
+    count = len(gauges)
+    wires = _network(lines, np.vstack([gauges, points]))
+    part = csgraph.connected_components(wires, directed=False)[1]
+    free = count + np.flatnonzero(np.isin(part[count:], part[:count]))
+    weights = np.zeros((wires.shape[0], count))
+    # A line that reaches no gauge follows the nearest.
+    weights[count + np.arange(len(points)), KDTree(gauges).query(points)[1]] = 1
+    laplacian = csgraph.laplacian(wires).tocsr()[free]
+    weights[free] = splu(laplacian[:, free].tocsc()).solve(-laplacian[:, :count].toarray())
+    weights = weights[count : count + len(points)]
+    weights[weights < 1e-5] = 0
+    return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True))
+
+
+def _network(lines: Objects, points: Floats) -> sparse.csr_array:
+    """1 / distance between neighbours along the lines: the points first, then the vertices."""
+    segments, _ = segments_of(simple_parts(shapely.union_all(lines), LINE)[0])
+    nearest = shapely.STRtree(as_lines(segments)).nearest(shapely.points(points))
+    vertex = len(points) + np.unique(as_complex(segments).ravel(), return_inverse=True)[1]
+    segment = np.r_[np.repeat(np.arange(len(segments)), 2), nearest]
+    fraction = np.r_[
+        np.tile([0, 1], len(segments)), along(segments[nearest], points).clip(1e-12, 1 - 1e-12)
+    ]
+    order = np.lexsort((fraction, segment))
+    segment, fraction, stop = (
+        segment[order],
+        fraction[order],
+        np.r_[vertex, np.arange(len(points))][order],
+    )
+    link = np.flatnonzero(np.diff(segment) == 0)
+    lengths = norm(segments[:, 1] - segments[:, 0])
+    distance = np.maximum(np.diff(fraction)[link] * lengths[segment[link]], 1e-9 * lengths.sum())
+    wires = sparse.csr_array((1 / distance, (stop[link], stop[link + 1])), (stop.max() + 1,) * 2)
+    return wires + wires.T

@@ -1,0 +1,221 @@
+"""The land surface of a case: its root zone and the channels that supply it. It needs no mesh."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from valleyflow.arrays import Floats, Integers, distinct
+from valleyflow.case import schema
+from valleyflow.case.calendar import Span, month_starts, water_year
+from valleyflow.case.fields import Field, common_record, product
+from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.sites import Sites
+from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY
+from valleyflow.case.values import zones_of
+from valleyflow.errors import InputError, gather, gather_all, listing, once, under_key
+from valleyflow.model.channels import Conveyance, build_conveyance
+from valleyflow.model.context import Context
+from valleyflow.model.crops import CropTables
+from valleyflow.model.drivers import Drivers, Supplies
+from valleyflow.model.land import GROUNDWATER, MIXED, SURFACE, Land, read_land
+from valleyflow.model.parcels import Parcels, cut_parcels
+from valleyflow.rootzone.land import LandUnits
+from valleyflow.rootzone.years import RootZone
+
+if TYPE_CHECKING:
+    from valleyflow.rootzone.vadose import Vadose
+
+_WEATHER = {
+    "precipitation": Rule(VELOCITY, least=0),
+    "reference_et": Rule(VELOCITY),
+    "land_use_factor": Rule(NUMBER, least=0),
+    "cropped_share": Rule(NUMBER, least=0, most=1),
+}
+_VADOSE = {
+    "thickness": Rule(LENGTH, above=0),
+    "porosity": Rule(NUMBER, above=0, most=1),
+    "ksat": Rule(VELOCITY, above=0),
+    "exponent": Rule(NUMBER, least=1),
+}
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The root zone of the fields, and the time for which it runs."""
+
+    root_zone: RootZone
+    land: Land
+    parcels: Parcels
+    crops: list[str]
+    span: Span
+
+
+class Surface:
+    """Each part is built when first asked for. `monthly_results` asks for months, not steps."""
+
+    def __init__(self, context: Context, monthly_results: bool = False) -> None:
+        self.context, self.files, self.monthly_results = context, context.files, monthly_results
+        self.settings = context.settings.rootzone or schema.RootZone()
+        self.tables = CropTables(self.files, self.settings)
+        self.land = once(partial(read_land, self.files, self.settings, self.tables))
+        land = self.land if context.settings.rootzone else None
+        self.conveyance: Callable[[], Conveyance] = once(partial(build_conveyance, context, land))
+        self.fields = once(self._fields)
+        self._parameters = once(self._read_parameters)
+        self.parcels = once(self._parcels)
+
+    def _fields(self) -> Fields:
+        tables, by_day = self.tables, self.settings.method == "daily"
+        (columns, land_of, stations, vadose), supplies, storm_depth, *_ = gather_all(
+            self._units,
+            self._supplies,
+            self._storm_depth,
+            *(tables.crops, tables.soils, tables.calendars, self._parameters),
+            lambda: tables.require_calendars(self.land().crops),
+        )
+        rain, reference_et, *factors = (
+            stations.sample(self._parameters()[key].value) for key in _WEATHER
+        )
+        steps = self._steps([rain, reference_et, *factors, *(field for _, field in supplies)])
+        first_month = self.context.settings.water_year_start
+        first, last = water_year(steps[[0, -1]] - [0, 1e-3], first_month)
+        drivers = Drivers(
+            rain=rain,
+            reference_et=reference_et,
+            et_factor=product(*factors),
+            stations=len(stations),
+            supplies=supplies,
+            calendar_of=tables.by_water_year(range(first, last + 1)).__getitem__,
+            land_of=land_of,
+            by_day=by_day,
+            storm_depth=storm_depth,
+            units=self.files.units(),
+            first_month=first_month,
+            steps=steps,
+        )
+        root_zone = RootZone(columns, drivers, by_day, vadose)
+        return Fields(
+            root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
+        )
+
+    def _steps(self, fields: list[Field]) -> Floats:
+        """A steady run takes the mean over the time that the series have in common."""
+        schedule = self.context.schedule()
+        with under_key("rootzone"):
+            start, end = schedule.span if schedule else common_record(fields)
+        if self.monthly_results:
+            return np.r_[start, month_starts(start, end), end]
+        return schedule.all_step_edges() if schedule else np.array([start, end])
+
+    def _read_parameters(self) -> dict[str, Parameter]:
+        given = dict(self.settings)
+        if given["reference_et"] is None and not self.tables.needs_reference_et(self.land().crops):
+            given["reference_et"] = 0
+        wanted = {key: (given[key], f"rootzone.{key}", rule) for key, rule in _WEATHER.items()}
+        if vadose := self.settings.vadose:
+            wanted |= {
+                k: (getattr(vadose, k), f"rootzone.vadose.{k}", r) for k, r in _VADOSE.items()
+            }
+        return gather({key: partial(self.context.parameter, *w) for key, w in wanted.items()})
+
+    def _parcels(self) -> Parcels:
+        land, parameters = gather_all(self.land, self._parameters)
+        zones = zones_of(*(parameter.value for parameter in parameters.values()))
+        return cut_parcels(self.context, land, zones, fill=self.settings.uncovered == "nearest")
+
+    def _alike(self, keys: dict[str, Rule]) -> tuple[Sites, Integers]:
+        """One site for each distinct set of some values, and the site that each parcel is like."""
+        sites, parameters = (
+            self.parcels().sites,
+            [p for k, p in self._parameters().items() if k in keys],
+        )
+        fields = gather_all(*(partial(sites.sample, parameter.value) for parameter in parameters))
+        signature = [np.zeros(len(sites)), *(array for f in fields for array in f.signature())]
+        _, first, like = distinct(*np.broadcast_arrays(*signature))
+        chosen = sites.take(first)
+        gather_all(*(partial(parameter.at, chosen) for parameter in parameters))
+        return chosen, like
+
+    def _units(self) -> tuple[np.ndarray, Callable[[int], LandUnits], Sites, "Vadose | None"]:
+        """The distinct columns, the land units of any water year, and the weather's stations."""
+        land, parcels = self.land(), self.parcels()
+        (stations, station), (deep_sites, deep) = self._alike(_WEATHER), self._alike(_VADOSE)
+        served = land.source != GROUNDWATER
+        by_polygon = (values[parcels.polygon] for values in (land.soil, land.district, served))
+        grounds, _, ground_of_parcel = distinct(*by_polygon, station, deep)
+        covers = {year: cover[parcels.polygon].tocoo() for year, cover in land.covers.items()}
+        parcel, crop = np.hstack([cover.coords for cover in covers.values()])
+        (ground, crop), _, unit = distinct(ground_of_parcel[parcel], crop)
+        soil, district, served, station, deep = (values[ground] for values in grounds)
+
+        column: Integers = np.arange(len(crop))
+        described = [crop, soil, station]
+        if self.settings.method == "daily" and len(covers) == 1:
+            described, _, column = distinct(*described)
+        units_by_year = np.split(unit, np.cumsum([cover.nnz for cover in covers.values()]))
+        years, area = list(covers), parcels.area * (0.001 / self.files.units().metres)
+
+        @lru_cache(maxsize=1)
+        def of_entry(index: int) -> LandUnits:
+            cover = covers[years[index]]
+            places = cover.coords[0], units_by_year[index]
+            shares = sparse.csr_array((cover.data, places), (len(area), len(crop)))
+            return LandUnits(column, ground, district, served, len(land.districts), area, shares)
+
+        def land_of(year: int) -> LandUnits:
+            return of_entry(max(int(np.searchsorted(years, year, "right")) - 1, 0))
+
+        return self.tables.columns(*described), land_of, stations, self._vadose(deep_sites, deep)
+
+    def _vadose(self, sites: Sites, site: Integers) -> "Vadose | None":
+        if self.settings.vadose is None:
+            return None
+        from valleyflow.rootzone.vadose import Vadose  # It loads Numba.
+
+        units = self.files.units()
+        thickness, porosity, ksat, exponent = (
+            self._parameters()[k].fixed_at(sites)[site] for k in _VADOSE
+        )
+        millimetres = 1000 * units.metres
+        return Vadose(
+            porosity * thickness * millimetres, ksat * millimetres * DAY / units.seconds, exponent
+        )
+
+    def _supplies(self) -> Supplies:
+        """What channels deliver and what is given, even to a district that needs none."""
+        land, given = self.land(), self.settings.supply
+        supplies = self.conveyance().deliveries
+        delivered = [district[0] for district, _ in supplies]
+        wanting = land.irrigated & ~np.isin(land.district, delivered)
+        if given is None:
+            lacking = np.unique(land.district[wanting & np.isin(land.source, (SURFACE, MIXED))])
+            with under_key("rootzone.supply"):
+                if len(lacking):
+                    raise InputError(
+                        f"missing, but land in {listing(land.districts[d] for d in lacking)} takes "
+                        "surface water. Give the deliveries, or 0, or a channel to each."
+                    )
+            return supplies
+        supply = self.context.parameter(given, "rootzone.supply", Rule(FLOW, least=0))
+        sites = Sites.of(land.features.take(np.unique(land.district, return_index=True)[1]))
+        needs = np.unique(land.district[wanting & (land.source != GROUNDWATER)])
+        supplies = supplies + ([(needs, supply.at(sites.take(needs)))] if len(needs) else [])
+        if isinstance(given, dict) and "key" in given:
+            for district in np.setdiff1d(np.arange(len(sites)), needs)[:, None]:
+                with contextlib.suppress(InputError):
+                    supplies.append((district, supply.at(sites.take(district))))
+        return supplies
+
+    def _storm_depth(self) -> float | None:
+        if self.settings.storm_depth is None:
+            return None
+        units = self.files.units()
+        with under_key("rootzone.storm_depth"):
+            if not (depth := units.quantity(self.settings.storm_depth, LENGTH)) > 0:
+                raise InputError('must be above 0. Give a depth like "15 mm".')
+        return 1000 * units.metres * depth
