@@ -6,6 +6,7 @@ import shapely
 from builders import line, net, node_heads, write_raster
 
 from valleyflow import InputError
+from valleyflow.postproc.stages import read_profile
 
 INCH, ACRE_FOOT = 0.0254, 43_560 * 0.3048**3
 
@@ -112,9 +113,14 @@ def test_bypass_floods_only_where_its_rated_stage_is_above_the_ground(year):
         "rating": year.table("name,flow,stage\nweir,0,10\nweir,400,14\noutlet,0,10\noutlet,100,11"),
     }
     year.add("bypass", "wadi", stage=stage, bed={"file": ground, "column": "z"}, resistance=1000)
-    assert net(year.run(), "bypass")[:2] == pytest.approx(
-        [31 * 200 * 0.875, 30 * 200 * -2], rel=1e-4
-    )
+    results = year.run()
+    assert net(results, "bypass")[:2] == pytest.approx([31 * 200 * 0.875, 30 * 200 * -2], rel=1e-4)
+
+    profile = read_profile(results.folder / "stages.nc", "bypass")
+    x, wet = profile.points[:, 0], ~np.isnan(profile.stage[0])
+    assert wet[x > 600].all() and not wet[x < 400].any() and np.isnan(profile.stage[1]).all()
+    assert profile.stage[0, wet] == pytest.approx(12 - 0.0015 * x[wet], abs=1e-4)
+    assert results.profile("bypass", date="2020-10-15").read_bytes().startswith(b"\x89PNG")
 
 
 def test_reservoir_is_dry_at_minus_99(year):

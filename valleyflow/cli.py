@@ -82,10 +82,18 @@ def view(
         float | None, typer.Option(help="The factor on heights.", show_default="to fit")
     ] = None,
     edges: Annotated[bool, typer.Option("--edges", help="Draw the mesh too.")] = False,
+    profile: Annotated[
+        str | None,
+        typer.Option(
+            metavar="BOUNDARY", help="Instead, draw its water surface against the ground."
+        ),
+    ] = None,
 ) -> None:
     """Show the aquifer in 3D, coloured by head. With no display, write a picture."""
     found = valleyflow.Results(results)
-    if picture := found.view(screenshot, date=date, exaggeration=exaggeration, edges=edges):
+    if profile is not None:
+        terminal.say(f"The picture is {found.profile(profile, screenshot, date=date)}")
+    elif picture := found.view(screenshot, date=date, exaggeration=exaggeration, edges=edges):
         terminal.say(f"The picture is {picture}")
 
 

@@ -11,11 +11,14 @@ import shapely
 from valleyflow.arrays import Floats
 from valleyflow.case.calendar import iso
 from valleyflow.case.units import DAY
+from valleyflow.model.boundaries import Boundary
+from valleyflow.model.boundary_types import River
 from valleyflow.model.build import Model
 from valleyflow.model.channels import CHANNEL_TERMS
 from valleyflow.model.simulation import Period
 from valleyflow.postproc import fit, results
 from valleyflow.postproc.spreadsheet import TableFile
+from valleyflow.postproc.stages import StagesFile
 from valleyflow.postproc.ugrid import HeadsFile
 from valleyflow.rootzone.records import DISTRICT_TERMS
 
@@ -48,6 +51,13 @@ class Recorder(ExitStack):
             self._channels = self._table(
                 results.CHANNEL_BUDGET, "channel", "start", "end", *CHANNEL_TERMS
             )
+        self._waters = [b for b in model.boundaries if isinstance(b.kind, River)]
+        on_ground = np.column_stack([model.meshed.mesh.nodes, model.aquifer.surfaces[:, 0]])
+        places = {b.name: on_ground[b.placement.node] for b in self._waters}
+        periods = model.schedule.periods if model.schedule else 1
+        self._stages = self.enter_context(
+            closing(StagesFile(folder / results.STAGES, places, periods))
+        )
         _write_boundaries(model, folder / results.BOUNDARIES)
 
     def record(self, period: Period) -> None:
@@ -55,6 +65,7 @@ class Recorder(ExitStack):
         self._heads.append(
             (period.end - model.span[0]) / DAY if model.schedule else 0.0, period.head
         )
+        self._stages.append([_stage(boundary, period) for boundary in self._waters])
         volumes = period.ledger.volumes
         self._budget.extend((start, end, name, *pair.tolist()) for name, pair in volumes.items())
         self.totals = {name: pair + self.totals.get(name, 0) for name, pair in volumes.items()}
@@ -119,6 +130,14 @@ class Recorder(ExitStack):
 
     def _table(self, name: str, *header: str) -> TableFile:
         return self.enter_context(closing(TableFile(self.folder / name, header)))
+
+
+def _stage(boundary: Boundary, period: Period) -> Floats:
+    """The mean stage over the wet part of a period."""
+    gaining, stage = (
+        boundary.parts[0].fields[k].mean(period.start, period.end) for k in ("gaining", "stage")
+    )
+    return np.where(gaining > 0, stage, np.nan)
 
 
 def _write_boundaries(model: Model, path: Path) -> None:

@@ -70,7 +70,9 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
         results.RESIDUALS,
         results.CHANNEL_BUDGET,
     ]
-    _spare_inputs(model.files, out, [results.HEADS, results.BOUNDARIES, RUN_REPORT, *tables])
+    _spare_inputs(
+        model.files, out, [results.HEADS, results.STAGES, results.BOUNDARIES, RUN_REPORT, *tables]
+    )
     report = _describe(model, document) | {"timings": timings}
     try:
         with staging(out) as stage:

@@ -28,6 +28,7 @@ class Block:
     surfaces: Floats
     head: Floats
     date: str
+    period: int
 
     def wedges(self) -> "pyvista.UnstructuredGrid":
         """Each layer has its own points, so that the head can jump from one layer to the next."""
@@ -65,6 +66,7 @@ def read_block(path: Path, date: str | None) -> Block:
             np.array([file[name][:] for name in (TOP, *map(BOTTOM.format, layers))]),
             np.array([file[HEAD.format(layer)][record] for layer in layers]),
             "" if steady else iso(ends[record]),
+            record,
         )
 
 

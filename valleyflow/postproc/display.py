@@ -21,7 +21,7 @@ def show(folder: Path, picture: Path | None, options: dict[str, Any]) -> Path | 
     if picture is None and not has_display():
         picture = folder / "view.png"
     if picture is not None:
-        _prepare(picture)
+        prepare_picture(picture)
     if options["exaggeration"] is not None and not options["exaggeration"] > 0:
         raise InputError("the vertical exaggeration must be above 0.")
     read_block(folder / HEADS, options["date"])  # Bad input is best reported from this process.
@@ -35,10 +35,11 @@ def show(folder: Path, picture: Path | None, options: dict[str, Any]) -> Path | 
     return picture
 
 
-def _prepare(picture: Path) -> None:
+def prepare_picture(picture: Path) -> Path:
     if picture.suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise InputError(f"{picture} is not the name of a picture. End it with .png.")
     try:
         picture.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{picture} cannot be written: {error.strerror}.") from None
+    return picture

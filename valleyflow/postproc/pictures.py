@@ -1,6 +1,7 @@
 """Flat pictures, by Matplotlib."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from valleyflow.arrays import Floats, Objects
 from valleyflow.case.crs import Frame
 from valleyflow.mesh.planar import simple_parts
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.postproc.stages import Profile
 
 _PLAIN = {"parse_math": False, "wrap": True}
 
@@ -102,4 +104,29 @@ def draw_balance(
     for axes in (bars, lines):
         axes.axhline(0, color="k", linewidth=0.6)
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+    figure.savefig(path, dpi=130)
+
+
+def draw_profile(
+    profile: Profile, period: int, title: str, report: dict[str, Any], path: Path
+) -> None:
+    """Elevations against x or y, whichever the boundary spans more of."""
+    axis, unit = int(np.argmax(np.ptp(profile.points, axis=0))), report["units"]["length"]
+    figure = Figure((11, 5), layout="constrained")
+    axes = figure.add_subplot(xlabel=f"{'xy'[axis]} ({unit})", ylabel=f"Elevation ({unit})")
+    along, size = (
+        profile.points[:, axis] * report["crs_unit"],
+        2 + 3000 / (len(profile.ground) + 200),
+    )
+    extremes = np.fmin.reduce(profile.stage), np.fmax.reduce(profile.stage)
+    axes.vlines(
+        along, *extremes, color="#bcdcf5", zorder=0, label="water surface, range over the run"
+    )
+    axes.scatter(along, profile.ground, size, "#8a6d3b", linewidths=0, label="ground")
+    axes.scatter(
+        along, profile.stage[period], size, "#0b5cad", linewidths=0, label="water surface", zorder=3
+    )
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+    axes.set_title(title, _PLAIN)
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=3)
     figure.savefig(path, dpi=130)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pyvista
     import xarray
 
-HEADS, BOUNDARIES = "heads.nc", "boundaries.geojson"
+HEADS, STAGES, BOUNDARIES = "heads.nc", "stages.nc", "boundaries.geojson"
 BUDGET, ROOT_ZONE_BUDGET = "budget.csv", "rootzone_budget.csv"
 CHANNEL_BUDGET = "channel_budget.csv"
 HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
@@ -92,6 +92,28 @@ class Results:
         options = {"date": date, "exaggeration": exaggeration, "edges": edges}
         self._path(HEADS)
         return show(self.folder, None if screenshot is None else Path(screenshot), options)
+
+    def profile(
+        self,
+        boundary: str,
+        picture: str | os.PathLike[str] | None = None,
+        *,
+        date: str | None = None,
+    ) -> Path:
+        """Draw a river's or wadi's water surface against the ground, by default in profile.png."""
+        from valleyflow.postproc.block import read_block
+        from valleyflow.postproc.display import prepare_picture
+        from valleyflow.postproc.pictures import draw_profile
+        from valleyflow.postproc.stages import read_profile
+
+        profile, block = (
+            read_profile(self._path(STAGES), boundary),
+            read_block(self._path(HEADS), date),
+        )
+        path = prepare_picture(self.folder / "profile.png" if picture is None else Path(picture))
+        when = f"in the period to {block.date}" if block.date else "in the steady state"
+        draw_profile(profile, block.period, f"{boundary}, {when}", self.report, path)
+        return path
 
     def _path(self, name: str, made_by: str = "") -> Path:
         path = self.folder / name
