@@ -152,3 +152,38 @@ def test_water_is_conserved_from_the_diversion_to_the_water_table(site, seed):
     stored = land.storage_change + land.vadose_storage_change - net(results, "storage").sum()
     assert entering - to_the_air - leaving == pytest.approx(stored, abs=1e-5 * entering)
     assert land.surface_water > 0 and land.pumping > 0 and land.recharge > 0
+
+
+def test_deliveries_add_to_a_given_supply(district):
+    channel(district, "canal", inflow=50, district="d")
+    keyed = {"series": district.table("date,d\n2021-01-01,100\n2021-02-01,100"), "key": "district"}
+    other = keyed | {"series": district.table("date,e\n2021-01-01,100\n2021-02-01,100")}
+    for supply, expected in ((100, 150), (keyed, 150), (other, 50)):
+        assert district.run({"rootzone.supply": supply}).rootzone_budget.surface_water[
+            0
+        ] == pytest.approx(31 * expected)
+    with pytest.raises(InputError, match="row 3, column 'd' is blank"):
+        district.run(
+            {
+                "rootzone.supply": keyed
+                | {"series": district.table("date,d\n2021-01-01,100\n2021-02-01,")}
+            }
+        )
+
+
+def test_loss_per_length_sums_over_the_features(district):
+    bed = district.shapes([line((0, 9), (100, 9)), line((100, 9), (600, 9))], k=[0, 0.0004])
+    channel(district, "canal", geometry=bed, inflow=1000, loss_per_length={"column": "k"})
+    assert rates(district.run()).outflow["canal"] == pytest.approx(800)
+    with pytest.raises(InputError, match="differs between"):
+        district.run({"channel.canal.inflow": {"column": "k"}})
+
+
+@pytest.mark.parametrize("as_series", [False, True])
+def test_steady_run_averages_channels_and_weather_over_the_same_time(district, as_series):
+    rain = {"series": district.table("date,r\n2021-01-01,0\n2021-02-01,0"), "column": "r"}
+    flow = {"series": district.table("date,q\n2019-01-01,9000\n2021-01-01,100"), "column": "q"}
+    channel(district, "canal", inflow=flow if as_series else 100, district="d", loss=0.2)
+    results = district.run({"time": None, "rootzone.precipitation": rain})
+    assert net(results, "canal") == pytest.approx([19])
+    assert list(results.rootzone_budget.surface_water) == pytest.approx([80])

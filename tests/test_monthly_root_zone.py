@@ -96,6 +96,8 @@ def test_crop_et_by_type_of_water_year(district, method):
         "rootzone.year_types": district.table("year,type\n2020,dry\n2021,WET"),
     }
     assert list(budget(district, changes).et / 400) == pytest.approx([93, 31])
+    usual = {"rootzone.year_types": district.table("year,type\n2020,normal\n2021,wet")}
+    assert list(budget(district, changes | usual).et / 400) == pytest.approx([62, 31])
     with pytest.raises(InputError, match="lacks the water year 2022"):
         district.case(changes | {"time.end": "2021-11-01"}).check()
 
@@ -105,7 +107,7 @@ def test_crop_et_by_type_of_water_year(district, method):
     [
         "field,2020,2021\nf,beans,scrub",
         "field,year,crop\nf,2021,scrub\nf,2015,beans",
-        "field,year,beans,scrub\nf,2020,1,\nf,2021,0,1",
+        "field,year,beans,scrub,remarks\nf,2020,1,,late\nf,2021,0,1,",
     ],
 )
 def test_land_that_changes_its_crop_keeps_its_water(district, table):
@@ -201,3 +203,19 @@ def test_unknown_crop_is_named_with_its_nearest_match(district):
     district.plant([500, 1000], crop=["beens", "almond"])
     with pytest.raises(InputError, match=r"(?s)mean 'beans'.*mean 'almonds'"):
         district.case().check()
+
+
+def test_vadose_zone_starts_in_balance_with_all_the_crops_to_come(district):
+    """A store this deep hardly responds, so it passes on the mean of what will percolate."""
+    district.plant([1000], field=["f"])
+    changes = {
+        **{"time.start": "2020-10-01", "time.end": "2022-10-01", "time.period": "year"},
+        "rootzone.land_use": {
+            "file": district.table("field,2021,2022\nf,scrub,beans"),
+            "key": "field",
+        },
+        **{"rootzone.supply": 5000, "rootzone.vadose": {"thickness": 1e6}},
+    }
+    got = budget(district, changes)
+    assert list(got.recharge) == pytest.approx([got.deep_percolation.mean()] * 2, rel=1e-3)
+    assert got.deep_percolation[0] == 0 < got.deep_percolation[1]

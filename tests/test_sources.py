@@ -92,7 +92,7 @@ def stage_of(site, geometry, stage):
 
 
 def test_stage_is_linear_along_a_bent_river_and_constant_beyond_its_gauges(site):
-    river = site.shapes([line((0, 50), (900, 50), (900, 350)), line((900, 350), (0, 350))])
+    river = site.shapes([line((0, 50), (900, 50), (900, 350)), line((899.99, 350), (0, 350))])
     site.settings["mesh"]["refine"] = [{"geometry": river, "size": 50}]
     gauges = site.table("name,x,y\nlow,300,355\nhigh,300,48")
     series = site.table("date,high,low\n2020-01-01,20,5\n2020-02-01,20,5")

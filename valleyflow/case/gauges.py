@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -10,12 +11,15 @@ from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
 from valleyflow.arrays import Floats, Objects
-from valleyflow.case.features import LINE, Features
+from valleyflow.case.catalogue import require
+from valleyflow.case.features import LINE, POINT, Features
 from valleyflow.case.fields import Field, gathered
 from valleyflow.case.maps import Smooth
 from valleyflow.case.sites import Sites, Value
 from valleyflow.errors import InputError
 from valleyflow.mesh.planar import along, as_complex, as_lines, norm, segments_of, simple_parts
+
+_NEAR_MISS = 1e-3
 
 
 @dataclass(eq=False)
@@ -31,6 +35,8 @@ class GaugedValue(Smooth):
 
     def at(self, sites: Sites) -> Field:
         stations = Sites.of(self.gauges)
+        repeated = pd.Series(as_complex(stations.points)).duplicated().to_numpy()
+        require(self.gauges.table, ~repeated, "is at the same place as an earlier gauge. Keep one.")
         course = self.course or sites.features
         if course is not None and course.dimension == LINE:
             lines = course.geometry
@@ -38,6 +44,9 @@ class GaugedValue(Smooth):
             lines = np.array([shapely.LineString(stations.points)])
         else:
             raise InputError(f"{self.gauges.table.name} has one gauge. Use its series by column.")
+        distance = shapely.distance(self.gauges.geometry, shapely.union_all(lines))
+        complaint = "is farther from the river than the river is long. Check its coordinates."
+        require(self.gauges.table, distance < shapely.length(lines).sum(), complaint)
         return gathered(_weights(lines, stations.points, sites.points), self.series.at(stations))
 
 
@@ -57,9 +66,22 @@ def _weights(lines: Objects, gauges: Floats, points: Floats) -> sparse.csr_array
     return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True))
 
 
+def _joined(lines: Objects) -> shapely.Geometry:
+    """Lines that meet where they cross, and where an end just misses another line."""
+    parts = simple_parts(shapely.line_merge(shapely.union_all(lines)), LINE)[0]
+    ends, own = simple_parts(shapely.boundary(parts), POINT)
+    reach = _NEAR_MISS * np.hypot(*np.ptp(shapely.total_bounds(parts).reshape(2, 2), axis=0))
+    end, other = shapely.STRtree(parts).query(ends, "dwithin", reach)
+    end, other = np.compress(own[end] != other, [end, other], axis=1)
+    # A tie goes a little too far, so that it surely crosses.
+    ties, _ = segments_of(shapely.shortest_line(ends[end], parts[other]))
+    ties[:, 1] += 0.01 * (ties[:, 1] - ties[:, 0])
+    return shapely.union_all(np.append(parts, as_lines(ties)), grid_size=1e-6 * reach)
+
+
 def _network(lines: Objects, points: Floats) -> sparse.csr_array:
     """1 / distance between neighbours along the lines: the points first, then the vertices."""
-    segments, _ = segments_of(simple_parts(shapely.union_all(lines), LINE)[0])
+    segments, _ = segments_of(simple_parts(_joined(lines), LINE)[0])
     nearest = shapely.STRtree(as_lines(segments)).nearest(shapely.points(points))
     vertex = len(points) + np.unique(as_complex(segments).ravel(), return_inverse=True)[1]
     segment = np.r_[np.repeat(np.arange(len(segments)), 2), nearest]

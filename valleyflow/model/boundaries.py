@@ -21,7 +21,7 @@ from valleyflow.model.context import Context
 from valleyflow.model.layer_split import layer_weights, listed_layers
 from valleyflow.model.mountain_front import as_flux
 from valleyflow.model.placement import Placement, overlap, pieces_within, place, whole_domain
-from valleyflow.postproc.ledger import RESERVED_NAMES
+from valleyflow.postproc.ledger import RESERVED_NAMES, STORAGE_CHANGE
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,8 @@ def total_flow(context: Context, entry: schema.AnyBoundary) -> Field | None:
     entry = _plain(context, entry)
     features, sites = _features(context, entry), Sites(np.zeros((1, 2)))
     if features is not None:
-        inside = pieces_within(context, features, [], f"boundary.{entry.name}")[1]
+        with under_key(f"boundary.{entry.name}.geometry"):
+            inside = pieces_within(context, features, [], f"boundary.{entry.name}")[1]
         sites = Sites.of(features).take(inside)
     kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
     parameters, ones = _parameters(context, kind, context.scope), np.ones(len(sites))
@@ -109,7 +110,7 @@ def check_names(settings: schema.Settings) -> None:
     keys = [("boundary", e.name) for e in settings.boundary] + [
         ("channel", e.name) for e in settings.channel
     ]
-    names = [*RESERVED_NAMES, *(name for _, name in keys)]
+    names = [*RESERVED_NAMES, STORAGE_CHANGE, *(name for _, name in keys)]
     if taken := [key for key in keys if names.count(key[1]) > 1 or key[1].startswith("zone:")]:
         message = "another component of the budget has this name. Choose a new one."
         raise InputError(*(Fault(message, f"{section}.{name}.name") for section, name in taken))

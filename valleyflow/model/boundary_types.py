@@ -96,10 +96,10 @@ class Urban(Well):
     def rules(self) -> dict[str, Rule]:
         by_head = {"population": Rule(NUMBER, least=0), "per_capita": Rule(FLOW, least=0)}
         if not self.gives("population"):
-            return super().rules()
+            return {"pumping": Rule(FLOW, least=0)}
         if not self.gives("pumping"):
             return by_head
-        return by_head | {"pumping": Rule(FLOW, may_be_blank=True)}
+        return by_head | {"pumping": Rule(FLOW, least=0, may_be_blank=True)}
 
     def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
         mean = values.get("pumping", Static(np.nan))

@@ -7,14 +7,15 @@ from graphlib import CycleError
 
 import numpy as np
 import shapely
+from scipy import sparse
 
 from valleyflow.arrays import Floats
 from valleyflow.case import schema
-from valleyflow.case.calendar import ALWAYS, iso
+from valleyflow.case.calendar import Span, iso
 from valleyflow.case.catalogue import places_of
 from valleyflow.case.features import LINE, Features
-from valleyflow.case.fields import Field, Static, Stepwise, common_record, product
-from valleyflow.case.parameters import Rule
+from valleyflow.case.fields import Field, Stepwise, gathered
+from valleyflow.case.parameters import Parameter, Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import FLOW, NUMBER, PER_LENGTH
 from valleyflow.case.values import Uniform
@@ -48,7 +49,7 @@ class Conveyance:
 
 
 @dataclass(frozen=True)
-class _Read:
+class Reach:
     """A channel's bed, the district that it supplies, and its values."""
 
     bed: Features | None
@@ -56,15 +57,15 @@ class _Read:
     values: dict[str, Field]
 
 
-def build_conveyance(context: Context, land: Callable[[], Land] | None) -> Conveyance:
-    entries = {entry.name: entry for entry in context.settings.channel}
-    if not entries:
-        return Conveyance({}, [], [])
-    tasks = {name: partial(_read, context, entry, land) for name, entry in entries.items()}
-    _, read = gather_all(partial(_check_links, context.settings.channel), partial(gather, tasks))
-    fields = [field for channel in read.values() for field in channel.values.values()]
-    with under_key("channel"):
-        start, end = common_record(fields) if context.reader.span == ALWAYS else context.reader.span
+def read_channels(context: Context, land: Callable[[], Land] | None) -> dict[str, Reach]:
+    entries = context.settings.channel
+    tasks = {entry.name: partial(_read, context, entry, land) for entry in entries}
+    return gather_all(partial(_check_links, entries), partial(gather, tasks))[1]
+
+
+def build_conveyance(context: Context, read: dict[str, Reach], span: Span) -> Conveyance:
+    entries, (start, end) = {entry.name: entry for entry in context.settings.channel}, span
+    fields = [field for reach in read.values() for field in reach.values.values()]
     edges = np.unique(np.concatenate([[start, end], *(f.changes(start, end) for f in fields)]))
     conveyance = Conveyance({}, [], [])
     for name, flows in _solve({n: _channel(e, read[n], edges) for n, e in entries.items()}).items():
@@ -98,22 +99,31 @@ def _check_links(entries: list[schema.Channel]) -> None:
         raise InputError(*faults)
 
 
-def _read(context: Context, entry: schema.Channel, land: Callable[[], Land] | None) -> _Read:
+def _read(context: Context, entry: schema.Channel, land: Callable[[], Land] | None) -> Reach:
     key = f"channel.{entry.name}"
     given = {name: value for name in _RULES if (value := getattr(entry, name)) is not None}
     read = {n: partial(context.parameter, v, f"{key}.{n}", _RULES[n]) for n, v in given.items()}
     (bed, district), parameters = gather_all(
         partial(_place, context, entry, land), partial(gather, read)
     )
-    site = Sites.of(bed).take(np.zeros(1, int)) if bed else Sites(np.zeros((1, 2)))
-    values = gather({name: partial(parameter.at, site) for name, parameter in parameters.items()})
+    sites = Sites.of(bed) if bed else Sites(np.zeros((1, 2)))
     with under_key(f"{key}.geometry"):
         if bed is None and given.keys() & _LOSSES:
             raise InputError("missing. Give the lines or polygons where the losses seep away.")
-        if bed is not None and "loss_per_length" in values:
-            length = shapely.length(bed.require(LINE).geometry).sum() * context.files.scale()
-            values["loss"] = product(values["loss_per_length"], Static(length))
-    return _Read(bed, district, values)
+    per_length = parameters.pop("loss_per_length", None)
+    values = gather({name: partial(_uniform, p, sites) for name, p in parameters.items()})
+    if bed is not None and per_length is not None:
+        with under_key(f"{key}.geometry"):
+            lengths = shapely.length(bed.require(LINE).geometry) * context.files.scale()
+        values["loss"] = gathered(sparse.csr_array(lengths[None]), per_length.at(sites))
+    return Reach(bed, district, values)
+
+
+def _uniform(parameter: Parameter, sites: Sites) -> Field:
+    with under_key(parameter.key):
+        if any(len(np.unique(array)) > 1 for array in parameter.at(sites).signature()):
+            raise InputError("differs between the channel's features. Make each its own channel.")
+    return parameter.at(sites.take(np.zeros(1, int)))
 
 
 def _place(
@@ -136,7 +146,7 @@ def _place(
     ), district
 
 
-def _channel(entry: schema.Channel, read: _Read, edges: Floats) -> Channel:
+def _channel(entry: schema.Channel, read: Reach, edges: Floats) -> Channel:
     means = {name: field.means(edges)[:, 0] for name, field in read.values.items()}
     inflow, share, loss = (
         means.get(n, np.zeros(len(edges) - 1)) for n in ("inflow", "share", "loss")
@@ -163,7 +173,7 @@ def _add(
     context: Context,
     conveyance: Conveyance,
     entry: schema.Channel,
-    read: _Read,
+    read: Reach,
     flows: Flows,
     edges: Floats,
 ) -> None:

@@ -84,7 +84,7 @@ class CropTables:
     def needs_reference_et(self, used: Integers) -> bool:
         return any(calendar["kc"][used].any() for calendar in self.calendars().values())
 
-    def require_calendars(self, used: Integers) -> None:
+    def require_calendars(self, used: Integers, kinds: Sequence[str] = ()) -> None:
         """Each crop in use needs twelve months, in every type of year."""
         calendars, names = self.calendars(), self.crops().names
         table = None if self.settings.calendar is None else self.files.table(self.settings.calendar)
@@ -100,7 +100,7 @@ class CropTables:
             source = table.name if table else _BUILT_IN
             return f"{source} has no row for '{names[crop]}' in {when}. {remedy}"
 
-        kinds = [kind for kind in calendars if kind] or [""]
+        kinds = kinds or [kind for kind in calendars if kind] or [""]
         lacking = [(c, k) for k in kinds for c in used if not calendars[k]["root_depth"][c].all()]
         with under_key("rootzone.calendar"):
             if lacking:
@@ -110,7 +110,7 @@ class CropTables:
                 f"{table.name} lacks {listing(names[c] for c in borrowed)}, so {_BUILT_IN} is used."
             )
 
-    def by_water_year(self, years: Sequence[int]) -> dict[int, np.ndarray]:
+    def by_water_year(self, years: Sequence[int], used: Integers) -> dict[int, np.ndarray]:
         """The calendar for each of some water years, by its type."""
         calendars = self.calendars()
         if len(calendars) == 1:
@@ -122,10 +122,13 @@ class CropTables:
                 raise InputError(
                     f"{table.name} lacks the water year {years[int(row.argmin())]}. Add it."
                 )
-            table = table.take(row)
-            where = partial(table.place, column="type")
-            kind = look_up(table.labels("type"), kinds, where, "a year_type of the calendar")
-        return {year: calendars[kinds[index]] for year, index in zip(years, kind, strict=True)}
+            types = dict(zip(years, map(canonical, table.labels("type")[row]), strict=True))
+        if plain := sorted(set(types.values()) - set(kinds)):
+            self.require_calendars(used, [""])
+            self.files.warn(
+                f"{table.name}: years of type {listing(plain)} take the calendar's plain rows."
+            )
+        return {year: calendars.get(kind, calendars[""]) for year, kind in types.items()}
 
     def _curve_numbers(self, crop: Integers, soil: Integers) -> np.ndarray:
         columns = self.crops().columns

@@ -25,7 +25,7 @@ from valleyflow.model.surface import Fields, Surface
 from valleyflow.postproc import demand as files_of
 from valleyflow.postproc.demand import Demand
 from valleyflow.postproc.folder import spare_inputs, staging, write_report
-from valleyflow.postproc.ledger import PUMPING, RECHARGE
+from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE_CHANGE
 from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
 from valleyflow.version import FORMAT, VERSION
 
@@ -171,7 +171,7 @@ class Balance:
         }
         change = np.sum(list(parts.values()), axis=0)
         volumes = np.column_stack([*parts.values(), change])[..., None]
-        monthly = self._table("component", [*parts, "storage change"], volumes, ("net",))
+        monthly = self._table("component", [*parts, STORAGE_CHANGE], volumes, ("net",))
         yearly = monthly.groupby(["component", "water_year"], sort=False)["net"].sum().reset_index()
         stored = np.r_[0, np.cumsum(change)]
         measured = self.measured[self.edges[0] : self.edges[-1]] * self.factor

@@ -61,9 +61,9 @@ class Drivers:
         return Forcing(span, edges, group, weather, self.calendar_of(year), land, supply)
 
     def _groups_of_days(self, span: Span) -> Floats:
-        """Days are summed as far as no step ends among them. One that is cut stands alone."""
+        """Days are summed until a month or a step ends. A day that is cut stands alone."""
         steps = self.steps[self.steps.searchsorted(span[0]) : self.steps.searchsorted(span[1])]
-        days = np.r_[span, steps] / DAY
+        days = np.r_[span, steps, month_starts(*span)] / DAY
         return np.union1d(np.floor(days), np.ceil(days)) * DAY
 
     def _weather(self, intervals: Floats, span: Span) -> Weather:

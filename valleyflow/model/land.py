@@ -16,7 +16,7 @@ from valleyflow.case.parameters import Rule
 from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import NUMBER
-from valleyflow.errors import InputError, gather, gather_all, suggest, under_key
+from valleyflow.errors import Fault, InputError, gather, gather_all, suggest, under_key
 from valleyflow.model.crops import CropTables
 from valleyflow.rootzone.records import NATIVE
 
@@ -56,6 +56,8 @@ def read_land(files: Files, settings: schema.RootZone, tables: CropTables) -> La
             partial(_soils, files, tables, table),
             partial(Choice(SOURCES, "unknown").read, table, "source", files.units()),
         )
+    if not any(cover.nnz for cover in covers.values()):
+        raise InputError(Fault("gives no land any crop. Add crops or shares.", "rootzone.land_use"))
     names = table.labels("district") if table.has("district") else np.full(len(table), "", object)
     names[names == ""] = NO_DISTRICT
     districts = list({canonical(name): name for name in pd.unique(names)}.values())
@@ -93,6 +95,12 @@ def _covers(files: Files, settings: schema.RootZone, tables: CropTables, land: T
     return {int(year): shares[row[of_polygon].to_numpy()] for year, row in entry.iterrows()}
 
 
+def _is_remark(table: Table, column: str, crops: list[str]) -> bool:
+    """Whether a column names no crop and holds no number."""
+    has_numbers = pd.Series(table.labels(column)).str.match(r"[\d.,]+%?$").any()
+    return not has_numbers and canonical(column) not in map(canonical, crops)
+
+
 def _land_use(
     files: Files, table: Table, key: str, tables: CropTables
 ) -> tuple[Integers, Integers, sparse.csr_array]:
@@ -105,8 +113,10 @@ def _land_use(
         years = np.repeat(list(map(int, by_year)), len(table))
         return np.tile(rows, len(by_year)), years, one_crop[np.concatenate(found)]
     years = YEAR.read(table, "year", files.units()) if table.has("year") else 0 * rows
+    require(table, years % 1 == 0, "is not a whole year. Correct it.", "year")
     if table.has("crop"):
         return rows, years.astype(int), one_crop[crops.find(table, "crop")]
+    others = [c for c in others if not _is_remark(table, c, crops.names)]
     crop = places_of(np.array(others, object), crops.names)
     if unknown := [column for column, place in zip(others, crop, strict=True) if place < 0]:
         complaint = "{}: the column '{}' names no crop. {}".format

@@ -84,6 +84,8 @@ def _named_wells(layers: Layers, surface: Surface) -> tuple[Integers, sparse.csr
     """The cells of the wells that land names, and the area of each parcel that each supplies."""
     parcels, key = surface.parcels(), "rootzone.wells"
     if surface.settings.wells is None:
+        if surface.land().features.table.has("well"):
+            surface.files.warn(f"{key} is not given, so the land's column 'well' is not used.")
         return np.empty(0, int), sparse.csr_array((0, len(parcels.area)))
     wells, names = read_wells(layers.context, surface.settings.wells, key)
     with under_key(key):

@@ -12,13 +12,13 @@ from scipy import sparse
 from valleyflow.arrays import Floats, Integers, distinct
 from valleyflow.case import schema
 from valleyflow.case.calendar import Span, month_starts, water_year
-from valleyflow.case.fields import Field, common_record, product
+from valleyflow.case.fields import Field, Static, common_record, product
 from valleyflow.case.parameters import Parameter, Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY
 from valleyflow.case.values import zones_of
 from valleyflow.errors import InputError, gather, gather_all, listing, once, under_key
-from valleyflow.model.channels import Conveyance, build_conveyance
+from valleyflow.model.channels import build_conveyance, read_channels
 from valleyflow.model.context import Context
 from valleyflow.model.crops import CropTables
 from valleyflow.model.drivers import Drivers, Supplies
@@ -64,7 +64,9 @@ class Surface:
         self.tables = CropTables(self.files, self.settings)
         self.land = once(partial(read_land, self.files, self.settings, self.tables))
         land = self.land if context.settings.rootzone else None
-        self.conveyance: Callable[[], Conveyance] = once(partial(build_conveyance, context, land))
+        self._channels = once(partial(read_channels, context, land))
+        self._given_supplies, self._land_units = once(self._read_supplies), once(self._units)
+        self.conveyance = once(lambda: build_conveyance(context, self._channels(), self._span()))
         self.fields = once(self._fields)
         self._parameters = once(self._read_parameters)
         self.parcels = once(self._parcels)
@@ -72,16 +74,14 @@ class Surface:
     def _fields(self) -> Fields:
         tables, by_day = self.tables, self.settings.method == "daily"
         (columns, land_of, stations, vadose), supplies, storm_depth, *_ = gather_all(
-            self._units,
-            self._supplies,
+            self._land_units,
+            self._given_supplies,
             self._storm_depth,
             *(tables.crops, tables.soils, tables.calendars, self._parameters),
             lambda: tables.require_calendars(self.land().crops),
         )
-        rain, reference_et, *factors = (
-            stations.sample(self._parameters()[key].value) for key in _WEATHER
-        )
-        steps = self._steps([rain, reference_et, *factors, *(field for _, field in supplies)])
+        rain, reference_et, *factors = self._weather()
+        steps = self._steps()
         first_month = self.context.settings.water_year_start
         first, last = water_year(steps[[0, -1]] - [0, 1e-3], first_month)
         drivers = Drivers(
@@ -89,8 +89,8 @@ class Surface:
             reference_et=reference_et,
             et_factor=product(*factors),
             stations=len(stations),
-            supplies=supplies,
-            calendar_of=tables.by_water_year(range(first, last + 1)).__getitem__,
+            supplies=supplies + self.conveyance().deliveries,
+            calendar_of=tables.by_water_year(range(first, last + 1), self.land().crops).__getitem__,
             land_of=land_of,
             by_day=by_day,
             storm_depth=storm_depth,
@@ -103,11 +103,22 @@ class Surface:
             root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
         )
 
-    def _steps(self, fields: list[Field]) -> Floats:
-        """A steady run takes the mean over the time that the series have in common."""
-        schedule = self.context.schedule()
-        with under_key("rootzone"):
-            start, end = schedule.span if schedule else common_record(fields)
+    def _weather(self) -> list[Field]:
+        stations = self._land_units()[2]
+        return [stations.sample(self._parameters()[key].value) for key in _WEATHER]
+
+    def _span(self) -> Span:
+        """A steady run takes its means over the time that all the series have in common."""
+        if schedule := self.context.schedule():
+            return schedule.span
+        fields = [field for reach in self._channels().values() for field in reach.values.values()]
+        if self.context.settings.rootzone:
+            fields += [*self._weather(), *(field for _, field in self._given_supplies())]
+        with under_key("rootzone" if self.context.settings.rootzone else "channel"):
+            return common_record([Static(0), *fields])
+
+    def _steps(self) -> Floats:
+        schedule, (start, end) = self.context.schedule(), self._span()
         if self.monthly_results:
             return np.r_[start, month_starts(start, end), end]
         return schedule.all_step_edges() if schedule else np.array([start, end])
@@ -186,30 +197,43 @@ class Surface:
             porosity * thickness * millimetres, ksat * millimetres * DAY / units.seconds, exponent
         )
 
-    def _supplies(self) -> Supplies:
-        """What channels deliver and what is given, even to a district that needs none."""
+    def _read_supplies(self) -> Supplies:
+        """The supply that the case gives, beside any from channels."""
         land, given = self.land(), self.settings.supply
-        supplies = self.conveyance().deliveries
-        delivered = [district[0] for district, _ in supplies]
-        wanting = land.irrigated & ~np.isin(land.district, delivered)
+        has_channel = np.isin(
+            land.district, [r.district for r in self._channels().values() if r.district is not None]
+        )
         if given is None:
-            lacking = np.unique(land.district[wanting & np.isin(land.source, (SURFACE, MIXED))])
+            lacking = land.irrigated & np.isin(land.source, (SURFACE, MIXED)) & ~has_channel
             with under_key("rootzone.supply"):
-                if len(lacking):
+                if names := [land.districts[d] for d in np.unique(land.district[lacking])]:
                     raise InputError(
-                        f"missing, but land in {listing(land.districts[d] for d in lacking)} takes "
-                        "surface water. Give the deliveries, or 0, or a channel to each."
+                        f"missing, but land in {listing(names)} takes surface water. "
+                        "Give the deliveries, or 0, or a channel to each."
                     )
-            return supplies
+            return []
         supply = self.context.parameter(given, "rootzone.supply", Rule(FLOW, least=0))
         sites = Sites.of(land.features.take(np.unique(land.district, return_index=True)[1]))
-        needs = np.unique(land.district[wanting & (land.source != GROUNDWATER)])
-        supplies = supplies + ([(needs, supply.at(sites.take(needs)))] if len(needs) else [])
-        if isinstance(given, dict) and "key" in given:
-            for district in np.setdiff1d(np.arange(len(sites)), needs)[:, None]:
-                with contextlib.suppress(InputError):
-                    supplies.append((district, supply.at(sites.take(district))))
+        listed = self._listed_districts(sites)
+        wanting = land.irrigated & (land.source != GROUNDWATER)
+        excused = has_channel & (listed is not None) & ~np.isin(land.district, listed or [])
+        needs = np.unique(land.district[wanting & ~excused])
+        supplies = [(needs, supply.at(sites.take(needs)))] if len(needs) else []
+        # What comes to a district that needs none is only reported, so it may well be blank.
+        for district in np.setdiff1d(listed or [], needs).astype(int)[:, None]:
+            with contextlib.suppress(InputError):
+                supplies.append((district, supply.at(sites.take(district))))
         return supplies
+
+    def _listed_districts(self, sites: Sites) -> list[int] | None:
+        """The districts that have a column of their own, if the supply is given that way."""
+        given = self.settings.supply
+        if not (isinstance(given, dict) and "key" in given):
+            return None
+        table = self.files.table({"file": given["series"], "sheet": given.get("sheet")})
+        with under_key("rootzone.supply"):
+            names = sites.owners(given["key"])[0].table.labels(given["key"])
+        return [district for district, name in enumerate(names) if table.has(name)]
 
     def _storm_depth(self) -> float | None:
         if self.settings.storm_depth is None:

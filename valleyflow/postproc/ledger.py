@@ -10,6 +10,7 @@ from valleyflow.arrays import Floats
 from valleyflow.fem.flow import Solution
 
 STORAGE, RECHARGE, PUMPING = RESERVED_NAMES = "storage", "rootzone recharge", "rootzone pumping"
+STORAGE_CHANGE = "storage change"
 
 
 class Ledger:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Floats, Integers, sum_by
 from valleyflow.rootzone import monthly
 from valleyflow.rootzone.land import LandUnits
 from valleyflow.rootzone.records import APPLIED, BUDGET_TERMS, PERCOLATION, STATE, Balance, Weather
@@ -103,15 +103,22 @@ class RootZone:
             yield replace(year, recharge=self.vadose.drain(storage, year.recharge, days))
 
     def _percolation_rate(self) -> Floats:
-        """The mean over the run, with which the vadose zone starts in balance."""
+        """The mean over the run, with which the vadose zone starts in balance.
+
+        Where crops change, the mean is that of all the land on the same ground.
+        """
         if self._mean_percolation is None:
-            depth, days = np.zeros(1), 0.0
+            volume, area_days, changes, land = np.zeros(1), np.zeros(1), False, None
             for year in self._root_zone_years():
-                depth, days = (
-                    depth + year.recharge.sum(axis=1),
-                    days + np.ptp(year.forcing.edges) / _DAY,
+                changes |= land is not None and land is not year.forcing.land
+                land = year.forcing.land
+                volume = volume + land.area * year.recharge.sum(axis=1)
+                area_days = area_days + land.area * np.ptp(year.forcing.edges) / _DAY
+            if changes and land:
+                volume, area_days = (
+                    sum_by(land.ground, of, 0)[land.ground] for of in (volume, area_days)
                 )
-            self._mean_percolation = depth / days
+            self._mean_percolation = volume / np.where(area_days > 0, area_days, 1)
         return self._mean_percolation
 
     def _root_zone_years(self) -> Iterator[Year]:
