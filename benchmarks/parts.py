@@ -52,7 +52,7 @@ def memory(scratch: Path) -> None:
 
 def scaling(scratch: Path) -> None:
     warm_up(make_valley(scratch / "valley", 12), scratch)
-    for coarsen, months in ((4.2, 240), (1, 48), (0.235, 24)):
+    for coarsen, months in ((6, 240), (1, 48), (0.163, 24)):
         case = make_valley(scratch / f"valley-{coarsen}", months, coarsen)
         cost, report = valleyflow("run", case), report_of(case / "results")
         unknowns, timings = report["nodes"] * report["layers"], report["timings"]
@@ -172,8 +172,24 @@ def monthly(scratch: Path) -> None:
     )
 
 
+def particles(scratch: Path) -> None:
+    case = meshed_valley(scratch, 12)
+    group = '{name="all", count=100000, depth=0.5, flow="mean", max_time="100 year"}'
+    small = ["--set=mesh.size=8000", "--set=mesh.refine=[]", "--out", scratch / "warm"]
+    valleyflow("run", case, f"--set=particles=[{group}]", *small)
+    without, tracked = (
+        valleyflow("run", case),
+        valleyflow("run", case, f"--set=particles=[{group}]"),
+    )
+    print(
+        f"100,000 particles for 100 years add {tracked.seconds - without.seconds:.1f} s: {tracked}"
+    )
+    print(f"    their fates: {report_of(case / 'results')['fates']['all']}")
+
+
 PARTS = {
-    part.__name__: part for part in (meshing, overlay, root_zone, monthly, small, memory, scaling)
+    part.__name__: part
+    for part in (meshing, overlay, root_zone, monthly, particles, small, memory, scaling)
 }
 
 

@@ -25,7 +25,18 @@ def test_every_key_and_column_is_documented():
     code = " ".join(
         re.findall(
             r"`([^`\n]+)`",
-            "".join(map(page, ["case-file.md", "root-zone.md", "water-supply.md", "demand.md"])),
+            "".join(
+                map(
+                    page,
+                    [
+                        "case-file.md",
+                        "root-zone.md",
+                        "water-supply.md",
+                        "demand.md",
+                        "flow-paths.md",
+                    ],
+                )
+            ),
         )
     )
     assert keys - set(re.findall(r"\w+", code)) == set()

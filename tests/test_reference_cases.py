@@ -32,7 +32,8 @@ def worst_miss(name, results, metres=1.0):
 
 
 @pytest.mark.parametrize(
-    "name", ["pumping-test", "stream-depletion", "valley", "root-zone-daily", "root-zone-monthly"]
+    "name",
+    ["pumping-test", "stream-depletion", "valley", "strip", "root-zone-daily", "root-zone-monthly"],
 )
 def test_case_as_given(name, tmp_path):
     results = Case.load(REFERENCE / name).run(tmp_path)

@@ -117,19 +117,35 @@ def demand(
 
 @app.command()
 def export(
-    case: CasePath,
-    to: Annotated[str, typer.Option(metavar="FORMAT", help="modflow6")],
+    folder: Annotated[Path, typer.Argument(metavar="CASE|RESULTS", help="A case, or its results.")],
+    to: Annotated[
+        str, typer.Option(metavar="FORMAT", help="modflow6; or paraview, geopackage or geotiff.")
+    ],
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where to write.", show_default="CASE/FORMAT")
+        Path | None,
+        typer.Option(metavar="DIR", help="Where to write.", show_default="FORMAT, within"),
+    ] = None,
+    date: Annotated[str | None, typer.Option(help="The date of the heads.")] = None,
+    cell_size: Annotated[
+        float | None, typer.Option(help="For geotiff, in the units of x and y.")
     ] = None,
     changes: Changes = None,
 ) -> None:
-    """Write the same model for another program."""
+    """Write a case for MODFLOW 6, or its results for ParaView or a GIS."""
     with terminal.progress_bar() as progress:
         progress("Exporting", 0, 0)
-        warnings = _load(case, changes).export(to, out)
+        if to.startswith("mod"):
+            warnings, out = (
+                _load(folder, changes).export(to, out),
+                out or _default_out(folder).with_name(to),
+            )
+        else:
+            warnings, out = (
+                [],
+                valleyflow.Results(folder).export(to, out, date=date, cell_size=cell_size),
+            )
     terminal.list_warnings(warnings)
-    terminal.say(f"The model is in {out or _default_out(case).with_name(to)}")
+    terminal.say(f"The files are in {out}")
 
 
 def _load(path: Path, changes: list[str] | None) -> "valleyflow.Case":

@@ -94,6 +94,8 @@ def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
             f"Against {fit['measurements']:,} measured heads in {_count(fit['wells'], 'well')}, "
             f"the RMSE is {fit['rmse']:.3g} {unit} and the bias {fit['bias']:+.3g} {unit}."
         )
+    for group, fates in report.get("fates", {}).items():
+        say(f"Particles of {group}: {', '.join(f'{n:,} {fate}' for fate, n in fates.items())}.")
     list_warnings(report["warnings"])
     say(f"To see the results: valleyflow view {shlex.quote(str(folder))}")
 

@@ -5,7 +5,7 @@ solver converges from any start. A parameter is an array with one entry for each
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,9 +14,13 @@ from valleyflow.arrays import Floats, Integers
 
 @dataclass(frozen=True)
 class Term:
-    """Something that acts on cells. A cell is node * layers + layer, and may be listed twice."""
+    """Something that acts on cells. A cell is node * layers + layer, and may be listed twice.
+
+    `region` says for each entry where its feature lies, for zone budgets. The solver ignores it.
+    """
 
     cells: Integers
+    region: Integers = field(kw_only=True, default_factory=lambda: np.zeros(1, int))
 
 
 @dataclass(frozen=True)

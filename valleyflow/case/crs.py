@@ -34,6 +34,11 @@ class Frame:
         return LOCAL if self.crs is None else self.crs.to_string()
 
     @property
+    def code(self) -> str | None:
+        """How a GIS file names the system, if there is one."""
+        return None if self.crs is None else self.name
+
+    @property
     def label(self) -> str:
         """A name that is short enough for a picture."""
         return self.name if self.crs is None or len(self.name) < 30 else self.crs.name

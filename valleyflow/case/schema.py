@@ -337,6 +337,38 @@ class Observations(Section):
     heads: File = None
 
 
+class Zones(Section):
+    name: str = Field(min_length=1)
+    geometry: File = None
+    column: str | None = None
+    layers: Layers | None = None
+    by_layer: bool = False
+
+
+class Particles(Section):
+    name: str = Field(min_length=1)
+    geometry: File = None
+    boundary: str | None = None
+    count: int | None = Field(None, ge=1, le=10_000_000)
+    layer: Value = 1
+    depth: Value = 0.0
+    direction: Literal["forward", "backward"] = "forward"
+    flow: Literal["transient", "mean"] = "transient"
+    start: Date | None = None
+    max_time: Quantity | None = None
+    weak_sink_share: float = Field(0.5, ge=0, le=1)
+    paths: int = Field(200, ge=0)
+
+
+class Sources(Section):
+    name: str = Field(min_length=1)
+    boundary: str
+    local: File = None
+    count: int = Field(10_000, ge=1, le=10_000_000)
+    max_time: Quantity | None = None
+    weak_sink_share: float = Field(0.5, ge=0, le=1)
+
+
 class Solver(Section):
     method: Literal["auto", "multigrid", "direct"] = "auto"
     head_tolerance: Quantity = "0.0001 m"
@@ -364,4 +396,7 @@ class Settings(Section):
     rootzone: RootZone | None = None
     demand: Demand = Field(default_factory=Demand)
     observations: Observations | None = None
+    zones: Annotated[list[Zones], BeforeValidator(_listed)] = []
+    particles: Annotated[list[Particles], BeforeValidator(_listed)] = []
+    sources: Annotated[list[Sources], BeforeValidator(_listed)] = []
     solver: Solver = Field(default_factory=Solver)

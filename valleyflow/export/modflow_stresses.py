@@ -85,7 +85,7 @@ class Stresses:
 
     def _translate(self, component: str, term: laws.Term) -> Iterator[tuple[str, int, np.ndarray]]:
         node, areal = term.cells // self.layers, component not in self._not_areal
-        areal &= component != PUMPING or len(node) == len(self.areas)  # Else it is named wells.
+        areal &= not (self.model.root_zone and term.cells is self.model.root_zone.wells.cells)
         stretch = self.stretch[node] if areal else np.ones(len(node))
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:

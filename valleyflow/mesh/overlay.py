@@ -59,6 +59,27 @@ class Overlay:
             owner, node = np.concatenate([[owner, node], inner], axis=1)
         return self._matrix(len(geometry), owner, node[:, None], np.ones((len(node), 1))).sign()
 
+    def interpolation(self, points: Floats) -> sparse.csr_array:
+        """The weights that take values at the nodes to some points."""
+        return self._matrix(len(points), np.arange(len(points)), *self._locate(points))
+
+    def elements_near(self, geometry: Objects) -> Integers:
+        """The elements whose bounding boxes meet those of some geometries."""
+        return np.unique(self._triangles.query(geometry)[1])
+
+    def element_of(self, points: Floats) -> tuple[Integers, Floats]:
+        """The element that holds each point or is nearest, and the point's place inside it."""
+        nodes, weights = self._locate(points)
+        offsets = np.einsum("pc,pcx->px", weights, self.mesh.nodes[nodes] - points[:, None])
+        low, high = (points + offsets + sign * 1e-6 * self._typical_edge for sign in (-1, 1))
+        point, triangle = self._triangles.query(shapely.box(*low.T, *high.T))
+        shapes = barycentric(
+            self.mesh.nodes[self.mesh.triangles[triangle]], (points + offsets)[point]
+        )
+        best = first_of_each(point, -shapes.min(axis=1))
+        inside = np.maximum(shapes[best], 1e-9)
+        return triangle[best], inside / inside.sum(axis=1, keepdims=True)
+
     def _of_points(self, geometry: Objects) -> sparse.csr_array:
         points, owner = simple_parts(geometry, 0)
         return self._matrix(len(geometry), owner, *self._locate(shapely.get_coordinates(points)))

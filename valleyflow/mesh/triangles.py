@@ -72,6 +72,14 @@ class TriangleMesh:
         return self._sides[1]
 
     @property
+    def facing_corners(self) -> Integers:
+        """For each inner edge, the two corners across from it, as indices into flat triangles."""
+        edge = self.opposite_edges.ravel()
+        order = np.argsort(edge, kind="stable")
+        first = np.flatnonzero(np.diff(edge[order]) == 0)
+        return np.column_stack([order[first], order[first + 1]])
+
+    @property
     def faces_outline(self) -> Booleans:
         """Whether the edge across from each corner belongs to no other triangle."""
         return np.bincount(self.opposite_edges.ravel())[self.opposite_edges] == 1

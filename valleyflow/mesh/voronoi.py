@@ -49,18 +49,10 @@ def voronoi_cells(mesh: TriangleMesh) -> Cells:
     return Cells(vertices[used], cell, corners, areas)
 
 
-def _sides(mesh: TriangleMesh) -> Integers:
-    """For each inner edge, the two corners across from it, as indices into the flat triangles."""
-    edge = mesh.opposite_edges.ravel()
-    order = np.argsort(edge, kind="stable")
-    first = np.flatnonzero(np.diff(edge[order]) == 0)
-    return np.column_stack([order[first], order[first + 1]])
-
-
 def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
     """The same nodes and outline, with edges flipped until opposite angles add up to at most pi."""
     while True:
-        sides = _sides(mesh)
+        sides = mesh.facing_corners
         excess = mesh.angles.ravel()[sides].sum(axis=1) - np.pi
         sides, excess = sides[excess > 1e-9], excess[excess > 1e-9]
         if not len(sides):
@@ -88,7 +80,7 @@ def _merged(mesh: TriangleMesh, vertices: Floats) -> Integers:
     """For each vertex the first that coincides with it, as where four nodes lie on a circle."""
     inside = np.nonzero(mesh.faces_outline)[0]
     to_outline = np.column_stack([inside, len(mesh.triangles) + np.arange(len(inside))])
-    a, b = np.vstack([_sides(mesh) // 3, to_outline]).T
+    a, b = np.vstack([mesh.facing_corners // 3, to_outline]).T
     close = norm(vertices[a] - vertices[b]) < 1e-5 * np.sqrt(mesh.areas[a])
     graph = sparse.csr_array((np.ones(close.sum()), (a[close], b[close])), (len(vertices),) * 2)
     group = csgraph.connected_components(graph, directed=False)[1]

@@ -136,6 +136,13 @@ class Layers:
         conductivity = np.column_stack([layer.at("kh", sites) for layer in self.layers])
         return conductivity * np.maximum(open_length, 0)
 
+    def product(self, points: Floats, *names: str) -> Floats:
+        """The product of some properties at some points, with a column for each layer."""
+        sites = Sites(points)
+        return np.column_stack(
+            [np.prod([k.at(n, sites) for n in names], axis=0) for k in self.layers]
+        )
+
     def build(self) -> Aquifer:
         self.require_some()
         reading = (layer.read_all for layer in self.layers)
@@ -176,6 +183,8 @@ class Layers:
             needs += [(index, "thickness"), (index, "kh")]
             if self.context.settings.time is not None:
                 needs.append((index, "storativity"))
+            if self.context.settings.particles or self.context.settings.sources:
+                needs.append((index, "porosity"))
             if index + 1 < len(self):
                 leaky = [(index, "kv"), (index + 1, "kv")]
                 needs += [(index, "resistance")] if layer.gives("resistance") else leaky

@@ -20,7 +20,14 @@ from valleyflow.model.boundary_types import TYPES, BoundaryType
 from valleyflow.model.context import Context
 from valleyflow.model.layer_split import layer_weights, listed_layers
 from valleyflow.model.mountain_front import as_flux
-from valleyflow.model.placement import Placement, overlap, pieces_within, place, whole_domain
+from valleyflow.model.placement import (
+    Placement,
+    overlap,
+    pieces_within,
+    place,
+    points_within,
+    whole_domain,
+)
 from valleyflow.postproc.ledger import RESERVED_NAMES, STORAGE_CHANGE
 
 
@@ -39,13 +46,14 @@ class Boundary:
     kind: BoundaryType
     placement: Placement
     parts: list[InLayer]
+    region: Integers
 
     def terms(self, start: float, end: float) -> list[Term]:
         terms = []
         for part in self.parts:
             mean = {key: field.mean(start, end) for key, field in part.fields.items()}
             terms += self.kind.terms(part.cells, mean)
-        return terms
+        return [replace(term, region=self.region) for term in terms]
 
 
 def build_boundaries(layers: Layers, entries: Sequence[schema.AnyBoundary]) -> list[Boundary]:
@@ -130,6 +138,7 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
         *(partial(_parameters, context, kind, layers.layers[index].scope) for index in indices)
     )
     zones = zones_of(*(p.value for in_layer in parameters for p in in_layer.values()))
+    zones += context.zonings().polygons
     # Cut by what it excludes, each piece is wholly covered or not, however those overlap.
     zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
     with under_key(f"{key}.geometry"):
@@ -155,7 +164,8 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
     wet = kind.wet(parts[0].fields)
     if not any(piece.any() for _, piece in wet.pieces(*context.reader.span)):
         context.files.warn(f"{key} is never wet: its stage is always blank or below its bed.")
-    return Boundary(entry.name, kind, placement, parts)
+    region = context.zonings().region_at(points_within(placement.pieces, placement.dimension))
+    return Boundary(entry.name, kind, placement, parts, region[placement.piece])
 
 
 def _parameters(context: Context, kind: BoundaryType, scope: Scope) -> dict[str, Parameter]:

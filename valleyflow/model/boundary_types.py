@@ -120,8 +120,7 @@ class FixedHead(BoundaryType):
         return values | {"acting": derive(np.sign, measure)}
 
     def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
-        held = mean["acting"] > 0.5
-        return [laws.FixedHead(cells[held], np.broadcast_to(mean["head"], cells.shape)[held])]
+        return [laws.FixedHead(cells, np.where(mean["acting"] > 0.5, mean["head"], np.nan))]
 
 
 class Leaky(BoundaryType):

@@ -1,7 +1,7 @@
 """A case as a model that is ready to solve, or else all its faults."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,8 +20,11 @@ from valleyflow.model.channels import Conveyance
 from valleyflow.model.context import Context
 from valleyflow.model.meshing import Meshed
 from valleyflow.model.observations import Observations, build_observations
+from valleyflow.model.releases import Release, SourceStudy, read_releases, read_source_studies
 from valleyflow.model.rootzone import RootZoneModel, build_root_zone
 from valleyflow.model.surface import Surface
+from valleyflow.model.zonings import Zonings
+from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE
 
 Terms = dict[str, list[Term]]
 
@@ -37,11 +40,20 @@ class Model:
     conveyance: Conveyance
     root_zone: RootZoneModel | None
     observations: Observations | None
+    zonings: Zonings
+    releases: list[Release]
+    source_studies: list[SourceStudy]
     head_tolerance: float
 
     @property
     def span(self) -> tuple[float, float]:
         return self.schedule.span if self.schedule else ALWAYS
+
+    @property
+    def components(self) -> list[str]:
+        """The names in the budget, in the order of the terms, and last storage."""
+        root_zone = [RECHARGE, PUMPING] if self.root_zone else []
+        return [*(boundary.name for boundary in self.boundaries), *root_zone, STORAGE]
 
     def stresses(self, start: float, end: float) -> tuple[Terms, Floats | None]:
         """The mean terms of an interval by component, and the rates in the districts' budgets."""
@@ -72,6 +84,9 @@ def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
         "observations": lambda: (
             settings.observations and build_observations(layers, settings.observations)
         ),
+        "zonings": partial(_zonings, layers),
+        "releases": partial(read_releases, layers),
+        "source_studies": partial(read_source_studies, layers),
         "head_tolerance": partial(_head_tolerance, files),
     }
     parts = gather(tasks)
@@ -89,7 +104,9 @@ def require_level(model: Model) -> None:
         return
     for term in (term for boundary in model.boundaries for term in boundary.terms(*model.span)):
         if isinstance(term, FixedHead | Law):
-            acting = term.cells[term.conductance > 0] if isinstance(term, Law) else term.cells
+            acting = term.cells[
+                term.conductance > 0 if isinstance(term, Law) else ~np.isnan(term.head)
+            ]
             fixed[network.part_of_node[acting // network.shape[1]]] = True
     if not fixed.all():
         x, y = model.meshed.mesh.nodes[np.argmin(fixed[network.part_of_node])]
@@ -102,22 +119,33 @@ def require_level(model: Model) -> None:
         raise InputError(Fault(message, "boundary"))
 
 
+def _zonings(layers: Layers) -> Zonings:
+    for entry in layers.context.settings.zones:
+        with under_key(f"zones.{entry.name}.layers"):
+            layers.indices(entry.layers or [1])
+    return layers.context.zonings()
+
+
 def _head_tolerance(files: Files) -> float:
     with under_key("solver.head_tolerance"):
         tolerance = files.units().quantity(files.settings.solver.head_tolerance, LENGTH)
         if not tolerance > 0:
             raise InputError("must be above 0. Correct it.")
-    return tolerance
+    # A small zone's budget closes only if the heads are right to many more digits.
+    return tolerance / 1000 if files.settings.zones else tolerance
 
 
 def _held_once(terms: Terms) -> Terms:
-    """A cell that several fixed heads reach belongs to the first of them."""
+    """A cell that several fixed heads reach belongs to the first. A blank head holds none."""
     held = np.empty(0, int)
     for of_boundary in terms.values():
         for index, term in enumerate(of_boundary):
             if isinstance(term, FixedHead):
-                cells, first = np.unique(term.cells, return_index=True)
-                free = ~np.isin(cells, held)
-                of_boundary[index] = replace(term, cells=cells[free], head=term.head[first[free]])
+                acting = np.flatnonzero(~np.isnan(term.head))
+                cells, first = np.unique(term.cells[acting], return_index=True)
+                kept = acting[first[~np.isin(cells, held)]]
+                of_boundary[index] = FixedHead(
+                    term.cells[kept], term.head[kept], region=term.region[kept]
+                )
                 held = np.append(held, cells)
     return terms

@@ -21,6 +21,7 @@ from valleyflow.case.values import Named, Scope, ValueReader
 from valleyflow.errors import InputError, gather_all, once
 from valleyflow.mesh.domain import clip
 from valleyflow.model.meshing import obtain_mesh
+from valleyflow.model.zonings import read_zonings
 
 
 class Context:
@@ -29,6 +30,7 @@ class Context:
         self.settings = files.settings
         self.meshed = once(partial(obtain_mesh, files, earlier_results))
         self.schedule = once(self._schedule)
+        self.zonings = once(partial(read_zonings, files))
         self.nodes = once(lambda: Sites(self.meshed().mesh.nodes))
         self.reader = ValueReader(files, self._span())
         self._fields = self.reader.base_scope(self.settings.fields)

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from valleyflow.arrays import Floats, sum_by
 from valleyflow.case.calendar import dates_of, month_starts, water_year
+from valleyflow.case.features import POLYGON
 from valleyflow.case.files import Files
 from valleyflow.case.units import YEAR, Dimension
 from valleyflow.errors import Fault, InputError, gather_all, listing
@@ -25,6 +26,7 @@ from valleyflow.model.surface import Fields, Surface
 from valleyflow.postproc import demand as files_of
 from valleyflow.postproc.demand import Demand
 from valleyflow.postproc.folder import spare_inputs, staging, write_report
+from valleyflow.postproc.gis import write_layer
 from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE_CHANGE
 from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
 from valleyflow.version import FORMAT, VERSION
@@ -201,7 +203,9 @@ class Balance:
         )
         means = pd.DataFrame(volumes.sum(axis=0) / years, columns=list(files_of.FIELD_TERMS))
         area = sum_by(parcels.polygon, parcels.area, count)
-        files_of.write_map(stage, land.features, means.assign(area=area))
+        about = {"field": land.features.names, "area": area, "geometry": land.features.geometry}
+        crs = land.features.crs.to_wkt() if land.features.crs else None
+        write_layer(stage / files_of.MAP, "fields", means.assign(**about), POLYGON, crs)
         depths = means[["pumping", "recharge"]].div(
             np.where(area > 0, area, np.nan) * self.factor, axis=0
         )

@@ -1,12 +1,11 @@
 """Writing a run's result files as its periods are solved."""
 
-import json
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
+import pandas as pd
 
 from valleyflow.arrays import Floats
 from valleyflow.case.calendar import iso
@@ -17,6 +16,7 @@ from valleyflow.model.build import Model
 from valleyflow.model.channels import CHANNEL_TERMS
 from valleyflow.model.simulation import Period
 from valleyflow.postproc import fit, results
+from valleyflow.postproc.gis import write_geojson
 from valleyflow.postproc.spreadsheet import TableFile
 from valleyflow.postproc.stages import StagesFile
 from valleyflow.postproc.ugrid import HeadsFile
@@ -58,7 +58,7 @@ class Recorder(ExitStack):
         self._stages = self.enter_context(
             closing(StagesFile(folder / results.STAGES, places, periods))
         )
-        _write_boundaries(model, folder / results.BOUNDARIES)
+        _write_features(model, folder)
 
     def record(self, period: Period) -> None:
         model, start, end = self.model, iso(period.start), iso(period.end)
@@ -140,17 +140,25 @@ def _stage(boundary: Boundary, period: Period) -> Floats:
     return np.where(gaining > 0, stage, np.nan)
 
 
-def _write_boundaries(model: Model, path: Path) -> None:
-    """The geometry of the boundaries that have their own, as far as it lies in the domain."""
-    features = [
-        {
-            "type": "Feature",
-            "properties": {"boundary": boundary.name, "type": boundary.kind.entry.type},
-            "geometry": json.loads(shapely.to_geojson(boundary.placement.geometry)),
-        }
-        for boundary in model.boundaries
-        if boundary.kind.entry.geometry is not None
+def _write_features(model: Model, folder: Path) -> None:
+    """The boundaries that have their own geometry, as far as it is in the domain, and the zones."""
+    drawn = [b for b in model.boundaries if b.kind.entry.geometry is not None]
+    rows = [(b.name, b.kind.entry.type, b.placement.geometry) for b in drawn]
+    crs = model.files.frame().code
+    write_geojson(
+        folder / results.BOUNDARIES,
+        pd.DataFrame(rows, columns=["boundary", "type", "geometry"]),
+        crs,
+    )
+    zones = [
+        pd.DataFrame(
+            {
+                "zoning": z.entry.name,
+                "zone": np.array(z.names)[z.area_of_polygon],
+                "geometry": z.polygons.geometry,
+            }
+        )
+        for z in model.zonings.all
     ]
-    frame = model.files.frame()
-    system = {"crs": {"type": "name", "properties": {"name": frame.name}}} if frame.crs else {}
-    path.write_text(json.dumps({"type": "FeatureCollection", **system, "features": features}))
+    if zones:
+        write_geojson(folder / results.ZONES, pd.concat(zones), crs)

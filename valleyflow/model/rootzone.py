@@ -6,10 +6,11 @@ from functools import partial
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Floats, distinct
 from valleyflow.boundaries.laws import Flux, Term
 from valleyflow.case.calendar import ALWAYS
 from valleyflow.case.catalogue import look_up, require
+from valleyflow.case.sites import Sites
 from valleyflow.errors import gather_all, under_key
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.layer_split import by_shares
@@ -25,16 +26,17 @@ _EXCHANGED = [BUDGET_TERMS.index("recharge"), BUDGET_TERMS.index("pumping")]
 class RootZoneModel:
     """The matrices take a millimetre on each parcel to volumes: at its nodes, or in its well.
 
-    `pumped` pairs the cells of each pumping layer with their shares.
+    `recharged` and `wells` are terms without their flows, and so are those in `pumped`, one for
+    each pumping layer with its shares.
     """
 
     fields: Fields
     seconds: float
     on_nodes: sparse.csr_array
-    top_cells: Integers
-    pumped: list[tuple[Integers, Floats]]
-    well_cells: Integers
+    recharged: Term
+    pumped: list[tuple[Term, Floats]]
     in_wells: sparse.csr_array
+    wells: Term
 
     def stresses(self, start: float, end: float) -> tuple[dict[str, list[Term]], Floats]:
         """The terms for a step, by component, and the districts' budgets as mean rates."""
@@ -48,45 +50,55 @@ class RootZoneModel:
         from_wells = self.in_wells @ parcels[:, 1]
         parcels[self.in_wells.indices, 1] = 0
         recharge, pumping = (self.on_nodes @ parcels).T
-        pumps = [Flux(cells, -share * pumping) for cells, share in self.pumped]
+        pumps = [*((at, -share * pumping) for at, share in self.pumped), (self.wells, -from_wells)]
         terms: dict[str, list[Term]] = {
-            RECHARGE: [Flux(self.top_cells, recharge)],
-            PUMPING: [*pumps, Flux(self.well_cells, -from_wells)],
+            name: [Flux(at.cells, flow, region=at.region) for at, flow in flows]
+            for name, flows in ((RECHARGE, [(self.recharged, recharge)]), (PUMPING, pumps))
         }
         return terms, districts
 
 
 def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
-    fields, areas, pumped, (well_cells, in_wells) = gather_all(
+    fields, areas, shares, (wells, in_wells) = gather_all(
         surface.fields,
-        lambda: surface.parcels().on_nodes(),
-        partial(_pumped_cells, layers, surface),
+        lambda: surface.parcels().on_nodes().tocoo(),
+        partial(_layer_shares, layers, surface),
         partial(_named_wells, layers, surface),
     )
-    units = layers.context.files.units()
-    millimetre, top_cells = 0.001 / units.metres, np.arange(areas.shape[1]) * len(layers)
-    on_nodes = (areas.T * millimetre).tocsr()
+    units, (parcel, node) = layers.context.files.units(), areas.coords
+    region = layers.context.zonings().region_at(fields.parcels.sites.points)
+    (node, region), _, row = distinct(node.astype(np.intp), region[parcel])
+    millimetre = 0.001 / units.metres
+    on_nodes = sparse.csr_array(
+        (areas.data * millimetre, (row, parcel)), (len(node), areas.shape[0])
+    )
+    pumped = [
+        (Term(node * len(layers) + index, region=region), share[node] if len(share) > 1 else share)
+        for index, share in shares.items()
+    ]
+    recharged = Term(node * len(layers), region=region)
     return RootZoneModel(
-        fields, units.seconds, on_nodes, top_cells, pumped, well_cells, in_wells * millimetre
+        fields, units.seconds, on_nodes, recharged, pumped, in_wells * millimetre, wells
     )
 
 
-def _pumped_cells(layers: Layers, surface: Surface) -> list[tuple[Integers, Floats]]:
+def _layer_shares(layers: Layers, surface: Surface) -> dict[int, Floats]:
     with under_key("rootzone.pumping_layers"):
         indices = layers.indices(surface.settings.pumping_layers)
     nodes, given = layers.context.nodes(), surface.settings.pumping_shares
     shares = by_shares(layers, given, "rootzone.pumping_shares", len(indices), nodes)
-    first_cells = np.arange(len(nodes)) * len(layers)
-    return [(first_cells + index, share) for index, share in zip(indices, shares.T, strict=True)]
+    return dict(zip(indices, shares.T, strict=True))
 
 
-def _named_wells(layers: Layers, surface: Surface) -> tuple[Integers, sparse.csr_array]:
+def _named_wells(layers: Layers, surface: Surface) -> tuple[Term, sparse.csr_array]:
     """The cells of the wells that land names, and the area of each parcel that each supplies."""
     parcels, key = surface.parcels(), "rootzone.wells"
     if surface.settings.wells is None:
         if surface.land().features.table.has("well"):
             surface.files.warn(f"{key} is not given, so the land's column 'well' is not used.")
-        return np.empty(0, int), sparse.csr_array((0, len(parcels.area)))
+        return Term(np.empty(0, int), region=np.empty(0, int)), sparse.csr_array(
+            (0, len(parcels.area))
+        )
     wells, names = read_wells(layers.context, surface.settings.wells, key)
     with under_key(key):
         table = surface.land().features.table
@@ -98,5 +110,7 @@ def _named_wells(layers: Layers, surface: Surface) -> tuple[Integers, sparse.csr
     supplied = sparse.csr_array(
         (parcels.area[parcel], (well[parcel], parcel)), (len(names), len(well))
     )
-    cells = np.unique(weights.indices)
-    return cells, (weights[:, cells].T @ supplied).tocsr()
+    openings = weights.tocoo()
+    of_well, cells = openings.coords
+    region = layers.context.zonings().region_at(Sites.of(wells).points)[of_well]
+    return Term(cells, region=region), (supplied[of_well] * openings.data[:, None]).tocsr()

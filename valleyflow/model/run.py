@@ -14,6 +14,7 @@ from valleyflow.case.document import check_format
 from valleyflow.case.files import Files
 from valleyflow.case.validate import salvage
 from valleyflow.errors import InputError, RunError
+from valleyflow.model.analyses import Analyses, write_water_years
 from valleyflow.model.build import Model, build_model, require_level
 from valleyflow.model.meshing import MESH_FILE, MESH_REPORT, obtain_mesh
 from valleyflow.model.recording import Recorder
@@ -63,16 +64,7 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
     progress("Reading and meshing", 0, 0)
     with _timed(timings, "build"):
         model = check(document, folder, out)
-    tables = [
-        results.BUDGET,
-        results.HYDROGRAPHS,
-        results.ROOT_ZONE_BUDGET,
-        results.RESIDUALS,
-        results.CHANNEL_BUDGET,
-    ]
-    _spare_inputs(
-        model.files, out, [results.HEADS, results.STAGES, results.BOUNDARIES, RUN_REPORT, *tables]
-    )
+    _spare_inputs(model.files, out, [RUN_REPORT, *results.FILE_NAMES])
     report = _describe(model, document) | {"timings": timings}
     try:
         with staging(out) as stage:
@@ -115,12 +107,15 @@ def _simulate(
         simulation = Simulation(model)
         initial_head = simulation.begin() if model.schedule else None
         model.meshed.write(stage)
-        with Recorder(model, stage, initial_head) as recorder:
+        with Recorder(model, stage, initial_head) as recorder, Analyses(model, stage) as analyses:
+            simulation.watchers.append(analyses.add)
             for done, period in enumerate(simulation, 1):
                 with _timed(timings, "write"):
                     recorder.record(period)
+                analyses.record(period)
                 progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, periods)
-            summary = recorder.conclude(simulation.observed)
+            summary = recorder.conclude(simulation.observed) | analyses.conclude()
+        write_water_years(model, stage)
     timings["solve"] = round(timings["solve"] - timings["write"], 3)
     counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
     return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary

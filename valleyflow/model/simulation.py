@@ -1,6 +1,6 @@
 """Marching a model through time, period by period."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -15,6 +15,7 @@ from valleyflow.fem.direct import DirectSolver
 from valleyflow.fem.flow import NoSteadyState, NotConverged, Solution, Step
 from valleyflow.fem.linear import LinearSolver
 from valleyflow.model.build import Model, Terms
+from valleyflow.model.flows import SolvedStep
 from valleyflow.postproc.ledger import Ledger
 
 # Below this many cells x layers x steps, the direct solver is done before Numba has loaded.
@@ -41,6 +42,7 @@ class Simulation:
         self.solver = _make_solver(model, self.method)
         self.steps = self.iterations = 0
         self.observed: dict[float, Floats] = {}
+        self.watchers: list[Callable[[SolvedStep], None]] = []
         self.head = model.aquifer.initial_head.ravel()
 
     def begin(self) -> Floats:
@@ -65,6 +67,8 @@ class Simulation:
             solution = self._solve(terms, (start, end))
             duration = self._duration(start, end) if self.model.schedule else 1.0
             ledger.enter({name: len(of) for name, of in terms.items()}, solution, duration)
+            for watcher in self.watchers:
+                watcher(SolvedStep(terms, solution, duration, len(self.model.layers)))
             if rates is not None:
                 districts = rates * duration + (0 if districts is None else districts)
             self.head = solution.head

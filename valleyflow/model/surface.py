@@ -137,6 +137,7 @@ class Surface:
     def _parcels(self) -> Parcels:
         land, parameters = gather_all(self.land, self._parameters)
         zones = zones_of(*(parameter.value for parameter in parameters.values()))
+        zones += self.context.zonings().polygons
         return cut_parcels(self.context, land, zones, fill=self.settings.uncovered == "nearest")
 
     def _alike(self, keys: dict[str, Rule]) -> tuple[Sites, Integers]:

@@ -1,5 +1,6 @@
 """The layered aquifer at one date, as PyVista geometry."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count, takewhile
 from pathlib import Path
@@ -9,7 +10,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, Integers
 from valleyflow.case.calendar import instants, iso
 from valleyflow.case.units import DAY
 from valleyflow.errors import InputError
@@ -29,6 +30,8 @@ class Block:
     head: Floats
     date: str
     period: int
+    days: float
+    crs: str | None
 
     def wedges(self) -> "pyvista.UnstructuredGrid":
         """Each layer has its own points, so that the head can jump from one layer to the next."""
@@ -48,8 +51,8 @@ class Block:
         return np.column_stack([np.tile(self.mesh.nodes, (len(elevations), 1)), elevations.ravel()])
 
 
-def read_block(path: Path, date: str | None) -> Block:
-    """The heads at the end of the period that holds a date, or of the last period."""
+def read_blocks(path: Path, date: str | None = None, every: bool = True) -> Iterator[Block]:
+    """The heads at the end of each period, or else of the one that holds a date, or the last."""
     try:
         file = netCDF4.Dataset(path)
     except OSError:
@@ -57,17 +60,48 @@ def read_block(path: Path, date: str | None) -> Block:
     with file:
         file.set_auto_mask(False)
         layers = list(takewhile(lambda k: HEAD.format(k) in file.variables, count(1)))
-        start = float(instants(file["time"].units.removeprefix("days since ")))
-        ends = np.round(start + DAY * file["time"][:], 3)
-        steady = INITIAL_HEAD.format(1) not in file.variables
-        record = len(ends) - 1 if date is None or steady else _record(date, start, ends)
-        return Block(
-            TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:]),
-            np.array([file[name][:] for name in (TOP, *map(BOTTOM.format, layers))]),
-            np.array([file[HEAD.format(layer)][record] for layer in layers]),
-            "" if steady else iso(ends[record]),
-            record,
+        start, days = (
+            float(instants(file["time"].units.removeprefix("days since "))),
+            file["time"][:],
         )
+        ends, steady = np.round(start + DAY * days, 3), INITIAL_HEAD.format(1) not in file.variables
+        mesh = TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:])
+        surfaces = np.array([file[name][:] for name in (TOP, *map(BOTTOM.format, layers))])
+        crs = file["crs"].crs_wkt if "crs" in file.variables else None
+        chosen = len(ends) - 1 if date is None or steady else _record(date, start, ends)
+        for record in range(len(ends)) if every else [chosen]:
+            head = np.array([file[HEAD.format(layer)][record] for layer in layers])
+            yield Block(
+                mesh,
+                surfaces,
+                head,
+                "" if steady else iso(ends[record]),
+                record,
+                float(days[record]),
+                crs,
+            )
+
+
+def read_block(path: Path, date: str | None) -> Block:
+    (block,) = read_blocks(path, date, every=False)
+    return block
+
+
+def path_numbers(points: pd.DataFrame) -> Integers:
+    """The path to which each row of pathlines.csv belongs. Names need not be distinct."""
+    renamed = (points[["group", "name"]] != points[["group", "name"]].shift()).any(axis=1)
+    return (renamed | (points["travel_time"].diff() < 0)).cumsum().to_numpy() - 1
+
+
+def path_lines(points: pd.DataFrame) -> "pyvista.PolyData":
+    import pyvista
+
+    number = path_numbers(points)
+    starts = np.flatnonzero(np.diff(number, prepend=-1))
+    cells = np.insert(np.arange(len(points)), starts, np.bincount(number))
+    lines = pyvista.PolyData(points[["x", "y", "z"]].to_numpy(float), lines=cells)
+    lines.point_data["travel_time"] = points["travel_time"].to_numpy(float)
+    return lines
 
 
 def _record(date: str, start: float, ends: Floats) -> int:

@@ -1,20 +1,15 @@
 """The files of `valleyflow demand`."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import netCDF4
-import numpy as np
 import pandas as pd
-import shapely
 
 from valleyflow.arrays import Floats, Objects
 from valleyflow.case.calendar import dates_of
-from valleyflow.case.features import POLYGON, Features
 from valleyflow.case.units import DAY
-from valleyflow.mesh.planar import only
 from valleyflow.postproc.spreadsheet import write_table
 
 FIELD_TERMS = ("applied", "surface_water", "pumping", "et", "recharge")
@@ -72,19 +67,3 @@ class FieldsFile:
 def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
     for name, table in tables.items():
         write_table(folder / f"{name}.csv", table)
-
-
-def write_map(folder: Path, land: Features, columns: pd.DataFrame) -> None:
-    import pyogrio
-
-    shapes = shapely.to_wkb(only(land.geometry, POLYGON))
-    data = [land.names, *np.ascontiguousarray(columns.to_numpy().T)]
-    with warnings.catch_warnings(action="ignore"):  # Of a local plane, that it has no CRS.
-        pyogrio.raw.write(
-            folder / MAP,
-            shapes,
-            data,
-            ["field", *columns],
-            geometry_type="MultiPolygon",
-            crs=land.crs and land.crs.to_wkt(),
-        )

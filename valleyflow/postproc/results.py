@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from valleyflow.errors import InputError
-from valleyflow.postproc.folder import RUN_REPORT, read_report
+from valleyflow.errors import InputError, suggest
+from valleyflow.postproc.folder import RUN_REPORT, read_report, staging
 from valleyflow.postproc.spreadsheet import read_result_table
 from valleyflow.version import FORMAT
 
@@ -19,6 +19,22 @@ HEADS, STAGES, BOUNDARIES = "heads.nc", "stages.nc", "boundaries.geojson"
 BUDGET, ROOT_ZONE_BUDGET = "budget.csv", "rootzone_budget.csv"
 CHANNEL_BUDGET = "channel_budget.csv"
 HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
+ZONE_BUDGET, REACH_BUDGET = "zone_budget.csv", "reach_budget.csv"
+ENDPOINTS, PATHLINES = "endpoints.csv", "pathlines.csv"
+SOURCES, ZONES, CONTRIBUTING_AREAS = "sources.csv", "zones.geojson", "contributing_areas.geojson"
+_BUDGETS = (BUDGET, ZONE_BUDGET, REACH_BUDGET)
+FILE_NAMES = (
+    *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS),
+    *(
+        SOURCES,
+        ZONES,
+        CONTRIBUTING_AREAS,
+        ENDPOINTS,
+        PATHLINES,
+        *_BUDGETS,
+        *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
+    ),
+)
 
 
 class Results:
@@ -66,8 +82,53 @@ class Results:
         return read_result_table(self._path(CHANNEL_BUDGET, "a [[channel]]"))
 
     @property
+    def zone_budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(ZONE_BUDGET, "[[zones]]"))
+
+    @property
+    def reach_budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(REACH_BUDGET, "a river or wadi"))
+
+    @property
+    def endpoints(self) -> pd.DataFrame:
+        return read_result_table(self._path(ENDPOINTS, "[[particles]]"))
+
+    @property
+    def pathlines(self) -> pd.DataFrame:
+        return read_result_table(self._path(PATHLINES, "[[particles]]"))
+
+    @property
     def residuals(self) -> pd.DataFrame:
         return read_result_table(self._path(RESIDUALS, "observations.heads"))
+
+    @property
+    def sources(self) -> pd.DataFrame:
+        return read_result_table(self._path(SOURCES, "[[sources]]"))
+
+    def lines(self) -> "pyvista.PolyData":
+        """The pathlines, with `travel_time` on their points."""
+        from valleyflow.postproc.block import path_lines
+
+        return path_lines(self.pathlines)
+
+    def export(
+        self,
+        to: str,
+        out: str | os.PathLike[str] | None = None,
+        *,
+        date: str | None = None,
+        cell_size: float | None = None,
+    ) -> Path:
+        """Write "paraview", "geopackage" or "geotiff" files, by default to a folder so named."""
+        from valleyflow.export.results import WRITERS
+
+        if to not in WRITERS:
+            raise InputError(f"results cannot be exported to '{to}'. {suggest(to, WRITERS)}")
+        self._path(HEADS)
+        folder = self.folder / to if out is None else Path(out)
+        with staging(folder) as stage:
+            WRITERS[to](self, stage, date, cell_size)
+        return folder
 
     def grid(self, date: str | None = None) -> "pyvista.UnstructuredGrid":
         """The layers as wedges, with `head` on their points and `layer` on their cells."""

@@ -15,6 +15,7 @@ from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.planar import segments_of, simple_parts
 from valleyflow.postproc.block import read_block
 from valleyflow.postproc.folder import read_report
+from valleyflow.postproc.gis import read_geojson
 from valleyflow.postproc.results import BOUNDARIES, HEADS
 
 _WIDTH = 1800
@@ -103,14 +104,10 @@ class Scene:
 
     def _add_features(self, plotter: Any) -> list[str]:
         """Drape streams, ponds and wells on the land surface, and say what was drawn."""
-        path = self.folder / BOUNDARIES
-        features = json.loads(path.read_bytes())["features"] if path.exists() else []
+        features = read_geojson(self.folder / BOUNDARIES).reindex(columns=["type", "geometry"])
 
         def of_type(*types: str) -> np.ndarray:
-            chosen = [
-                json.dumps(f["geometry"]) for f in features if f["properties"]["type"] in types
-            ]
-            return shapely.from_geojson(np.array(chosen, object))
+            return features["geometry"][features["type"].isin(types)].to_numpy(object)
 
         water, legend = of_type(*_STREAM_TYPES), []
         lines = np.append(simple_parts(water, 1)[0], shapely.get_rings(simple_parts(water, 2)[0]))
@@ -127,7 +124,7 @@ class Scene:
 
     def _draped(self, points: Floats) -> Floats:
         mesh = self.block.mesh
-        heights = Overlay(mesh, None).shares(shapely.points(points), 0) @ self.block.surfaces[0]
+        heights = Overlay(mesh, mesh.polygon).interpolation(points) @ self.block.surfaces[0]
         return self._placed(np.column_stack([points, heights])) + np.array(
             [0, 0, self.extent / 1500]
         )

@@ -11,7 +11,8 @@ import pandas as pd
 from valleyflow.case.calendar import instants, iso
 
 _LIKE_A_FORMULA = r"'*[=+\-@\t\r]"
-_NAMES = ("name", "component", "district", "channel")
+_NAMES = ("name", "component", "district", "channel", "zoning", "zone", "boundary", "group", "fate")
+_MAY_BE_BLANK = ("z", "time_p10", "time_p50", "time_p90")
 _DATES = ("date", "start", "end")
 
 
@@ -53,7 +54,9 @@ def _guarded(cell: object) -> object:
 
 def read_result_table(path: Path) -> pd.DataFrame:
     kinds = dict.fromkeys((*_NAMES, *_DATES), str)
-    table = pd.read_csv(path, dtype=kinds, keep_default_na=False)
+    table = pd.read_csv(
+        path, dtype=kinds, keep_default_na=False, na_values=dict.fromkeys(_MAY_BE_BLANK, "")
+    )
     for column in table.columns.intersection(_NAMES):
         table[column] = table[column].str.replace(f"^'(?={_LIKE_A_FORMULA})", "", regex=True)
     for column in table.columns.intersection(_DATES):

@@ -1,0 +1,197 @@
+"""Tracking the groups of particles of a run through its flow."""
+
+import pickle
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from valleyflow.arrays import Floats, Integers
+from valleyflow.model.build import Model
+from valleyflow.model.flows import FlowRecovery, SolvedStep
+from valleyflow.model.releases import Release
+from valleyflow.model.sources import SourceTracer
+from valleyflow.postproc import results, tracking
+from valleyflow.postproc.flow_field import ElementFlows, FlowState
+from valleyflow.postproc.gis import write_geojson
+from valleyflow.postproc.spreadsheet import write_table
+
+_REASONS = {tracking.STALLED: "stalled", tracking.CIRCLING: "circling"}
+Span = tuple[float, float]
+
+
+class Group:
+    """One group of particles on its way. `sign` is -1 against the flow."""
+
+    def __init__(self, model: Model, release: Release, volume: Floats) -> None:
+        self.model, self.release, self.volume = model, release, volume
+        self.sign = 1 if release.entry.direction == "forward" else -1
+        self.transient = model.schedule is not None and release.entry.flow == "transient"
+        inside = release.inside
+        self.particles = np.zeros(inside.sum(), tracking.PARTICLE)
+        element, weights = model.meshed.overlay.element_of(release.points[inside])
+        self.particles["element"], self.particles["layer"] = element, release.layer[inside]
+        self.particles["place"] = np.column_stack([weights, release.depth[inside]])
+        self.fate = np.full(len(self.particles), "", object)
+        count = min(release.entry.paths, len(self.particles))
+        self.drawn = np.unique(np.linspace(0, len(self.particles) - 1, count).round().astype(int))
+        self._paths = [(self.particles[self.drawn], self.drawn)]
+
+    def time_at_far_end(self, span: Span) -> float:
+        """The travel time at which the particles leave a period; negative before they start."""
+        return (
+            self.sign
+            * (span[self.sign > 0] - self.release.start)
+            / self.model.files.units().seconds
+        )
+
+    def advance(self, flows: ElementFlows, until: float) -> None:
+        flow = tracking.flow_for(flows, self.volume, self.sign, self.release.entry.weak_sink_share)
+        self._paths.append(
+            tracking.track(self.particles, flow, min(until, self.release.max_time), self.drawn)
+        )
+        status = self.particles["status"]
+        taken = (self.fate == "") & np.isin(status, (tracking.SIDE, tracking.TOP, tracking.SINK))
+        if taken.any():
+            where = tuple(self.particles[name][taken] for name in ("element", "layer", "face"))
+            boundaries = self.model.components[:-1]
+            taking = [flows.by_face(number, -self.sign)[where] for number in range(len(boundaries))]
+            self.fate[taken] = np.array(boundaries, object)[np.argmax(taking, axis=0)]
+        for code, reason in _REASONS.items():
+            self.fate[status == code] = reason
+
+    def endpoints(self) -> pd.DataFrame:
+        release, moving = self.release, self.fate == ""
+        out_of_time = np.where(self.particles["time"] >= release.max_time, "max_time", "end of run")
+        tracked = self._table(self.particles, np.arange(len(self.particles)))
+        tracked["fate"] = np.where(moving, out_of_time, self.fate)
+        x, y = release.points.T
+        untracked = {
+            "group": release.entry.name,
+            "name": release.names,
+            "x": x,
+            "y": y,
+            "z": np.nan,
+        }
+        table = pd.DataFrame(
+            untracked | {"layer": release.layer + 1, "travel_time": 0.0, "fate": "outside"}
+        )
+        return pd.concat([table[~release.inside], tracked]).sort_index()
+
+    def paths(self) -> pd.DataFrame:
+        moves, owner = (np.concatenate(parts) for parts in zip(*self._paths, strict=True))
+        return self._table(moves, owner).sort_index(kind="stable")
+
+    def _table(self, states: np.ndarray, owner: Integers) -> pd.DataFrame:
+        mesh, surfaces = self.model.meshed.mesh, self.model.aquifer.surfaces
+        nodes, layer = mesh.triangles[states["element"]], states["layer"][:, None]
+        weights, depth = states["place"][:, :3], states["place"][:, 3:]
+        x, y = np.einsum("pc,pcx->xp", weights, mesh.nodes[nodes])
+        z = (
+            weights * ((1 - depth) * surfaces[nodes, layer] + depth * surfaces[nodes, layer + 1])
+        ).sum(axis=1)
+        number = np.flatnonzero(self.release.inside)[owner]
+        columns = {
+            "group": self.release.entry.name,
+            "name": self.release.names[number],
+            "x": x,
+            "y": y,
+            "z": z,
+        }
+        return pd.DataFrame(
+            columns | {"layer": layer[:, 0] + 1, "travel_time": states["time"]}, number
+        )
+
+
+class Tracker:
+    """Transient flow is the mean of each period. It is kept on disk for groups that go backward."""
+
+    def __init__(self, model: Model, folder: Path) -> None:
+        mesh = model.meshed.mesh
+        self._recover = FlowRecovery(model, np.arange(len(mesh.triangles)))
+        areas = mesh.areas[:, None] * model.files.scale() ** 2
+        self.model, self._volume = (
+            model,
+            areas * model.layers.product(mesh.centroids, "porosity", "thickness"),
+        )
+        self.groups = [Group(model, release, self._volume) for release in model.releases]
+        self._stored = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._needs_mean = bool(model.source_studies) or not all(g.transient for g in self.groups)
+        self._offsets: list[int] = []
+        self._period, self._whole = _Mean(), _Mean()
+
+    def add(self, step: SolvedStep, state: FlowState) -> None:
+        if any(group.transient for group in self.groups):
+            self._period.add(state, step.duration)
+        if self._needs_mean:
+            self._whole.add(state, step.duration)
+
+    def close_period(self, span: Span) -> None:
+        if not any(group.transient for group in self.groups):
+            return
+        state, self._period = self._period.value(), _Mean()
+        self._advance(1, span, state)
+        if any(group.transient and group.sign < 0 for group in self.groups):
+            self._offsets.append(self._stored.tell())
+            pickle.dump((span, state), self._stored)
+
+    def conclude(self, folder: Path) -> dict[str, Any]:
+        """Finish the tracking, write its files, and sum up the fates for run.json."""
+        for span, state in self._backward():
+            self._advance(-1, span, state)
+        if self._needs_mean:
+            flows = self._recover(self._whole.value())
+            for group in self.groups:
+                if not group.transient:
+                    group.advance(flows, np.inf)
+            self._write_sources(flows, folder)
+        ends = {group.release.entry.name: group.endpoints() for group in self.groups}
+        if self.groups:
+            write_table(folder / results.ENDPOINTS, pd.concat(ends.values()))
+            write_table(folder / results.PATHLINES, pd.concat(g.paths() for g in self.groups))
+        return {"fates": {name: of["fate"].value_counts().to_dict() for name, of in ends.items()}}
+
+    def _write_sources(self, flows: ElementFlows, folder: Path) -> None:
+        if not (studies := self.model.source_studies):
+            return
+        tracer = SourceTracer(flows, self._volume, self.model.components)
+        tables, areas = zip(*map(tracer.trace, studies), strict=True)
+        write_table(folder / results.SOURCES, pd.concat(tables))
+        features = pd.DataFrame(
+            {"name": [study.entry.name for study in studies], "geometry": areas}
+        )
+        write_geojson(folder / results.CONTRIBUTING_AREAS, features, self.model.files.frame().code)
+
+    def close(self) -> None:
+        self._stored.close()
+
+    def _backward(self) -> Iterator[tuple[Span, FlowState]]:
+        for offset in reversed(self._offsets):
+            self._stored.seek(offset)
+            yield pickle.load(self._stored)
+
+    def _advance(self, sign: int, span: Span, state: FlowState) -> None:
+        due = [
+            g for g in self.groups if g.transient and g.sign == sign and g.time_at_far_end(span) > 0
+        ]
+        if due:
+            flows = self._recover(state)
+            for group in due:
+                group.advance(flows, group.time_at_far_end(span))
+
+
+class _Mean:
+    def __init__(self) -> None:
+        self._sum: FlowState | None = None
+        self._duration = 0.0
+
+    def add(self, state: FlowState, duration: float) -> None:
+        self._sum = state * duration if self._sum is None else self._sum + state * duration
+        self._duration += duration
+
+    def value(self) -> FlowState:
+        assert self._sum is not None
+        return self._sum * (1 / self._duration)
