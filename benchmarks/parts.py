@@ -70,7 +70,7 @@ def small(scratch: Path) -> None:
     (case / "case.toml").write_text(text[: text.index("[time]")] + text[text.index("[fields]") :])
     one_layer = ['--set=layer=[{thickness=100, kh="kh1.tif"}]', "--set=boundary.pumping.layers=[1]"]
     for changes in (one_layer, []):
-        costs = [valleyflow("run", case, *changes) for _ in range(2)]
+        costs = [valleyflow("run", case, "--set=report=false", *changes) for _ in range(2)]
         report = report_of(case / "results")
         print(
             f"steady, {report['nodes']:,} nodes, {report['layers']} layers, second run: {costs[1]}"

@@ -50,6 +50,7 @@ class Site:
         self.count = 0
         self.settings = {
             "crs": "local",
+            "report": False,
             "mesh": {"domain": self.shapes(shapely.box(0, 0, 1000, 400)), "size": 50},
             "aquifer": {"top": 20},
             "layer": [{"thickness": 20, "kh": 5}],

@@ -73,7 +73,7 @@ def check(case: CasePath, changes: Changes = None) -> None:
 def view(
     results: Annotated[Path, typer.Argument(metavar="RESULTS", help="A folder of results.")],
     screenshot: Annotated[
-        Path | None, typer.Option(metavar="FILE.png", help="Write a picture instead.")
+        Path | None, typer.Option(metavar="FILE.png", help="Write a picture, or a .gif animation.")
     ] = None,
     date: Annotated[
         str | None, typer.Option(help="The date to show.", show_default="the last")
@@ -81,6 +81,12 @@ def view(
     exaggeration: Annotated[
         float | None, typer.Option(help="The factor on heights.", show_default="to fit")
     ] = None,
+    show: Annotated[str, typer.Option(help="head, drawdown or depth (to water).")] = "head",
+    layer: Annotated[int, typer.Option(help="Take off the layers above this one.")] = 1,
+    section: Annotated[
+        str | None, typer.Option(metavar="X1,Y1,X2,Y2", help="Cut the model along this line.")
+    ] = None,
+    paths: Annotated[bool, typer.Option("--paths", help="Draw the pathlines too.")] = False,
     edges: Annotated[bool, typer.Option("--edges", help="Draw the mesh too.")] = False,
     profile: Annotated[
         str | None,
@@ -89,11 +95,20 @@ def view(
         ),
     ] = None,
 ) -> None:
-    """Show the aquifer in 3D, coloured by head. With no display, write a picture."""
+    """Show the aquifer in 3D. With no display, write a picture."""
     found = valleyflow.Results(results)
     if profile is not None:
         terminal.say(f"The picture is {found.profile(profile, screenshot, date=date)}")
-    elif picture := found.view(screenshot, date=date, exaggeration=exaggeration, edges=edges):
+    elif picture := found.view(
+        screenshot,
+        date=date,
+        show=show,
+        layer=layer,
+        exaggeration=exaggeration,
+        section=section,
+        edges=edges,
+        paths=paths,
+    ):
         terminal.say(f"The picture is {picture}")
 
 

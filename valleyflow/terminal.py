@@ -97,6 +97,8 @@ def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
     for group, fates in report.get("fates", {}).items():
         say(f"Particles of {group}: {', '.join(f'{n:,} {fate}' for fate, n in fates.items())}.")
     list_warnings(report["warnings"])
+    if "report.html" in report["files"]:
+        say(f"The report is {folder / 'report.html'}")
     say(f"To see the results: valleyflow view {shlex.quote(str(folder))}")
 
 

@@ -383,6 +383,7 @@ class Settings(Section):
     crs: str | int | None = None
     units: UnitNames = Field(default_factory=UnitNames)
     water_year_start: int = Field(10, ge=1, le=12)
+    report: bool = True
     tables: Tables = Field(default_factory=Tables)
     mesh: Mesh = Field(default_factory=Mesh)
     time: Time | None = None

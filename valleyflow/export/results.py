@@ -12,7 +12,7 @@ from valleyflow.case.features import LINE, POINT, POLYGON
 from valleyflow.errors import InputError
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.postproc import results as names
-from valleyflow.postproc.block import Block, path_numbers, read_block, read_blocks
+from valleyflow.postproc.block import Block, Blocks, path_numbers, read_block
 from valleyflow.postproc.gis import read_geojson, write_layer
 from valleyflow.postproc.results import Results
 
@@ -23,7 +23,7 @@ def write_paraview(results: Results, folder: Path, date: str | None, _: float | 
     """A file of wedges for each period, or for one date, and an index of their times in days."""
     path, index = results.folder / names.HEADS, ElementTree.Element("VTKFile", type="Collection")
     collection = ElementTree.SubElement(index, "Collection")
-    for block in read_blocks(path) if date is None else [read_block(path, date)]:
+    for block in Blocks(path) if date is None else [read_block(path, date)]:
         file = f"heads_{block.period + 1:04}.vtu"
         block.wedges().save(folder / file)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(block.days), file=file)

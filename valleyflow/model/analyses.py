@@ -4,19 +4,16 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from valleyflow.arrays import Floats, sum_by
 from valleyflow.case.calendar import iso
-from valleyflow.model.boundaries import Boundary
 from valleyflow.model.boundary_types import River
 from valleyflow.model.build import Model
 from valleyflow.model.flows import SolvedStep
 from valleyflow.model.simulation import Period
+from valleyflow.model.waters import Water
 from valleyflow.model.zone_budgets import ZoningBudget
 from valleyflow.postproc import results
 from valleyflow.postproc.spreadsheet import TableFile, read_result_table, write_table
+from valleyflow.postproc.stages import StagesFile
 from valleyflow.postproc.water_years import by_water_year
 
 _VOLUMES = ("start", "end", "component", "inflow", "outflow")
@@ -29,11 +26,16 @@ class Analyses(ExitStack):
         self._zonings = [ZoningBudget(model, index) for index in range(len(model.zonings.all))]
         if self._zonings:
             self._zones = self._table(results.ZONE_BUDGET, "zoning", "zone", *_VOLUMES)
-        self._reaches = {
-            n: Reaches(b) for n, b in enumerate(model.boundaries) if isinstance(b.kind, River)
+        self._waters = {
+            n: Water(model, b) for n, b in enumerate(model.boundaries) if isinstance(b.kind, River)
         }
-        if self._reaches:
-            self._reach_file = self._table(
+        courses = {water.boundary.name: water.course for water in self._waters.values()}
+        periods = model.schedule.periods if model.schedule else 1
+        self._stages = self.enter_context(
+            closing(StagesFile(folder / results.STAGES, courses, periods))
+        )
+        if self._waters:
+            self._reaches = self._table(
                 results.REACH_BUDGET, "boundary", "name", "start", "end", "inflow", "outflow"
             )
         self._tracker = None
@@ -44,8 +46,8 @@ class Analyses(ExitStack):
 
     def add(self, step: SolvedStep) -> None:
         for component, _, flow in step.flows():
-            if component in self._reaches:
-                self._reaches[component].add(flow * step.duration)
+            if component in self._waters:
+                self._waters[component].add(flow, step.duration)
         if self._zonings or self._tracker:
             state = step.state()
             for budget in self._zonings:
@@ -58,10 +60,12 @@ class Analyses(ExitStack):
         for budget in self._zonings:
             name = budget.zoning.entry.name
             self._zones.extend((name, zone, *dates, *rest) for zone, *rest in budget.close_period())
-        for reaches in self._reaches.values():
-            self._reach_file.extend(
-                (reaches.boundary, n, *dates, *v) for n, v in reaches.close_period()
-            )
+        stages_and_inflows = []
+        for water in self._waters.values():
+            inflow, rows = water.close_period()
+            self._reaches.extend((water.boundary.name, name, *dates, *v) for name, *v in rows)
+            stages_and_inflows.append((water.stage(period), inflow))
+        self._stages.append(stages_and_inflows)
         if self._tracker:
             self._tracker.close_period((period.start, period.end))
 
@@ -70,29 +74,6 @@ class Analyses(ExitStack):
 
     def _table(self, name: str, *header: str) -> TableFile:
         return self.enter_context(closing(TableFile(self.folder / name, header)))
-
-
-class Reaches:
-    """The volumes that each named feature of a river or wadi gives the aquifer, and takes."""
-
-    def __init__(self, boundary: Boundary) -> None:
-        features, feature = boundary.placement.sites.owners("name")
-        self.boundary, (self._reach, self._names) = (
-            boundary.name,
-            pd.factorize(features.names[feature]),
-        )
-        self._volumes = np.zeros((len(self._names), 2))
-
-    def add(self, volumes: Floats) -> None:
-        for way, sign in enumerate((1, -1)):
-            self._volumes[:, way] += sum_by(
-                self._reach, np.maximum(sign * volumes, 0), len(self._names)
-            )
-
-    def close_period(self) -> list[tuple[str, list[float]]]:
-        rows = list(zip(self._names, self._volumes.tolist(), strict=True))
-        self._volumes[:] = 0
-        return rows
 
 
 def write_water_years(model: Model, folder: Path) -> None:

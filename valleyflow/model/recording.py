@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.arrays import Floats
+from valleyflow.boundaries.laws import Flux
 from valleyflow.case.calendar import iso
 from valleyflow.case.units import DAY
-from valleyflow.model.boundaries import Boundary
-from valleyflow.model.boundary_types import River
 from valleyflow.model.build import Model
 from valleyflow.model.channels import CHANNEL_TERMS
+from valleyflow.model.flows import SolvedStep
 from valleyflow.model.simulation import Period
 from valleyflow.postproc import fit, results
 from valleyflow.postproc.gis import write_geojson
 from valleyflow.postproc.spreadsheet import TableFile
-from valleyflow.postproc.stages import StagesFile
 from valleyflow.postproc.ugrid import HeadsFile
 from valleyflow.rootzone.records import DISTRICT_TERMS
 
@@ -51,21 +50,24 @@ class Recorder(ExitStack):
             self._channels = self._table(
                 results.CHANNEL_BUDGET, "channel", "start", "end", *CHANNEL_TERMS
             )
-        self._waters = [b for b in model.boundaries if isinstance(b.kind, River)]
-        on_ground = np.column_stack([model.meshed.mesh.nodes, model.aquifer.surfaces[:, 0]])
-        places = {b.name: on_ground[b.placement.node] for b in self._waters}
-        periods = model.schedule.periods if model.schedule else 1
-        self._stages = self.enter_context(
-            closing(StagesFile(folder / results.STAGES, places, periods))
-        )
+        self._given = np.zeros((2, model.aquifer.initial_head.size))
+        self._duration = 0.0
         _write_features(model, folder)
+
+    def add(self, step: SolvedStep) -> None:
+        """Sum the flows that are given, and their sizes, for the maps of recharge and pumping."""
+        self._duration += step.duration
+        for _, term, flow in step.flows():
+            if isinstance(term, Flux):
+                volumes = flow * step.duration
+                np.add.at(self._given[0], term.cells, volumes)
+                np.add.at(self._given[1], term.cells, np.abs(volumes, out=volumes))
 
     def record(self, period: Period) -> None:
         model, start, end = self.model, iso(period.start), iso(period.end)
         self._heads.append(
             (period.end - model.span[0]) / DAY if model.schedule else 0.0, period.head
         )
-        self._stages.append([_stage(boundary, period) for boundary in self._waters])
         volumes = period.ledger.volumes
         self._budget.extend((start, end, name, *pair.tolist()) for name, pair in volumes.items())
         self.totals = {name: pair + self.totals.get(name, 0) for name, pair in volumes.items()}
@@ -92,6 +94,10 @@ class Recorder(ExitStack):
     def conclude(self, observed: dict[float, Floats]) -> dict[str, Any]:
         """Write what needs the whole run, give the last warnings, and sum up for run.json."""
         self._warn()
+        areas = self.model.meshed.mesh.lump() * self.model.files.scale() ** 2
+        net, gross = self._given.reshape(2, len(areas), -1).sum(axis=2) / (areas * self._duration)
+        time_unit = self.model.files.units().time
+        self._heads.write_rates((gross + net) / 2, (gross - net) / 2, time_unit)
         totals = {name: {"inflow": i, "outflow": o} for name, (i, o) in self.totals.items()}
         return {"balance_error": self.balance_error, "totals": totals} | self._fit(observed)
 
@@ -130,14 +136,6 @@ class Recorder(ExitStack):
 
     def _table(self, name: str, *header: str) -> TableFile:
         return self.enter_context(closing(TableFile(self.folder / name, header)))
-
-
-def _stage(boundary: Boundary, period: Period) -> Floats:
-    """The mean stage over the wet part of a period."""
-    gaining, stage = (
-        boundary.parts[0].fields[k].mean(period.start, period.end) for k in ("gaining", "stage")
-    )
-    return np.where(gaining > 0, stage, np.nan)
 
 
 def _write_features(model: Model, folder: Path) -> None:

@@ -69,7 +69,12 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
     try:
         with staging(out) as stage:
             report |= _simulate(model, stage, progress, timings)
-            report |= {"completed": True, "files": sorted(path.name for path in stage.iterdir())}
+            report["completed"] = True
+            if model.files.settings.report:
+                progress("Writing the report", 0, 0)
+                with _timed(timings, "report"):
+                    _write_page(model, stage, report)
+            report["files"] = sorted(path.name for path in stage.iterdir())
             write_report(stage / RUN_REPORT, report)
     except RunError as error:
         record_failure(out, report | {"completed": False, "error": str(error)})
@@ -108,7 +113,7 @@ def _simulate(
         initial_head = simulation.begin() if model.schedule else None
         model.meshed.write(stage)
         with Recorder(model, stage, initial_head) as recorder, Analyses(model, stage) as analyses:
-            simulation.watchers.append(analyses.add)
+            simulation.watchers += [recorder.add, analyses.add]
             for done, period in enumerate(simulation, 1):
                 with _timed(timings, "write"):
                     recorder.record(period)
@@ -119,6 +124,15 @@ def _simulate(
     timings["solve"] = round(timings["solve"] - timings["write"], 3)
     counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
     return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary
+
+
+def _write_page(model: Model, stage: Path, report: dict[str, Any]) -> None:
+    from valleyflow.postproc.report import write_page  # It loads Matplotlib.
+
+    try:
+        write_page(stage, report, model.meshed.report, model.files.frame())
+    except Exception as error:  # A picture must not cost a long run its results.
+        model.files.warn(f"{results.PAGE} could not be made ({error!r}). The results are whole.")
 
 
 def _describe(model: Model, document: Mapping[str, Any]) -> dict[str, Any]:
@@ -133,6 +147,7 @@ def _describe(model: Model, document: Mapping[str, Any]) -> dict[str, Any]:
         "inputs": files.hashes(),
         "crs": files.frame().name,
         "crs_unit": files.scale(),
+        "time_unit": files.units().seconds,
         "units": dict(files.settings.units),
         "start": iso(model.span[0]),
         "end": iso(model.span[1]),

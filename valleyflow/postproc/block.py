@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -51,40 +52,56 @@ class Block:
         return np.column_stack([np.tile(self.mesh.nodes, (len(elevations), 1)), elevations.ravel()])
 
 
-def read_blocks(path: Path, date: str | None = None, every: bool = True) -> Iterator[Block]:
-    """The heads at the end of each period, or else of the one that holds a date, or the last."""
-    try:
-        file = netCDF4.Dataset(path)
-    except OSError:
-        raise InputError(f"{path} is damaged. Run the case again.") from None
-    with file:
+class Blocks:
+    """The periods of heads.nc. The file is open only while one is being read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._opened() as file:
+            self._layers = list(takewhile(lambda k: HEAD.format(k) in file.variables, count(1)))
+            self._start = float(instants(file["time"].units.removeprefix("days since ")))
+            self._days, self.steady = file["time"][:], INITIAL_HEAD.format(1) not in file.variables
+            self.mesh = TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:])
+            self._crs = file["crs"].crs_wkt if "crs" in file.variables else None
+        self._ends = np.round(self._start + DAY * self._days, 3)
+        self.surfaces = self.read(TOP, *map(BOTTOM.format, self._layers))
+
+    def __len__(self) -> int:
+        return len(self._days)
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, period: int) -> Block:
+        head = self.read(*map(HEAD.format, self._layers), period=period)
+        date = "" if self.steady else iso(self._ends[period])
+        days = float(self._days[period])
+        return Block(self.mesh, self.surfaces, head, date, period, days, self._crs)
+
+    def on(self, date: str | None) -> Block:
+        """The heads at the end of the period that holds a date, or else of the last."""
+        last = date is None or self.steady
+        return self[len(self) - 1 if last else _record(str(date), self._start, self._ends)]
+
+    @cached_property
+    def initial_head(self) -> Floats:
+        return self.read(*map(INITIAL_HEAD.format, self._layers))
+
+    def read(self, *names: str, period: int | slice = slice(None)) -> Floats:
+        with self._opened() as file:
+            return np.array([file[name][period] for name in names])
+
+    def _opened(self) -> netCDF4.Dataset:
+        try:
+            file = netCDF4.Dataset(self.path)
+        except OSError:
+            raise InputError(f"{self.path} is damaged. Run the case again.") from None
         file.set_auto_mask(False)
-        layers = list(takewhile(lambda k: HEAD.format(k) in file.variables, count(1)))
-        start, days = (
-            float(instants(file["time"].units.removeprefix("days since "))),
-            file["time"][:],
-        )
-        ends, steady = np.round(start + DAY * days, 3), INITIAL_HEAD.format(1) not in file.variables
-        mesh = TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:])
-        surfaces = np.array([file[name][:] for name in (TOP, *map(BOTTOM.format, layers))])
-        crs = file["crs"].crs_wkt if "crs" in file.variables else None
-        chosen = len(ends) - 1 if date is None or steady else _record(date, start, ends)
-        for record in range(len(ends)) if every else [chosen]:
-            head = np.array([file[HEAD.format(layer)][record] for layer in layers])
-            yield Block(
-                mesh,
-                surfaces,
-                head,
-                "" if steady else iso(ends[record]),
-                record,
-                float(days[record]),
-                crs,
-            )
+        return file
 
 
 def read_block(path: Path, date: str | None) -> Block:
-    (block,) = read_blocks(path, date, every=False)
-    return block
+    return Blocks(path).on(date)
 
 
 def path_numbers(points: pd.DataFrame) -> Integers:

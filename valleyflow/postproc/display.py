@@ -4,12 +4,11 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from valleyflow.errors import InputError, RunError
-from valleyflow.postproc.block import read_block
-from valleyflow.postproc.results import HEADS
+from valleyflow.postproc.view import View
 from valleyflow.system import VIEW_LIBRARIES, install_advice
 
 
@@ -17,16 +16,13 @@ def has_display() -> bool:
     return sys.platform != "linux" or bool(os.environ.get("DISPLAY"))
 
 
-def show(folder: Path, picture: Path | None, options: dict[str, Any]) -> Path | None:
+def show(folder: Path, picture: Path | None, view: View) -> Path | None:
     if picture is None and not has_display():
         picture = folder / "view.png"
     if picture is not None:
-        prepare_picture(picture)
-    if options["exaggeration"] is not None and not options["exaggeration"] > 0:
-        raise InputError("the vertical exaggeration must be above 0.")
-    read_block(folder / HEADS, options["date"])  # Bad input is best reported from this process.
-    job = json.dumps({"folder": str(folder), "picture": picture and str(picture), **options})
-    command = [sys.executable, "-P", "-m", "valleyflow.postproc.scene", job]
+        prepare_picture(picture, ".gif")
+    job = {"folder": str(folder), "picture": picture and str(picture), "options": asdict(view)}
+    command = [sys.executable, "-P", "-m", "valleyflow.postproc.window", json.dumps(job)]
     child = subprocess.run(command, capture_output=True, text=True, errors="replace")
     if child.returncode:
         reason = (child.stderr.strip().splitlines() or ["it crashed"])[-1]
@@ -35,8 +31,8 @@ def show(folder: Path, picture: Path | None, options: dict[str, Any]) -> Path | 
     return picture
 
 
-def prepare_picture(picture: Path) -> Path:
-    if picture.suffix.lower() not in (".png", ".jpg", ".jpeg"):
+def prepare_picture(picture: Path, *more: str) -> Path:
+    if picture.suffix.lower() not in (".png", ".jpg", ".jpeg", *more):
         raise InputError(f"{picture} is not the name of a picture. End it with .png.")
     try:
         picture.parent.mkdir(parents=True, exist_ok=True)

@@ -36,6 +36,12 @@ def read_geojson(path: Path) -> pd.DataFrame:
     )
 
 
+def read_boundaries(path: Path, types: tuple[str, ...] = ("river", "wadi")) -> np.ndarray:
+    """The geometry of the boundaries of some types, from boundaries.geojson."""
+    features = read_geojson(path).reindex(columns=["type", "geometry"])
+    return features["geometry"][features["type"].isin(types)].to_numpy(object)
+
+
 def write_layer(
     path: Path, layer: str, features: pd.DataFrame, dimension: int, crs: str | None
 ) -> None:

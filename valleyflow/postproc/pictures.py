@@ -21,7 +21,7 @@ from valleyflow.postproc.stages import Profile
 _PLAIN = {"parse_math": False, "wrap": True}
 
 
-def _as_map(axes: Axes, points: Floats, frame: Frame) -> float:
+def as_map(axes: Axes, points: Floats, frame: Frame) -> float:
     """Label the axes of a map, and return the factor that takes x and y to their unit."""
     unit, factor = ("km", 0.001) if np.ptp(points, axis=0).max() * frame.metres > 5000 else ("m", 1)
     axes.set(aspect="equal", xlabel=f"x ({unit}), {frame.label}", ylabel=f"y ({unit})")
@@ -34,7 +34,7 @@ def draw_mesh(mesh: TriangleMesh, title: str, frame: Frame, path: Path) -> None:
     size = np.ptp(mesh.nodes, axis=0)
     figure = Figure(np.maximum(11 * size / size.max() + 1.2, [5.5, 3]), layout="constrained")
     axes = figure.add_subplot()
-    nodes = mesh.nodes * _as_map(axes, mesh.nodes, frame)
+    nodes = mesh.nodes * as_map(axes, mesh.nodes, frame)
     weight = float(np.clip(35 / np.sqrt(len(nodes)), 0.08, 0.6))
     axes.triplot(nodes[:, 0], nodes[:, 1], mesh.triangles, color="#1f4e79", linewidth=weight)
     axes.add_collection(LineCollection(list(nodes[mesh.outline_edges]), colors="k", linewidths=0.8))
@@ -60,7 +60,7 @@ def draw_fields(
     figure.suptitle(title, parse_math=False, wrap=True)
     for number, (name, colours) in enumerate(zip(depths, ("Oranges", "Blues"), strict=True), 1):
         axes = figure.add_subplot(rows, columns, number, title=f"Mean {name}")
-        placed = points * _as_map(axes, points, frame)
+        placed = points * as_map(axes, points, frame)
         outlines = list(map(Outline, np.split(placed, cuts), np.split(codes, cuts)))
         style = {
             "cmap": colours,
@@ -83,28 +83,38 @@ def draw_balance(
     figure = Figure((10, 7.5), layout="constrained")
     figure.suptitle(title, parse_math=False, wrap=True)
     bars, lines = figure.subplots(2)
-    net = years.pivot(index="water_year", columns="component", values="net")
-    net = net[years["component"].unique()[:-1]]
-    if len(minor := net.abs().sum().sort_values().index[:-9]):
-        net = net.drop(columns=minor).assign(**{"all others": net[minor].sum(axis=1)})
-    above, below = np.zeros((2, len(net)))
-    for _, volumes in net.items():
-        bars.bar(net.index, volumes, bottom=np.where(volumes >= 0, above, below))
-        above, below = above + volumes.clip(lower=0), below + volumes.clip(upper=0)
-    names = [name.replace("$", r"\$") for name in net]
-    bars.legend(bars.containers, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    bars.set(xlabel="Water year", ylabel=f"Into the aquifer ({unit})")
-    bars.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    bars.use_sticky_edges = False
+    stack_years(bars, years[years["component"] != years["component"].unique()[-1]], unit)
     lines.plot(storage["date"], storage["water_balance"], label="water balance")
     if storage["water_table_fluctuation"].notna().any():
         lines.plot(storage["date"], storage["water_table_fluctuation"], "o", label="measured heads")
     lines.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     lines.set(xlabel="Date", ylabel=f"Change in storage ({unit})")
-    for axes in (bars, lines):
-        axes.axhline(0, color="k", linewidth=0.6)
-        axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
+    about_zero(lines)
     figure.savefig(path, dpi=130)
+
+
+def stack_years(axes: Axes, years: pd.DataFrame, unit: str) -> None:
+    """Each component's net inflow in each water year. The smallest are taken together."""
+    net = years.pivot(index="water_year", columns="component", values="net")
+    net = net[years["component"].unique()]
+    if len(minor := net.abs().sum().sort_values().index[:-9]):
+        net = net.drop(columns=minor).assign(**{"all others": net[minor].sum(axis=1)})
+    above, below = np.zeros((2, len(net)))
+    for _, volumes in net.items():
+        axes.bar(net.index, volumes, bottom=np.where(volumes >= 0, above, below))
+        above, below = above + volumes.clip(lower=0), below + volumes.clip(upper=0)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+    for text in axes.legend(axes.containers, list(net), **place).get_texts():
+        text.set_parse_math(False)
+    axes.set(xlabel="Water year", ylabel=f"Into the aquifer ({unit})")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.use_sticky_edges = False
+    about_zero(axes)
+
+
+def about_zero(axes: Axes) -> None:
+    axes.axhline(0, color="k", linewidth=0.6)
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:,.12g}"))
 
 
 def draw_profile(

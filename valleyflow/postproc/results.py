@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pyvista
     import xarray
 
+    from valleyflow.postproc.view import View
+
 HEADS, STAGES, BOUNDARIES = "heads.nc", "stages.nc", "boundaries.geojson"
 BUDGET, ROOT_ZONE_BUDGET = "budget.csv", "rootzone_budget.csv"
 CHANNEL_BUDGET = "channel_budget.csv"
@@ -22,18 +24,12 @@ HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
 ZONE_BUDGET, REACH_BUDGET = "zone_budget.csv", "reach_budget.csv"
 ENDPOINTS, PATHLINES = "endpoints.csv", "pathlines.csv"
 SOURCES, ZONES, CONTRIBUTING_AREAS = "sources.csv", "zones.geojson", "contributing_areas.geojson"
+PAGE = "report.html"
 _BUDGETS = (BUDGET, ZONE_BUDGET, REACH_BUDGET)
 FILE_NAMES = (
-    *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS),
-    *(
-        SOURCES,
-        ZONES,
-        CONTRIBUTING_AREAS,
-        ENDPOINTS,
-        PATHLINES,
-        *_BUDGETS,
-        *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
-    ),
+    *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS, PAGE),
+    *(SOURCES, ZONES, CONTRIBUTING_AREAS, ENDPOINTS, PATHLINES, *_BUDGETS),
+    *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
 )
 
 
@@ -136,23 +132,25 @@ class Results:
 
         return read_block(self._path(HEADS), date).wedges()
 
-    def view(
-        self,
-        screenshot: str | os.PathLike[str] | None = None,
-        *,
-        date: str | None = None,
-        exaggeration: float | None = None,
-        edges: bool = False,
-    ) -> Path | None:
+    def view(self, screenshot: str | os.PathLike[str] | None = None, **options: Any) -> Path | None:
         """Show the aquifer in a window, or write a picture and return its path.
 
-        With no display and no `screenshot`, the picture is view.png among the results.
+        With no display and no `screenshot`, the picture is view.png among the results. A .gif goes
+        through the periods. The options are `date`, `show`, `layer`, `exaggeration`, `section`,
+        `edges` and `paths`, as on the command line.
         """
         from valleyflow.postproc.display import show
 
-        options = {"date": date, "exaggeration": exaggeration, "edges": edges}
-        self._path(HEADS)
-        return show(self.folder, None if screenshot is None else Path(screenshot), options)
+        picture = None if screenshot is None else Path(screenshot)
+        return show(self.folder, picture, self._view(options))
+
+    def plotter(self, **options: Any) -> "pyvista.Plotter":
+        """The scene that `view` shows, to add to or to show in a notebook."""
+        import pyvista
+
+        from valleyflow.postproc.scene import Scene
+
+        return Scene(self, self._view(options), pyvista.Plotter(), fixed_colours=False).plotter
 
     def profile(
         self,
@@ -175,6 +173,18 @@ class Results:
         when = f"in the period to {block.date}" if block.date else "in the steady state"
         draw_profile(profile, block.period, f"{boundary}, {when}", self.report, path)
         return path
+
+    def _view(self, options: dict[str, Any]) -> "View":
+        from valleyflow.postproc.block import Blocks
+        from valleyflow.postproc.view import View, section_ends
+
+        date, section = options.get("date"), options.get("section")
+        plain: dict[str, Any] = {"date": date and str(date), "section": section_ends(section)}
+        view = View(**options | plain)
+        view.check(Blocks(self._path(HEADS)))
+        if view.paths:
+            self._path(PATHLINES, "[[particles]]")
+        return view
 
     def _path(self, name: str, made_by: str = "") -> Path:
         path = self.folder / name

@@ -13,6 +13,7 @@ from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.version import FORMAT, VERSION
 
 HEAD, INITIAL_HEAD, BOTTOM, TOP = "head_layer_{}", "initial_head_layer_{}", "bottom_layer_{}", "top"
+RECHARGE, PUMPING = "mean_recharge", "mean_pumping"
 X, Y, FACES = "node_x", "node_y", "face_nodes"
 
 
@@ -75,6 +76,10 @@ class HeadsFile:
             if initial_head is not None:
                 self._on_nodes(INITIAL_HEAD.format(layer))[:] = initial_head[:, layer - 1]
 
+    def write_rates(self, recharge: Floats, pumping: Floats, time_unit: str) -> None:
+        for name, rates in ((RECHARGE, recharge), (PUMPING, pumping)):
+            self._on_nodes(name, units=f"{self._unit}/{_ascii(time_unit)}")[:] = rates
+
     def append(self, days: float, head: Floats) -> None:
         record = len(self._file["time"])
         self._file["time"][record] = days
@@ -87,9 +92,8 @@ class HeadsFile:
     def _on_nodes(self, name: str, *leading: str, **more: str) -> Any:
         about = {"long_name": name.replace("_", " "), "mesh": "mesh2d", "location": "node"}
         dimensions = (*leading, "node")
-        variable = self._add(
-            name, "f8", dimensions, np.nan, **about, units=self._unit, **self._placed, **more
-        )
+        about |= {"units": self._unit, **self._placed, **more}
+        variable = self._add(name, "f8", dimensions, np.nan, **about)
         variable.set_auto_maskandscale(False)
         if leading:
             variable.set_var_chunk_cache(size=1)  # Each record is written once, whole.

@@ -1,0 +1,54 @@
+"""What a run records of its rivers and wadis: their stages, and their exchange with the aquifer."""
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from valleyflow.arrays import Floats, sum_by
+from valleyflow.case.features import LINE
+from valleyflow.mesh.planar import regroup, simple_parts
+from valleyflow.model.boundaries import Boundary
+from valleyflow.model.build import Model
+from valleyflow.model.simulation import Period
+from valleyflow.postproc.stages import Course
+
+
+class Water:
+    """One river or wadi. Features with the same name are one reach."""
+
+    def __init__(self, model: Model, boundary: Boundary) -> None:
+        self.boundary, node = boundary, boundary.placement.node
+        features, feature = boundary.placement.sites.owners("name")
+        reach_of_feature, names = pd.factorize(features.names)
+        points, reach = model.meshed.mesh.nodes[node], reach_of_feature[feature]
+        if boundary.placement.dimension == LINE:
+            parts, owner = simple_parts(features.geometry, LINE)
+            lines = regroup(parts, reach_of_feature[owner], len(names), LINE)
+            along = shapely.line_locate_point(
+                shapely.line_merge(lines)[reach], shapely.points(points)
+            )
+        else:
+            offsets = points - points.min(axis=0, initial=np.inf)
+            along = offsets[:, np.argmax(offsets.max(axis=0, initial=0))]
+        ground, distance = model.aquifer.surfaces[node, 0], along * model.files.scale()
+        self.course = Course(points, ground, distance, reach, np.asarray(names, object))
+        self._volumes, self._duration = np.zeros((2, len(node))), 0.0
+
+    def add(self, flow: Floats, duration: float) -> None:
+        self._volumes += np.maximum([flow, -flow], 0) * duration
+        self._duration += duration
+
+    def stage(self, period: Period) -> Floats:
+        """The mean stage over the wet part of a period."""
+        fields = self.boundary.parts[0].fields
+        gaining, stage = (fields[k].mean(period.start, period.end) for k in ("gaining", "stage"))
+        return np.where(gaining > 0, stage, np.nan)
+
+    def close_period(self) -> tuple[Floats, list[tuple[str, float, float]]]:
+        """Each place's mean flow into the aquifer, and each reach's volumes in and out."""
+        reach, names = self.course.reach, self.course.names
+        rates, used = (self._volumes[0] - self._volumes[1]) / self._duration, np.unique(reach)
+        sums = (sum_by(reach, volumes, len(names))[used].tolist() for volumes in self._volumes)
+        rows = list(zip(names[used], *sums, strict=True))
+        self._volumes[:], self._duration = 0, 0.0
+        return rates, rows
