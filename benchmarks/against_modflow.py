@@ -1,6 +1,6 @@
 """Time valleyflow and MODFLOW 6 on the same model, and compare their heads.
 
-Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune]
+Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune] [--no-report]
 
 `mf6` is taken from the PATH. Both programs run as whole processes, with the mesh already made and
 a head tolerance of 0.1 mm, and both write heads and budgets for every month. With --tune, MODFLOW
@@ -109,7 +109,7 @@ def differences(ours: Iterator[np.ndarray], theirs: Iterator[np.ndarray]) -> str
     return f"{np.sqrt(squares.mean()):.2g} m rms, {largest.max():.2g} m at most"
 
 
-def compare(scratch: Path, variant: str, months: int, tuned: bool) -> None:
+def compare(scratch: Path, variant: str, months: int, tuned: bool, page: bool) -> None:
     case = make_valley(scratch / "valley", months)
     results, tight, modflow = case / "results", scratch / "tight", scratch / "modflow6"
     write_variant(case, variant)
@@ -120,7 +120,7 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool) -> None:
     valleyflow("export", case, "--to", "modflow6", "--out", modflow)
     set_solver(modflow, settings)
 
-    ours = valleyflow("run", case)
+    ours = valleyflow("run", case, f"--set=report={str(page).lower()}")
     theirs = timed("mf6", folder=modflow)
     valleyflow("run", case, "--out", tight, f"--set=solver.head_tolerance={TOLERANCE / 100}")
     report = report_of(results)
@@ -129,6 +129,7 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool) -> None:
     print(
         f"    {nodes:,} nodes, {layers} layers, {report['cycles'] / steps:.1f} cycles a step",
         f"valleyflow {ours}; MODFLOW 6 {theirs}; {theirs.seconds / ours.seconds:.1f} times faster",
+        f"of which the report took {report['timings'].get('report', 0):.1f} s",
         f"against a tolerance 100 times tighter: {differences(our_heads(results), exact)}",
         f"against MODFLOW 6: {differences(our_heads(results), peer)}",
         f"the budget closes to {report['balance_error']:.0e}",
@@ -145,13 +146,16 @@ def main() -> None:
     parser.add_argument("variants", nargs="*", help=f"from {', '.join(VARIANTS)}")
     parser.add_argument("--months", type=int, default=120)
     parser.add_argument("--tune", action="store_true")
+    parser.add_argument("--no-report", dest="page", action="store_false")
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.variants) - set(VARIANTS):
         parser.error(f"there is no variant {unknown.pop()}")
     if not shutil.which("mf6"):
         sys.exit("This needs MODFLOW 6 as mf6 on the PATH.")
     for variant in arguments.variants or ["base"]:
-        compare(arguments.scratch.absolute(), variant, arguments.months, arguments.tune)
+        compare(
+            arguments.scratch.absolute(), variant, arguments.months, arguments.tune, arguments.page
+        )
 
 
 if __name__ == "__main__":

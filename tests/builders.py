@@ -97,6 +97,7 @@ class Site:
     def run(self, changes=None):
         results = self.case(changes).run()
         assert worst_imbalance(results) < 1e-5
+        assert not any("report.html" in warning for warning in results.report["warnings"])
         return results
 
 

@@ -1,6 +1,9 @@
 """The result files, read by their real readers."""
 
 import json
+import os
+import shutil
+import subprocess
 
 import matplotlib.image
 import numpy as np
@@ -64,6 +67,26 @@ def test_heads_open_in_xugrid(tank):
         assert data["head_layer_2"].values[:, 0] == pytest.approx([5.005, 5.01, 5.015])
 
 
+IN_QGIS = """
+import sys
+from qgis.core import QgsApplication, QgsMeshDatasetIndex, QgsMeshLayer
+(application := QgsApplication([], False)).initQgis()
+data = (layer := QgsMeshLayer(sys.argv[1], "heads", "mdal")).dataProvider()
+names = [data.datasetGroupMetadata(n).name() for n in range(data.datasetGroupCount())]
+print(data.datasetValue(QgsMeshDatasetIndex(names.index("head layer 2"), 2), 0).scalar())
+"""
+
+
+def test_heads_open_in_qgis(tank, monkeypatch):
+    """QGIS comes with a Python of its own: on Debian, the system's, with python3-qgis."""
+    python = shutil.which("python3", path=os.defpath)
+    if not python or subprocess.run([python, "-c", "import qgis"], capture_output=True).returncode:
+        pytest.skip("needs QGIS in the system's Python")
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    command = [python, "-c", IN_QGIS, tank.run().folder / "heads.nc"]
+    assert float(subprocess.run(command, capture_output=True).stdout) == pytest.approx(5.015)
+
+
 def test_wedges_fill_the_aquifer(tank):
     grid = tank.run().grid("2020-01-02")
     volumes = grid.compute_cell_sizes()["Volume"]
@@ -109,7 +132,8 @@ def test_picture_shows_heads_and_streams(tank):
     low, high = (green < 0.2) & (blue > 0.25), (green > 0.7) & (blue < 0.3)
     assert low.mean() > 0.01 and high.mean() > 0.01
     assert np.nonzero(low)[1].mean() < np.nonzero(high)[1].mean()
-    assert ((blue > 0.95) & (red < 0.6)).sum() > 1000
+    idle_grey = (abs(red - 0.847) < 0.01) & (abs(blue - 0.847) < 0.01)
+    assert idle_grey[len(red) // 5 :].sum() > 1000
 
 
 NO_SOLUTION = {

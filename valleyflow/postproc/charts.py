@@ -53,8 +53,10 @@ class Maps:
         """Each field has a title, values at the nodes, a unit and a colour map."""
         figure, panels = self.panels(len(fields))
         for axes, (title, values, unit, colours) in zip(panels, fields, strict=True):
-            # The colours go to the bulk of the values, and not to a few wells.
-            low, high = np.percentile(values, [0.5, 99.5])
+            image = np.full(self._inside.shape, np.nan)
+            image[self._inside] = (values[self._corners] * self._weights).sum(axis=1)
+            # The colours go to the bulk of the area, and not to a few wells.
+            low, high = np.nanpercentile(image, [1, 99])
             low, high = (values.min(), values.max()) if low == high else (low, high)
             low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu" else (low, high)
             levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
@@ -63,8 +65,6 @@ class Maps:
             ends: Any = ("neither", "min", "max", "both")
             extend = ends[int(values.min() < levels[0]) + 2 * int(values.max() > levels[-1])]
             extend = "both" if colours == "RdBu" else extend  # So that white stays at zero.
-            image = np.full(self._inside.shape, np.nan)
-            image[self._inside] = (values[self._corners] * self._weights).sum(axis=1)
             (west, south), (east, north) = self.nodes.min(axis=0), self.nodes.max(axis=0)
             filled = axes.imshow(
                 image,

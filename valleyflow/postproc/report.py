@@ -88,7 +88,8 @@ class Page:
             years = float(instants(run["end"]) - instants(run["start"])) / YEAR
             self.years, self.per = (years, "a year") if years >= 2 else (1.0, "in all")
         large = sum(total["inflow"] for total in run["totals"].values()) > 1e8 * self.years
-        self.million, self.volume = 1e6 if large else 1, f"{'million ' * large}{self.length}³"
+        self.million, word = (1e6, "million ") if large else (1, "")
+        self.volume = f"{word}{self.length}³"
 
     def summary(self) -> Iterator[str]:
         run = self.run

@@ -90,7 +90,7 @@ class Scene:
         values = view.values(self.blocks, self.block)[first:]
         nodes, surfaces = self.block.mesh.nodes - self.centre[:2], self.block.surfaces[first:]
         solid = Solid(self.overlay, nodes, surfaces * self._stretch, values)
-        style = self._colours(values) | {"ambient": 0.45, "diffuse": 0.6, "specular": 0}
+        style = self._colours(values) | {"ambient": 0.7, "diffuse": 0.33, "specular": 0}
         style["opacity"] = 0.25 if view.paths else 1
         self._add(solid.caps(), show_edges=view.edges, edge_color=INK, edge_opacity=0.35, **style)
         walls = [(solid.sides(), True)] + ([(solid.section(self.cut), False)] if self.cut else [])

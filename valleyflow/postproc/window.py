@@ -100,7 +100,11 @@ def animate(scene: Scene, path: str) -> None:
         scene.draw()
         scene.plotter.render()
         frame = Image.fromarray(scene.plotter.screenshot(return_img=True))
-        frames.append(frame.resize((2 * frame.width // 3, 2 * frame.height // 3)).quantize(128))
+        frames.append(
+            frame.resize((2 * frame.width // 3, 2 * frame.height // 3)).quantize(
+                method=Image.Quantize.FASTOCTREE
+            )
+        )
     frames[0].save(path, save_all=True, append_images=frames[1:], duration=200, loop=0)
 
 
