@@ -64,7 +64,8 @@ class Maps:
             )
             ends: Any = ("neither", "min", "max", "both")
             extend = ends[int(values.min() < levels[0]) + 2 * int(values.max() > levels[-1])]
-            extend = "both" if colours == "RdBu" else extend  # So that white stays at zero.
+            if colours == "RdBu":
+                extend = ends[-1]  # So that white stays at zero.
             (west, south), (east, north) = self.nodes.min(axis=0), self.nodes.max(axis=0)
             filled = axes.imshow(
                 image,

@@ -88,8 +88,8 @@ class Page:
             years = float(instants(run["end"]) - instants(run["start"])) / YEAR
             self.years, self.per = (years, "a year") if years >= 2 else (1.0, "in all")
         large = sum(total["inflow"] for total in run["totals"].values()) > 1e8 * self.years
-        self.million, word = (1e6, "million ") if large else (1, "")
-        self.volume = f"{word}{self.length}³"
+        self.million: float = 1e6 if large else 1
+        self.volume = f"million {self.length}³" if large else f"{self.length}³"
 
     def summary(self) -> Iterator[str]:
         run = self.run
