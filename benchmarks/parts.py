@@ -45,7 +45,8 @@ def memory(scratch: Path) -> None:
     warm_up(make_valley(scratch / "valley", 12), scratch)
     for months in (12, 492):
         case = meshed_valley(scratch, months)
-        cost, error = valleyflow("run", case), report_of(case / "results")["balance_error"]
+        cost = valleyflow("run", case, "--set=report=false")
+        error = report_of(case / "results")["balance_error"]
         print(f"{months} months: {cost}; the budget closes to {error:.0e}")
     (case / "results" / "heads.nc").unlink()
 
