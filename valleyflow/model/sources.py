@@ -63,7 +63,7 @@ class SourceTracer:
         )
         origin[at_top & inside] = LOCAL
         origin[at_top & (origin == STORED)] = LATERAL
-        # What enters at the bottom of the block itself has come up from below the model.
+        # What a boundary gives within the block's layers counts as coming from below.
         origin[(origin == STORED) & (particles["status"] == tracking.SINK)] = UPWARD
         each = taken.sum() / entry.count
         area = self._contributing_area(points[at_top], particles["element"][at_top], each)
@@ -83,12 +83,15 @@ class SourceTracer:
         turned = weights[number[:, None], (np.arange(3) - face[:, None]) % 3]
         particles["place"] = np.column_stack([turned, np.where(face == 3, 0, w)])
         # Water that the same land surface takes in and gives up never gets any deeper.
-        gross = sum(
-            self.flows.by_face(c, sign=-1)[:, 0, 3] for c in range(len(self.components) - 1)
-        )
+        gross = self._through_top(-1)
         rising = -self.flows.downward[element, 0]
-        particles["status"][(face == 3) & (w * np.asarray(gross)[element] >= rising)] = tracking.TOP
+        particles["status"][(face == 3) & (w * gross[element] >= rising)] = tracking.TOP
         return particles
+
+    def _through_top(self, sign: int) -> Floats:
+        """What all boundaries give (sign 1) or take (-1) through each element's land surface."""
+        boundaries = range(len(self.components) - 1)
+        return np.asarray(sum(self.flows.by_face(c, sign)[:, 0, 3] for c in boundaries))
 
     def _contributing_area(
         self, points: Floats, element: Integers, each: float
@@ -96,10 +99,7 @@ class SourceTracer:
         """Each particle stands for the area that recharges its flow. Gaps are closed."""
         if not len(points):
             return shapely.Polygon()
-        recharge = sum(
-            self.flows.by_face(c, sign=1)[:, 0, 3] for c in range(len(self.components) - 1)
-        )
-        rate = (recharge / self.mesh.areas)[element]
+        rate = (self._through_top(1) / self.mesh.areas)[element]
         spacing = np.sqrt(each / np.median(rate))
         closed = shapely.union_all(shapely.buffer(shapely.points(points), 2 * spacing, quad_segs=3))
         return shapely.intersection(closed.buffer(-1.5 * spacing), self.mesh.polygon)

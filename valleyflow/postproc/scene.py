@@ -14,7 +14,7 @@ from valleyflow.arrays import Floats, Integers
 from valleyflow.case.units import YEAR
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.planar import segments_of, simple_parts
-from valleyflow.postproc.block import Blocks, path_lines
+from valleyflow.postproc.block import Blocks
 from valleyflow.postproc.gis import read_boundaries
 from valleyflow.postproc.results import BOUNDARIES, HEADS, STAGES, Results
 from valleyflow.postproc.solid import Cut, Solid
@@ -163,13 +163,17 @@ class Scene:
         return np.column_stack([points - self.centre[:2], heights + self.extent / 1500])
 
     def _add_paths(self) -> None:
-        lines = path_lines(self.results.pathlines)
+        lines = self._paths.copy()
         lines.points = (lines.points - self.centre) * [1, 1, self._stretch]
         lines["years"] = lines["travel_time"] * self.report["time_unit"] / YEAR
         bar = _BAR | {"position_x": 0.84, "position_y": 0.2, "height": 0.6, "width": 0.05}
         bar |= {"title": "Time (years)\n", "fmt": "%.3g"}
         style = {"cmap": "plasma", "line_width": 3, "lighting": False, "scalar_bar_args": bar}
         self._add(lines, scalars="years", **style)
+
+    @cached_property
+    def _paths(self) -> pyvista.PolyData:
+        return self.results.lines()
 
     def _add_scale(self) -> None:
         """A scale bar and a north arrow, on the floor in front of the model."""
