@@ -6,10 +6,20 @@ solver converges from any start. A parameter is an array with one entry for each
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
+
+
+class Ramp(NamedTuple):
+    """The heads between which a flow changes, and by how much for each unit of head."""
+
+    conductance: Floats
+    low: Floats | float
+    high: Floats | float
 
 
 @dataclass(frozen=True)
@@ -25,9 +35,26 @@ class Term:
 
 @dataclass(frozen=True)
 class Flux(Term):
-    """Q is given."""
+    """Q is given, but a withdrawal is cut back as a convertible cell runs dry.
+
+    `makeup` has a column for each diversion: what is pumped here for each unit of its shortfall.
+    """
 
     flow: Floats
+    makeup: sparse.csr_array | None = None
+
+    def wanted(self, shortfall: Floats) -> Floats:
+        return self.flow if self.makeup is None else self.flow - self.makeup @ shortfall
+
+
+@dataclass(frozen=True)
+class Reaches(Term):
+    """Q = C (bed + depth - max(h, floor)), at most what arrives. See routing for the depth."""
+
+    conductance: Floats
+    bed: Floats
+    floor: Floats
+    friction: Floats
 
 
 @dataclass(frozen=True)
@@ -46,6 +73,9 @@ class Law(Term, ABC):
     @abstractmethod
     def exchange(self, head: Floats) -> tuple[Floats, Floats]:
         """Q and -dQ/dh: the right-hand side and the diagonal for a correction to the heads."""
+
+    def ramp(self) -> Ramp:
+        return Ramp(self.conductance, -np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -68,6 +98,9 @@ class Drain(Law):
         running = self.conductance * (head >= self.elevation)
         return running * (self.elevation - head), running
 
+    def ramp(self) -> Ramp:
+        return Ramp(self.conductance, self.elevation, np.inf)
+
 
 @dataclass(frozen=True)
 class River(Law):
@@ -82,6 +115,9 @@ class River(Law):
         flow = conductance * (self.stage - np.maximum(head, self.bed))
         return flow, conductance * (head >= self.bed)
 
+    def ramp(self) -> Ramp:
+        return Ramp(self.infiltration_conductance, self.bed, np.inf)
+
 
 @dataclass(frozen=True)
 class Evapotranspiration(Law):
@@ -94,3 +130,6 @@ class Evapotranspiration(Law):
         height = head - (self.surface - self.extinction_depth)
         within = np.clip(height, 0, self.extinction_depth)
         return -self.conductance * within, self.conductance * (within == height)
+
+    def ramp(self) -> Ramp:
+        return Ramp(self.conductance, self.surface - self.extinction_depth, self.surface)

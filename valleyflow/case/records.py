@@ -67,6 +67,23 @@ def column_in(units: Units, table: Table, column: str, dimension: Dimension | No
     return table.numbers(column) * conversion.factor()
 
 
+def read_rating(units: Units, table: Table, name: str, column: str) -> tuple[Floats, Floats]:
+    """Flows and their levels: the rows for a name, if the table has names."""
+    if table.has("name"):
+        names = table.labels("name")
+        table = table.take(np.flatnonzero([canonical(n) == canonical(name) for n in names]))
+        if not len(table):
+            raise InputError(f"{table.name} has no rows for '{name}'. {suggest(name, names)}")
+    flow, level = column_in(units, table, "flow", FLOW), column_in(units, table, column, LENGTH)
+    rising = np.r_[len(flow) > 1, np.diff(flow) > 0] & ~np.isnan(flow + level)
+    if not rising.all():
+        raise InputError(
+            f"{table.place(int(np.argmin(rising)))}: a rating needs two or more full rows, "
+            "with flow rising from each to the next. Correct it."
+        )
+    return flow, level
+
+
 @dataclass(eq=False)
 class Attribute(Smooth):
     form: schema.ColumnForm
@@ -142,19 +159,7 @@ class SeriesValue(Smooth):
     def _rated(self, name: str, flows: Floats) -> Floats:
         """Flows turned into levels by the rating table, which is extended by its last slope."""
         assert self.rating is not None
-        table, units = self.rating, self.conversion.units
-        if table.has("name"):
-            names = table.labels("name")
-            table = table.take(np.flatnonzero([canonical(n) == canonical(name) for n in names]))
-            if not len(table):
-                raise InputError(f"{table.name} has no rows for '{name}'. {suggest(name, names)}")
-        flow = column_in(units, table, "flow", FLOW)
-        level = column_in(units, table, "depth" if table.has("depth") else "stage", LENGTH)
-        rising = np.r_[len(flow) > 1, np.diff(flow) > 0] & ~np.isnan(flow + level)
-        if not rising.all():
-            raise InputError(
-                f"{table.place(int(np.argmin(rising)))}: a rating needs two or more full rows, "
-                "with flow rising from each to the next. Correct it."
-            )
+        column = "depth" if self.rating.has("depth") else "stage"
+        flow, level = read_rating(self.conversion.units, self.rating, name, column)
         slope = (level[-1] - level[-2]) / (flow[-1] - flow[-2])
         return np.interp(flows, flow, level) + slope * np.maximum(flows - flow[-1], 0)

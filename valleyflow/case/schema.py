@@ -150,16 +150,32 @@ class Aquifer(Section):
 
 
 class Layer(Section):
-    type: Annotated[Literal["confined"], BeforeValidator(_lower)] = "confined"
+    type: Annotated[Literal["confined", "convertible"], BeforeValidator(_lower)] = "confined"
     thickness: Value = None
     bottom: Value = None
+    pinch_out: bool = False
     kh: Value = None
     kv: Value = None
     resistance: Value = None
     storativity: Value = None
     ss: Value = None
+    sy: Value = None
     porosity: Value = None
     initial_head: Value = None
+
+
+class Link(Section):
+    """A `column` that holds another feature's `key`."""
+
+    column: str
+    key: str = "name"
+
+
+class LabelForm(Section):
+    column: str
+
+
+Label = LabelForm | str | int
 
 
 class Boundary(Section):
@@ -253,6 +269,20 @@ class SurfaceWater(Leaky):
     infiltration_resistance: Value = None
 
 
+class Stream(Leaky):
+    type: Literal["stream"]
+    inflow: Value = 0
+    bed: Value = None
+    bed_thickness: Value = 0
+    slope: Value = None
+    roughness: Value = None
+    rating: File = None
+    downstream: Link | None = None
+    snap: Quantity = "25 m"
+    uphill: Literal["refuse", "reverse", "keep"] = "refuse"
+    takes_runoff: bool = True
+
+
 class Drain(Leaky):
     type: Literal["drain"]
     elevation: Value = None
@@ -274,6 +304,7 @@ AnyBoundary = (
     | FixedHead
     | GeneralHead
     | SurfaceWater
+    | Stream
     | Drain
     | Evapotranspiration
 )
@@ -291,6 +322,15 @@ class Channel(Section):
     evaporation_share: Value = 0.05
     to: str | None = None
     district: str | int | None = None
+
+
+class Diversion(Section):
+    name: str = Field(min_length=1)
+    geometry: File = None
+    rate: Value = None
+    minimum_flow: Value = 0
+    district: Label | None = None
+    to: Label | None = None
 
 
 class Vadose(Section):
@@ -335,6 +375,8 @@ class RootZone(Section):
 class Observations(Section):
     wells: File = None
     heads: File = None
+    gauges: File = None
+    flows: File = None
 
 
 class Zones(Section):
@@ -394,6 +436,7 @@ class Settings(Section):
         list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
     ] = []
     channel: Annotated[list[Channel], BeforeValidator(_listed)] = []
+    diversion: Annotated[list[Diversion], BeforeValidator(_listed)] = []
     rootzone: RootZone | None = None
     demand: Demand = Field(default_factory=Demand)
     observations: Observations | None = None

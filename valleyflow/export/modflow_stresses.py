@@ -71,7 +71,7 @@ class Stresses:
 
     def add_step(self, step: int, start: float, end: float) -> None:
         found: dict[tuple[str, str, int], list[np.ndarray]] = {}
-        for component, terms in self.model.stresses(start, end)[0].items():
+        for component, terms in self.model.stresses(start, end).terms.items():
             for term in terms:
                 with under_key(f"boundary.{component}"):
                     for kind, layer, data in self._translate(component, term):

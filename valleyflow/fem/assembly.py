@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +11,33 @@ from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
 
 
+class Convertible(NamedTuple):
+    """The convertible layers, by `index`. The arrays have a column for each of them.
+
+    An edge's `weight` is its conductance for each unit of saturated thickness. A cell stores
+    `drainable` for each unit of head between its bottom and top, and `elastic` above. `alone`
+    marks the nodes at which no confined layer is present.
+    """
+
+    index: Integers
+    bottom: Floats
+    top: Floats
+    weight: Floats
+    drainable: Floats
+    elastic: Floats
+    alone: Booleans
+
+    def saturated(self, head: Floats) -> Floats:
+        """The saturated thickness, for heads with a column for every layer."""
+        return np.clip(head[:, self.index], self.bottom, self.top) - self.bottom
+
+
 @dataclass(frozen=True)
 class Network:
     """Conductances between cells, and the storage in them. Arrays have a column for each layer.
 
     All layers share the `edges`, pairs of nodes. `vertical` joins each cell to the one below it.
+    `horizontal` and `storage` are zero in the `convertible` layers, where they depend on the heads.
     """
 
     edges: Integers
@@ -22,6 +45,7 @@ class Network:
     vertical: Floats
     storage: Floats
     part_of_node: Integers
+    convertible: Convertible | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -31,11 +55,29 @@ class Network:
     @cached_property
     def part_stores(self) -> Booleans:
         """Whether each part of the mesh has any storage."""
-        return np.bincount(self.part_of_node, self.storage.sum(axis=1)) > 0
+        drainable = self.convertible.drainable.sum(axis=1) if self.convertible else 0
+        return np.bincount(self.part_of_node, self.storage.sum(axis=1) + drainable) > 0
+
+    @cached_property
+    def weight_at_nodes(self) -> Floats:
+        """The sum of the weights of each convertible cell's edges, or a trace if it has none."""
+        assert self.convertible is not None
+        sums = abs(incidence(self.edges, self.shape[0])).T @ self.convertible.weight
+        return np.maximum(sums, 1e-6 * sums.mean())
+
+    def when_full(self) -> Floats:
+        """The horizontal conductances with every layer saturated."""
+        if (layers := self.convertible) is None:
+            return self.horizontal
+        full = self.horizontal.copy()
+        full[:, layers.index] = layers.weight * (layers.top - layers.bottom)[self.edges].mean(
+            axis=1
+        )
+        return full
 
     @cached_property
     def stiffness_diagonal(self) -> Floats:
-        """The sum of each cell's conductances to its neighbours."""
+        """The sum of those conductances of each cell that do not depend on the heads."""
         total = self.vertical + np.roll(self.vertical, 1, axis=1)
         return (total + abs(incidence(self.edges, len(total))).T @ self.horizontal).ravel()
 
@@ -62,20 +104,17 @@ def incidence(edges: Integers, nodes: int) -> sparse.csr_array:
     return sparse.csr_array(entries, (len(edges), nodes))
 
 
-def assemble(
-    mesh: TriangleMesh, scale: float, transmissivity: Floats, leakance: Floats, storativity: Floats
-) -> Network:
-    """Assemble from values on the elements, with a column for each layer.
+def edge_weights(mesh: TriangleMesh, values: Floats) -> Floats:
+    """The conductances of the edges for transmissivities on the elements, by layer.
 
     The stiffness integral of T grad(N_i) . grad(N_j) over a triangle is -T cot(a) / 2, where a is
-    the angle opposite the edge ij. Leakance and storativity are lumped on the nodes. `scale` is
-    the length of one unit of the mesh's coordinates.
+    the angle opposite the edge ij.
     """
     elements = np.repeat(np.arange(len(mesh.triangles)), 3)
     weights = 0.5 / np.tan(mesh.angles.ravel())
-    stiffness = sparse.csr_array((weights, (mesh.opposite_edges.ravel(), elements)))
-    vertical, storage = (
-        np.column_stack([mesh.lump(layer) for layer in values.T]) * scale**2
-        for values in (leakance, storativity)
-    )
-    return Network(mesh.edges, stiffness @ transmissivity, vertical, storage, mesh.part_of_node)
+    return sparse.csr_array((weights, (mesh.opposite_edges.ravel(), elements))) @ values
+
+
+def lumped(mesh: TriangleMesh, scale: float, values: Floats) -> Floats:
+    """Values on the elements times each node's area. `scale` is one unit of x or y as a length."""
+    return np.column_stack([mesh.lump(layer) for layer in values.T]) * scale**2

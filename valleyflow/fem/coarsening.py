@@ -8,7 +8,8 @@ import numpy as np
 from pyamg.aggregation import standard_aggregation
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Floats, Integers, expand
+from valleyflow.fem.assembly import incidence
 
 _STRONG = 0.4
 _DAMPING = 0.75
@@ -66,6 +67,21 @@ class Graph:
             prolongation.shape[1], np.column_stack([high, low]), np.column_stack(columns)
         )
         return coarse, prolongation
+
+    def conductances_of(self, coarse: "Graph", prolongation: sparse.csr_array) -> sparse.csr_array:
+        """The matrix that takes any conductances on these edges to those of P' A P.
+
+        With D the difference over an edge, it gives -(D P)[I] (D P)[J] to the coarse edge I J.
+        """
+        drops = (incidence(self.edges, self.nodes) @ prolongation).sorted_indices()
+        edge, place = expand(np.diff(drops.indptr))
+        later, back = expand(place)
+        earlier = later - 1 - back
+        numbers = coarse.matrix(np.arange(1.0, len(coarse.edges) + 1))
+        joined = numbers[drops.indices[later], drops.indices[earlier]] if len(later) else later
+        kept, shape = joined > 0, (len(coarse.edges), len(self.edges))
+        places = joined[kept].astype(np.int32) - 1, edge[later[kept]].astype(np.int32)
+        return sparse.csr_array((-(drops.data[later] * drops.data[earlier])[kept], places), shape)
 
     def _prolongation(self) -> sparse.csr_array:
         """Aggregates of strongly joined nodes, smoothed by one step of damped Jacobi."""

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from valleyflow.arrays import Floats, Integers
-from valleyflow.fem.assembly import Network
+from valleyflow.fem.assembly import Network, incidence
 from valleyflow.fem.linear import Correction
 
 
@@ -17,31 +17,47 @@ class DirectSolver:
         weighted = sparse.diags_array(self._conductances) @ self._differences
         self._stiffness = (self._differences.T @ weighted).tocsr()
         self._factored: tuple[Floats, Integers, Any] | None = None
-        self._storage = network.storage.ravel()
+        self._network, self._storage = network, network.storage.ravel()
         self.cycles = 0
 
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
         outflow = self._differences.T @ (self._conductances * (self._differences @ head))
         return source + rate * self._storage * (start - head) - outflow
 
-    def solve(
+    def prepare(
         self,
         rate: float,
         ties: list[tuple[Integers, Floats]],
-        residual: Floats,
         held: Integers,
-        enough: float,
-    ) -> Correction:
+        convertible: Floats | None = None,
+    ) -> None:
         diagonal = rate * self._storage
         for cells, conductance in ties:
             np.add.at(diagonal, cells, conductance)
-        free = np.delete(np.arange(len(diagonal)), held)
-        known = self._factored
-        if not (known and np.array_equal(known[0], diagonal) and np.array_equal(known[1], free)):
-            matrix = (self._stiffness + sparse.diags_array(diagonal))[free][:, free]
-            options = {"SymmetricMode": True}
-            factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-            known = self._factored = (diagonal, free, factors)
-        change = np.zeros_like(residual)
-        change[free] = known[2].solve(residual[free])
+        free, known = np.delete(np.arange(len(diagonal)), held), self._factored
+        same = known and np.array_equal(known[0], diagonal) and np.array_equal(known[1], free)
+        if same and convertible is None:
+            return
+        matrix = self._stiffness + sparse.diags_array(diagonal)
+        if convertible is not None:
+            matrix += self._of_convertible(convertible)
+        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        factors = splu(matrix[free][:, free].tocsc(), "MMD_AT_PLUS_A", **options)
+        self._factored = (diagonal, free, factors)
+
+    def solve(self, residual: Floats, enough: float) -> Correction:
+        change = self.precondition(residual)
         return Correction(change, float(residual @ change), 0.0)
+
+    def precondition(self, residual: Floats) -> Floats:
+        assert self._factored is not None
+        (_, free, factors), change = self._factored, np.zeros_like(residual)
+        change[free] = factors.solve(residual[free])
+        return change
+
+    def _of_convertible(self, conductance: Floats) -> sparse.csr_array:
+        network = self._network
+        assert network.convertible is not None
+        cells = network.edges[:, None] * network.shape[1] + network.convertible.index[:, None]
+        across = incidence(cells.reshape(-1, 2), len(self._storage))
+        return across.T @ sparse.diags_array(conductance.ravel()) @ across

@@ -227,3 +227,18 @@ def copy_rows(source: Array, rows: Array, target: Array) -> None:
     for i in prange(len(rows)):
         for k in range(min(source.shape[1], target.shape[1])):
             target[i, k] = source[rows[i], k]
+
+
+@njit(cache=True)
+def replace(links: Links, lateral: Array, layers: Array, conductance: Array) -> None:
+    """Give some layers new horizontal conductances, and their sums at the nodes."""
+    sums = np.zeros((len(lateral), len(layers)))
+    for i in range(len(lateral)):
+        for e in range(links.start[i], links.start[i + 1]):
+            for k, layer in enumerate(layers):
+                links.horizontal[e, layer] = conductance[e, k]
+                sums[i, k] += conductance[e, k]
+                sums[links.neighbour[e], k] += conductance[e, k]
+    for i in range(len(lateral)):
+        for k, layer in enumerate(layers):
+            lateral[i, layer] = max(sums[i, k], 0.0)

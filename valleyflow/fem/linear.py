@@ -21,15 +21,21 @@ class LinearSolver(Protocol):
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
         """source + rate S (start - head) - K head."""
 
-    def solve(
+    def prepare(
         self,
         rate: float,
         ties: list[tuple[Integers, Floats]],
-        residual: Floats,
         held: Integers,
-        enough: float,
-    ) -> Correction:
-        """Roughly the x of (K + rate S + ties) x = residual that is zero in the `held` cells.
+        convertible: Floats | None = None,
+    ) -> None:
+        """Take on A = K + rate S + ties, for solutions that are zero in the `held` cells.
 
-        `ties` pairs cells with conductances for the diagonal. An error of `enough` will do.
+        `ties` pairs cells with conductances for the diagonal. `convertible` adds conductances on
+        the edges of those layers.
         """
+
+    def solve(self, residual: Floats, enough: float) -> Correction:
+        """Roughly the x of A x = residual. An error of `enough` will do."""
+
+    def precondition(self, residual: Floats) -> Floats:
+        """The cheapest useful guess at that x."""

@@ -45,24 +45,33 @@ class MultigridSolver:
         self._transfers: list[tuple[kernels.Rows, kernels.Rows]] = []
         self.cycles = 0
 
-        graph = Graph(nodes, network.edges, network.horizontal)
-        order, links = _in_sweep_order(graph, network.vertical)
+        graph = Graph(nodes, network.edges, network.when_full())
+        order, edges, links = _in_sweep_order(graph, network.vertical)
         self._order, self._place = order, np.argsort(order).astype(np.uint32)
-        self._exact = links._replace(neighbour=order[links.neighbour])
         self._levels.append(_level(links, width))
+        self._exact = links._replace(neighbour=order[links.neighbour])
         self._storage, self._single_storage = (
             network.storage,
             _single(network.storage[order], width),
         )
+        # For each level, the matrix that gives its conductances from those of the one before.
+        self._galerkin: list[sparse.csr_array] = []
+        if network.convertible:
+            self._convertible = network.convertible.index
+            self._exact = self._exact._replace(horizontal=network.horizontal[edges])
+            self._galerkin.append(sparse.eye_array(len(edges), format="csr")[edges])
         vertical = network.vertical
         while len(graph.edges):
-            graph, prolongation = graph.coarsened()
+            coarse, prolongation = graph.coarsened()
             vertical = prolongation.T @ vertical
-            coarse_order, links = _in_sweep_order(graph, vertical)
+            coarse_order, coarse_edges, links = _in_sweep_order(coarse, vertical)
+            if network.convertible:
+                galerkin = graph.conductances_of(coarse, prolongation)
+                self._galerkin.append(galerkin[coarse_edges][:, edges])
             prolongation = prolongation[order][:, coarse_order]
             self._transfers.append((_rows(prolongation.T), _rows(prolongation)))
             self._levels.append(_level(links, width))
-            order = coarse_order
+            graph, order, edges = coarse, coarse_order, coarse_edges
         self._direction, self._solution = (np.zeros((nodes, width), np.float32) for _ in range(2))
 
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
@@ -74,28 +83,49 @@ class MultigridSolver:
             )
         return net
 
-    def solve(
+    def prepare(
         self,
         rate: float,
         ties: list[tuple[Integers, Floats]],
-        residual: Floats,
         held: Integers,
-        enough: float,
-    ) -> Correction:
-        top, change = self._levels[0], np.empty_like(residual)
+        convertible: Floats | None = None,
+    ) -> None:
+        top, self._held = self._levels[0], held
         np.multiply(self._single_storage, np.float32(rate), out=top.diagonal)
         for cells, conductance in ties:
             acting = np.flatnonzero(conductance)
             np.add.at(
                 top.diagonal.ravel(), self._slots(cells[acting]), conductance[acting].astype("f4")
             )
+        if convertible is not None:
+            for level, galerkin in zip(self._levels, self._galerkin, strict=True):
+                convertible = galerkin @ convertible
+                kernels.replace(level.links, level.lateral, self._convertible, convertible)
         with self._threads():
-            kernels.copy_rows(residual.reshape(-1, self._layers), self._order, top.columns.b)
             self._factor(self._slots(held))
+
+    def solve(self, residual: Floats, enough: float) -> Correction:
+        with self._threads():
+            self._take(residual)
             energy, error = self._conjugate_gradients(enough)
-            kernels.copy_rows(self._solution, self._place, change.reshape(-1, self._layers))
-        change[held] = 0
-        return Correction(change, energy, error)
+            return Correction(self._give(self._solution), energy, error)
+
+    def precondition(self, residual: Floats) -> Floats:
+        with self._threads():
+            self._take(residual)
+            self._cycle()
+            return self._give(self._levels[0].columns.x)
+
+    def _take(self, residual: Floats) -> None:
+        kernels.copy_rows(
+            residual.reshape(-1, self._layers), self._order, self._levels[0].columns.b
+        )
+
+    def _give(self, solution: np.ndarray) -> Floats:
+        change = np.empty(len(solution) * self._layers)
+        kernels.copy_rows(solution, self._place, change.reshape(-1, self._layers))
+        change[self._held] = 0
+        return change
 
     def _slots(self, cells: Integers) -> Integers:
         """Where cells are in the first level's flat arrays."""
@@ -167,7 +197,8 @@ class MultigridSolver:
         return float(self._levels[0].sums.sum(dtype=float))
 
 
-def _in_sweep_order(graph: Graph, vertical: Floats) -> tuple[Integers, kernels.Links]:
+def _in_sweep_order(graph: Graph, vertical: Floats) -> tuple[Integers, Integers, kernels.Links]:
+    """The order of the nodes, that of the edges, and the links in those orders."""
     order, bounds = graph.sweep_order()
     ends = np.argsort(order)[graph.edges]
     early, late = ends.min(axis=1), ends.max(axis=1)
@@ -175,7 +206,7 @@ def _in_sweep_order(graph: Graph, vertical: Floats) -> tuple[Integers, kernels.L
     start = np.searchsorted(late[edges], np.arange(graph.nodes + 1)).astype(np.uint32)
     neighbour = early[edges].astype(np.uint32)
     links = kernels.Links(bounds, start, neighbour, graph.conductance[edges], vertical[order])
-    return order.astype(np.uint32), links
+    return order.astype(np.uint32), edges, links
 
 
 def _single(values: Floats, width: int) -> np.ndarray:

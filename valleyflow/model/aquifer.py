@@ -1,41 +1,50 @@
 """The layers of a case: their properties, and the network that they make on the mesh."""
 
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case import schema
 from valleyflow.case.parameters import Parameter, Rule
 from valleyflow.case.sites import Sites, Value
 from valleyflow.case.units import LENGTH, NUMBER, PER_LENGTH, TIME, VELOCITY
-from valleyflow.case.values import Combined, Named
+from valleyflow.case.values import Combined, Named, constant
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, under_key
-from valleyflow.fem.assembly import Network, assemble
+from valleyflow.fem.assembly import Convertible, Network, edge_weights, lumped
 from valleyflow.model.context import Context
 
 STEADY = "steady"
+# In metres. A layer thinner than this is absent, and keeps this much so that water can pass it.
+TRACE = 1e-3
 _ELEVATION = Rule(LENGTH)
+_STORAGE = ("storativity", "ss", "sy")
 _RULES = {
-    "thickness": Rule(LENGTH, above=0),
+    "thickness": Rule(LENGTH),
     "bottom": _ELEVATION,
     "kh": Rule(VELOCITY, above=0),
     "kv": Rule(VELOCITY, above=0),
     "resistance": Rule(TIME, above=0),
     "storativity": Rule(NUMBER, least=0, most=1),
     "ss": Rule(PER_LENGTH, least=0),
+    "sy": Rule(NUMBER, least=0, most=1),
     "porosity": Rule(NUMBER, above=0, most=1),
 }
 
 
 class Layer:
-    """The properties of one layer, which are also the names that its formulas add."""
+    """The properties of one layer, which are also the names that its formulas add.
+
+    Where the layer is absent they need no value.
+    """
 
     def __init__(self, context: Context, number: int, entry: schema.Layer, top: Named) -> None:
         self.context, self.entry, self.key = context, entry, f"layer.{number}"
+        self.is_convertible = entry.type == "convertible"
         self.scope: dict[str, Any] = {"layer_top": top}
         self.properties = {name: self._property(name) for name in _RULES}
         given = {name: self.properties[name] for name in _RULES if self.gives(name)}
@@ -49,25 +58,72 @@ class Layer:
         twice = [
             p for p in (("thickness", "bottom"), ("storativity", "ss")) if all(map(self.gives, p))
         ]
-        if twice:
-            raise InputError(
-                *(Fault(f"has both {a} and {b}. Keep one.", self.key) for a, b in twice)
-            )
+        faults = [Fault(f"has both {a} and {b}. Keep one.", self.key) for a, b in twice]
+        if self.gives("sy") and not self.is_convertible:
+            message = 'is for a water table. Add type = "convertible", or call it storativity.'
+            faults.append(Fault(message, f"{self.key}.sy"))
+        if faults:
+            raise InputError(*faults)
         gather_all(*(self.properties[name] for name in _RULES if self.gives(name)))
 
     def at(self, name: str, sites: Sites) -> Floats:
-        key, value = f"{self.key}.{name}", self.properties[name]()
-        if name == "thickness" and self.gives("bottom"):
-            key = f"{self.key}.bottom (the thickness that it leaves)"
-        return Parameter(key, value, _RULES[name], self.context.reader.span).fixed_at(sites)
+        """Where the layer is absent it has a trace of thickness, no storage, and typical values."""
+        if name == "thickness":
+            return np.maximum(self._thickness(sites), self.trace)
+        if name in ("bottom", "resistance"):
+            return self._read(name, sites)
+        present = gather_all(self.properties[name], partial(self.present, sites))[1]
+        return self.where_present(partial(self._read, name), sites, present, name in _STORAGE)
+
+    @staticmethod
+    def where_present(
+        read: Callable[[Sites], Floats], sites: Sites, present: Booleans, else_zero: bool
+    ) -> Floats:
+        if present.all():
+            return read(sites)
+        known = read(sites.take(np.flatnonzero(present))) if present.any() else np.ones(1)
+        values = np.full(len(sites), 0.0 if else_zero else np.median(known))
+        values[present] = known
+        return values
+
+    @property
+    def trace(self) -> float:
+        return TRACE / self.context.files.units().metres
+
+    def present(self, sites: Sites) -> Booleans:
+        return self._thickness(sites) > self.trace
+
+    def _thickness(self, sites: Sites) -> Floats:
+        key = f"{self.key}.{'bottom' if self.gives('bottom') else 'thickness'}"
+        thickness = self._read("thickness", sites, key)
+        if (inverted := thickness < -self.trace).any():
+            worst = int(np.argmin(thickness))
+            message = (
+                f"puts the layer's bottom above its top at {inverted.sum():,} places, by up to "
+                f"{-thickness[worst]:.3g} {self.context.files.units().length} at "
+                f"{sites.describe(worst)}. Correct it, or add pinch_out = true to leave the layer "
+                "out there."
+            )
+            raise InputError(Fault(message, key))
+        return thickness
+
+    def _read(self, name: str, sites: Sites, key: str | None = None) -> Floats:
+        value, span = self.properties[name](), self.context.reader.span
+        return Parameter(key or f"{self.key}.{name}", value, _RULES[name], span).fixed_at(sites)
 
     def _property(self, name: str) -> Named:
         key, rule = f"{self.key}.{name}", _RULES[name]
-        if self.gives(name):
-            return self.context.named(
-                name, getattr(self.entry, name), key, rule.dimension, self.scope
-            )
-        return Named(key, lambda _: self._derived(name), rule.dimension)
+        if not self.gives(name):
+            return Named(key, lambda _: self._derived(name), rule.dimension)
+        given = self.context.named(name, getattr(self.entry, name), key, rule.dimension, self.scope)
+        if not (self.entry.pinch_out and name in ("bottom", "thickness")):
+            return given
+        limit, top = np.fmin if name == "bottom" else np.fmax, self.scope["layer_top"]
+        return Named(
+            key,
+            lambda _: Combined(limit, given(), top() if name == "bottom" else constant(0)),
+            rule.dimension,
+        )
 
     def _derived(self, name: str) -> Value:
         top, own = self.scope["layer_top"], self.properties
@@ -111,7 +167,9 @@ class Layers:
         for number, entry in enumerate(context.settings.layer, 1):
             self.layers.append(Layer(context, number, entry, top))
             top = self.layers[-1].properties["bottom"]
+        self.confined = np.array([not layer.is_convertible for layer in self.layers], bool)
         self.surfaces = once(self._surfaces)
+        self.present = once(lambda: -np.diff(self.surfaces(), axis=1) > self.layers[0].trace)
 
     def __len__(self) -> int:
         return len(self.layers)
@@ -126,6 +184,14 @@ class Layers:
             raise InputError("a layer is listed twice. List each once.")
         return [int(number) - 1 for number in numbers]
 
+    def nearest_present(self, nodes: Integers, index: int) -> Integers:
+        """That layer, or where it is absent the next one that is there, looking down first."""
+        present = self.present()[nodes]
+        if present[:, index].all():
+            return np.full(len(nodes), index)
+        order = np.r_[index : len(self), index - 1 : -1 : -1]
+        return order[np.argmax(present[:, order], axis=1)]
+
     def screened(self, nodes: Integers, top: Floats, bottom: Floats) -> Floats:
         """The transmissivity of each layer between two elevations, at some nodes."""
         surfaces = self.surfaces()[nodes]
@@ -136,12 +202,10 @@ class Layers:
         conductivity = np.column_stack([layer.at("kh", sites) for layer in self.layers])
         return conductivity * np.maximum(open_length, 0)
 
-    def product(self, points: Floats, *names: str) -> Floats:
-        """The product of some properties at some points, with a column for each layer."""
+    def stack(self, points: Floats, name: str) -> Floats:
+        """A property at some points, with a column for each layer."""
         sites = Sites(points)
-        return np.column_stack(
-            [np.prod([k.at(n, sites) for n in names], axis=0) for k in self.layers]
-        )
+        return np.column_stack([layer.at(name, sites) for layer in self.layers])
 
     def build(self) -> Aquifer:
         self.require_some()
@@ -160,7 +224,11 @@ class Layers:
             return self.layers[index].at(name, elements())
 
         values = gather({need: partial(at, *need) for need in self._needs()})
-        nothing = np.zeros(len(elements()))
+        mesh, scale = self.context.meshed().mesh, self.context.files.scale()
+        nothing, layers = np.zeros(len(elements())), range(len(self))
+
+        def stack(name: str) -> Floats:
+            return np.column_stack([values.get((k, name), nothing) for k in layers])
 
         def leakance(k: int) -> Floats:
             if (k, "resistance") in values:
@@ -168,21 +236,42 @@ class Layers:
             upper, lower = (values[i, "thickness"] / values[i, "kv"] for i in (k, k + 1))
             return 2 / (upper + lower)
 
-        layers = range(len(self))
-        return assemble(
-            self.context.meshed().mesh,
-            self.context.files.scale(),
-            np.column_stack([values[k, "kh"] * values[k, "thickness"] for k in layers]),
-            np.column_stack([*map(leakance, layers[:-1]), nothing]),
-            np.column_stack([values.get((k, "storativity"), nothing) for k in layers]),
+        self._warn_of_gaps(stack("thickness"), elements())
+        horizontal = edge_weights(
+            mesh, stack("kh") * np.where(self.confined, stack("thickness"), 1)
         )
+        vertical = lumped(mesh, scale, np.column_stack([*map(leakance, layers[:-1]), nothing]))
+        storage, convertible = lumped(mesh, scale, stack("storativity")), None
+        if len(index := np.flatnonzero(~self.confined)):
+            drainable = lumped(mesh, scale, stack("sy")[:, index])
+            convertible = self._convertible(index, horizontal, drainable, storage)
+            horizontal[:, index] = storage[:, index] = 0
+        return Network(mesh.edges, horizontal, vertical, storage, mesh.part_of_node, convertible)
+
+    def _convertible(
+        self, index: Integers, weight: Floats, drainable: Floats, storage: Floats
+    ) -> Convertible:
+        """An edge between obtuse angles would draw water out of a dry cell, so it carries none."""
+        bottom, top = self.surfaces()[:, index + 1], self.surfaces()[:, index]
+        top = np.maximum(top, bottom + self.layers[0].trace)
+        arrays = bottom, top, np.maximum(weight[:, index], 0), drainable, storage[:, index]
+        alone = ~self.present()[:, self.confined].any(axis=1)
+        return Convertible(index, *map(np.ascontiguousarray, arrays), alone)  # type: ignore[call-arg]
+
+    def _warn_of_gaps(self, thickness: Floats, elements: Sites) -> None:
+        if (bare := (thickness <= self.layers[0].trace).all(axis=1)).any():
+            self.context.files.warn(
+                f"No layer is present in {bare.sum():,} elements, first at "
+                f"{elements.describe(int(np.argmax(bare)))}. Heads there mean nothing. "
+                "Cut that land out of the domain."
+            )
 
     def _needs(self) -> list[tuple[int, str]]:
         needs = []
         for index, layer in enumerate(self.layers):
             needs += [(index, "thickness"), (index, "kh")]
             if self.context.settings.time is not None:
-                needs.append((index, "storativity"))
+                needs += [(index, "storativity"), *[(index, "sy")] * layer.is_convertible]
             if self.context.settings.particles or self.context.settings.sources:
                 needs.append((index, "porosity"))
             if index + 1 < len(self):
@@ -196,9 +285,9 @@ class Layers:
             return Parameter("aquifer.top", value, _ELEVATION, span).fixed_at(self.context.nodes())
 
         # A fault in one surface is a fault in all those below it.
-        return np.column_stack(
-            [top(), *(k.at("bottom", self.context.nodes()) for k in self.layers)]
-        )
+        surfaces = [top(), *(k.at("bottom", self.context.nodes()) for k in self.layers)]
+        gather_all(*(partial(layer.present, self.context.nodes()) for layer in self.layers))
+        return np.column_stack(surfaces)
 
     def _initial_head(self) -> Floats:
         def head(layer: Layer) -> Floats:
@@ -211,6 +300,15 @@ class Layers:
             if given is None or given == STEADY:
                 return np.full(len(self.context.nodes()), np.nan)
             parameter = self.context.parameter(given, key, _ELEVATION, layer.scope)
-            return parameter.fixed_at(self.context.nodes())
+            nodes, needed = self.context.nodes(), self._has_own_head(self.layers.index(layer))
+            return layer.where_present(parameter.fixed_at, nodes, needed, else_zero=True)
 
-        return np.column_stack(gather_all(*(partial(head, layer) for layer in self.layers)))
+        heads = np.column_stack(gather_all(*(partial(head, layer) for layer in self.layers)))
+        nodes = np.arange(len(heads))
+        return np.column_stack(
+            [heads[nodes, self.nearest_present(nodes, k)] for k in range(len(self))]
+        )
+
+    def _has_own_head(self, index: int) -> Booleans:
+        """An absent layer starts with its neighbour's head, if it has a neighbour."""
+        return self.nearest_present(np.arange(len(self.context.nodes())), index) == index

@@ -16,9 +16,9 @@ from valleyflow.case.sites import Sites
 from valleyflow.case.values import Scope, zones_of
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, suggest, under_key
 from valleyflow.model.aquifer import Layers
-from valleyflow.model.boundary_types import TYPES, BoundaryType
+from valleyflow.model.boundary_types import TYPES, BoundaryType, Stream
 from valleyflow.model.context import Context
-from valleyflow.model.layer_split import layer_weights, listed_layers
+from valleyflow.model.layer_split import layer_weights, listed_layers, where_present
 from valleyflow.model.mountain_front import as_flux
 from valleyflow.model.placement import (
     Placement,
@@ -154,12 +154,15 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
         partial(layer_weights, layers, entry, key, placement, kind.is_split_over_layers),
         *(partial(fields, of_layer) for of_layer in parameters),
     )
-    first_cell = placement.node.astype(np.intp) * len(layers)
+    in_layers = where_present(layers, indices, placement.node, weights, kind.is_split_over_layers)
     parts = [
-        InLayer(first_cell + index, weight.copy(), of_layer)
-        for index, weight, of_layer in zip(indices, weights.T, values, strict=True)
-        if weight.any()
+        InLayer(*of, fields) for of, fields in zip(in_layers, values, strict=True) if of[1].any()
     ]
+    with under_key(f"{key}.layers"):
+        if not parts:
+            raise InputError("are absent wherever the boundary lies. Name others.")
+        if isinstance(kind, Stream) and len(parts) > 1:
+            raise InputError("a stream lies on one layer. List one, or make each its own boundary.")
     placement.sites.forget()
     wet = kind.wet(parts[0].fields)
     if not any(piece.any() for _, piece in wet.pieces(*context.reader.span)):

@@ -212,6 +212,42 @@ class Wadi(River):
         return super().terms(cells, mean) + [drain] * bool(drain.conductance.any())
 
 
+class Stream(Leaky):
+    """The bed of a routed stream. Its network and its inflow are read with the other streams'."""
+
+    def rules(self) -> dict[str, Rule]:
+        if self.dimension != LINE:
+            raise InputError("needs a geometry of lines, drawn downstream. Give it one.")
+        rules = super().rules() | {"bed": ELEVATION, "bed_thickness": Rule(LENGTH, least=0)}
+        if not self.gives("rating"):
+            manning = ["roughness", *["slope"] * self.gives("slope")]
+            rules |= {"width": Rule(LENGTH, above=0)} | dict.fromkeys(
+                manning, Rule(NUMBER, above=0)
+            )
+        elif self.gives("roughness") or self.gives("slope"):
+            raise InputError(
+                "has a rating, so it needs no roughness or slope. Keep one or the other."
+            )
+        return rules
+
+    def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
+        def manning(roughness: Floats, width: Floats, slope: Floats) -> Floats:
+            return (roughness / (width * np.sqrt(slope))) ** 0.6
+
+        parts = (values.get(key, Static(1)) for key in ("roughness", "width", "slope"))
+        return {
+            "conductance": self.conductance(values, measure),
+            "bed": values["bed"],
+            "floor": derive(np.subtract, values["bed"], values["bed_thickness"]),
+            "friction": Static(0) if self.gives("rating") else derive(manning, *parts),
+        }
+
+    def terms(self, cells: Integers, mean: Means) -> list[laws.Term]:
+        return [
+            laws.Reaches(cells, mean["conductance"], mean["bed"], mean["floor"], mean["friction"])
+        ]
+
+
 class Evapotranspiration(BoundaryType):
     def rules(self) -> dict[str, Rule]:
         if self.dimension == POINT:
@@ -242,6 +278,7 @@ TYPES: dict[str, type[BoundaryType]] = {
     "general_head": GeneralHead,
     "river": River,
     "wadi": Wadi,
+    "stream": Stream,
     "drain": Drain,
     "evapotranspiration": Evapotranspiration,
 }

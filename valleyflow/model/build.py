@@ -4,29 +4,43 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from valleyflow.arrays import Floats
-from valleyflow.boundaries.laws import FixedHead, Law, Term
+from valleyflow.boundaries.laws import FixedHead, Law, Reaches, Term
 from valleyflow.case.calendar import ALWAYS, Schedule
 from valleyflow.case.files import Files
 from valleyflow.case.units import LENGTH
-from valleyflow.errors import Fault, InputError, gather, gather_all, under_key
+from valleyflow.errors import Fault, InputError, gather, gather_all, once, under_key
 from valleyflow.model.aquifer import Aquifer, Layers
 from valleyflow.model.boundaries import Boundary, build_boundaries, check_names
+from valleyflow.model.boundary_types import Stream
 from valleyflow.model.channels import Conveyance
 from valleyflow.model.context import Context
 from valleyflow.model.meshing import Meshed
 from valleyflow.model.observations import Observations, build_observations
 from valleyflow.model.releases import Release, SourceStudy, read_releases, read_source_studies
-from valleyflow.model.rootzone import RootZoneModel, build_root_zone
+from valleyflow.model.rootzone import LandStresses, RootZoneModel, build_root_zone
 from valleyflow.model.surface import Surface
 from valleyflow.model.zonings import Zonings
 from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE
 
+if TYPE_CHECKING:
+    from valleyflow.fem.couplings import Streams
+    from valleyflow.model.streams import StreamNetwork
+
 Terms = dict[str, list[Term]]
+
+
+class Stresses(NamedTuple):
+    """The means of an interval: terms by component, and the `runoff` to the streams' stations."""
+
+    terms: Terms
+    land: LandStresses | None
+    streams: "Streams | None"
+    runoff: Floats
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,7 @@ class Model:
     layers: Layers
     aquifer: Aquifer
     boundaries: list[Boundary]
+    streams: "StreamNetwork | None"
     conveyance: Conveyance
     root_zone: RootZoneModel | None
     observations: Observations | None
@@ -55,13 +70,19 @@ class Model:
         root_zone = [RECHARGE, PUMPING] if self.root_zone else []
         return [*(boundary.name for boundary in self.boundaries), *root_zone, STORAGE]
 
-    def stresses(self, start: float, end: float) -> tuple[Terms, Floats | None]:
-        """The mean terms of an interval by component, and the rates in the districts' budgets."""
+    def stresses(self, start: float, end: float) -> Stresses:
         terms = _held_once({b.name: b.terms(start, end) for b in self.boundaries})
-        if self.root_zone is None:
-            return terms, None
-        more, districts = self.root_zone.stresses(start, end)
-        return terms | more, districts
+        land = self.root_zone.stresses(start, end) if self.root_zone else None
+        terms |= land.terms if land else {}
+        if self.streams is None:
+            return Stresses(terms, land, None, np.empty(0))
+        reaches = [term for of in terms.values() for term in of if isinstance(term, Reaches)]
+        runoff, demand = np.zeros(len(self.streams.line)), land.demand if land else np.empty(0)
+        if land and self.streams.runoff is not None:
+            runoff = self.streams.runoff @ land.runoff
+        return Stresses(
+            terms, land, self.streams.during(start, end, reaches, runoff, demand), runoff
+        )
 
     def describe(self, cell: int) -> str:
         node, layer = divmod(cell, self.aquifer.network.shape[1])
@@ -72,12 +93,14 @@ class Model:
 def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     context = Context(files, earlier_results)
     layers, surface, settings = Layers(context), Surface(context), files.settings
+    boundaries = once(partial(build_boundaries, layers, settings.boundary))
     tasks: dict[str, Callable[[], Any]] = {
         "meshed": context.meshed,
         "schedule": context.schedule,
         "checks": partial(gather_all, context.check_fields, partial(check_names, settings)),
         "aquifer": layers.build,
-        "boundaries": partial(build_boundaries, layers, settings.boundary),
+        "boundaries": boundaries,
+        "streams": partial(_streams, surface, boundaries),
         "conveyance": surface.conveyance,
         "seepage": lambda: build_boundaries(layers, surface.conveyance().seepage),
         "root_zone": lambda: settings.rootzone and build_root_zone(layers, surface),
@@ -91,7 +114,7 @@ def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     }
     parts = gather(tasks)
     del parts["checks"]
-    parts["boundaries"] += parts.pop("seepage")
+    parts["boundaries"] = parts["boundaries"] + parts.pop("seepage")
     return Model(files, layers=layers, **parts)
 
 
@@ -103,9 +126,9 @@ def require_level(model: Model) -> None:
     if fixed.all():
         return
     for term in (term for boundary in model.boundaries for term in boundary.terms(*model.span)):
-        if isinstance(term, FixedHead | Law):
+        if isinstance(term, FixedHead | Law | Reaches):
             acting = term.cells[
-                term.conductance > 0 if isinstance(term, Law) else ~np.isnan(term.head)
+                ~np.isnan(term.head) if isinstance(term, FixedHead) else term.conductance > 0
             ]
             fixed[network.part_of_node[acting // network.shape[1]]] = True
     if not fixed.all():
@@ -114,9 +137,21 @@ def require_level(model: Model) -> None:
         when = "in the steady state" if steady else "since there is no storage"
         message = (
             f"nothing fixes the level of the heads{where} {when}. Add a boundary that holds the "
-            "head or depends on it: fixed_head, general_head, river, wadi or drain."
+            "head or depends on it: fixed_head, general_head, river, wadi, stream or drain."
         )
         raise InputError(Fault(message, "boundary"))
+
+
+def _streams(surface: Surface, boundaries: Callable[[], list[Boundary]]) -> "StreamNetwork | None":
+    placed, _ = gather_all(boundaries, surface.diversions)
+    if streams := [boundary for boundary in placed if isinstance(boundary.kind, Stream)]:
+        from valleyflow.model.streams import build_streams  # It loads Numba.
+
+        return build_streams(surface, streams)
+    if (observations := surface.context.settings.observations) and observations.gauges is not None:
+        message = 'need a routed stream. Add a [[boundary]] with type = "stream".'
+        raise InputError(Fault(message, "observations.gauges"))
+    return None
 
 
 def _zonings(layers: Layers) -> Zonings:

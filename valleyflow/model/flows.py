@@ -10,11 +10,12 @@ from scipy import sparse
 from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries.laws import Term
 from valleyflow.case.features import LINE, POINT
-from valleyflow.fem.flow import Solution
+from valleyflow.fem.assembly import Network
+from valleyflow.fem.step import Solution
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.model.boundary_types import Well
-from valleyflow.model.build import Model, Terms
-from valleyflow.postproc.flow_field import ElementFlows, FlowState, Recovery, Route
+from valleyflow.model.build import Model, Stresses
+from valleyflow.postproc.flow_field import ElementFlows, FlowState, Prisms, Recovery, Route
 from valleyflow.postproc.ledger import RECHARGE
 
 
@@ -22,26 +23,33 @@ from valleyflow.postproc.ledger import RECHARGE
 class SolvedStep:
     """A step's `duration` is 1 in a steady run, whose volumes are rates."""
 
-    terms: Terms
+    stresses: Stresses
     solution: Solution
     duration: float
-    layers: int
+    network: Network
 
     def flows(self) -> Iterator[tuple[int, Term, Floats]]:
         """Each term with the number of its component and its flows."""
-        numbered = [(n, term) for n, terms in enumerate(self.terms.values()) for term in terms]
+        components = self.stresses.terms.values()
+        numbered = [(n, term) for n, terms in enumerate(components) for term in terms]
         return (
             (n, term, flow) for (n, term), flow in zip(numbered, self.solution.flows, strict=False)
         )
 
     def state(self) -> FlowState:
-        release = self.solution.flows[-1]
+        release, count = self.solution.flows[-1], len(self.stresses.terms)
         parts = [(n, term.cells, flow) for n, term, flow in self.flows()]
-        parts.append((len(self.terms), np.arange(len(release)), release))
+        parts.append((count, np.arange(len(release)), release))
         rows = np.repeat([n for n, *_ in parts], [len(cells) for _, cells, _ in parts])
         cells, flows = (np.concatenate([part[index] for part in parts]) for index in (1, 2))
-        matrix = sparse.csr_array((flows, (rows, cells)), (len(self.terms) + 1, len(release)))
-        return FlowState(self.solution.head.reshape(-1, self.layers), matrix)
+        matrix = sparse.csr_array((flows, (rows, cells)), (count + 1, len(release)))
+        head, layers = self.solution.head.reshape(self.network.shape), self.network.convertible
+        if layers is None:
+            return FlowState(head, matrix, np.empty((0, 0)), np.empty((0, 0)))
+        from valleyflow.fem.water_table import thickness_times_drop  # It loads Numba.
+
+        drops = thickness_times_drop(self.network.edges, layers, head)
+        return FlowState(head, matrix, drops, layers.saturated(head))
 
 
 class FlowRecovery:
@@ -49,9 +57,16 @@ class FlowRecovery:
 
     def __init__(self, model: Model, elements: Integers) -> None:
         mesh, self.vertical = model.meshed.mesh, model.aquifer.network.vertical
-        part = TriangleMesh(mesh.nodes, mesh.triangles[elements])
-        transmissivity = model.layers.product(part.centroids, "kh", "thickness")
-        self.recovery = Recovery(part, transmissivity)
+        part, layers = TriangleMesh(mesh.nodes, mesh.triangles[elements]), model.layers
+        conductivity, thickness = (layers.stack(part.centroids, n) for n in ("kh", "thickness"))
+        prisms = Prisms(
+            conductivity,
+            thickness,
+            np.flatnonzero(~layers.confined),
+            mesh.opposite_edges[elements],
+            layers.nearest_present(np.arange(len(mesh.nodes)), 0),
+        )
+        self.recovery = Recovery(part, prisms)
         self.routes = [self._route(model, name) for name in model.components]
 
     def __call__(self, state: FlowState) -> ElementFlows:

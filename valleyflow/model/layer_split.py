@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
 from valleyflow.case.parameters import Rule
 from valleyflow.case.sites import Sites
@@ -43,6 +43,29 @@ def layer_weights(
     if split:
         return by_shares(layers, shares, f"{key}.shares", len(indices), sites)
     return np.ones((1, len(indices)))
+
+
+def where_present(
+    layers: Layers, indices: list[int], nodes: Integers, weights: Floats, split: bool
+) -> list[tuple[Integers, Floats]]:
+    """The cells and the weights of each listed layer, where some of them may be absent.
+
+    A `split` flow goes to the listed layers that are there. If there are none it goes to the nearest
+    other, and so does whatever acts on layer 1. Nothing else acts in an absent layer.
+    """
+    present, first = layers.present()[nodes][:, indices], nodes.astype(np.intp) * len(layers)
+    if not present.all():
+        kept = weights * present
+        total = kept.sum(axis=1, keepdims=True)
+        if split:
+            weights = np.where(total > 0, kept / np.where(total > 0, total, 1), weights)
+        else:
+            nothing_there = ~layers.present()[nodes].any(axis=1, keepdims=True)
+            weights = np.where(total > 0, kept, weights * (np.equal(indices, 0) | nothing_there))
+    return [
+        (first + layers.nearest_present(nodes, index), weight.copy())
+        for index, weight in zip(indices, weights.T, strict=True)
+    ]
 
 
 def by_shares(

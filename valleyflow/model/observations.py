@@ -29,9 +29,10 @@ class Observations:
     measured: pd.DataFrame | None
 
 
-def build_observations(layers: Layers, settings: schema.Observations) -> Observations:
+def build_observations(layers: Layers, settings: schema.Observations) -> Observations | None:
     context = layers.context
-
+    if settings.wells is None and settings.heads is None and settings.gauges is not None:
+        return None
     wells = once(partial(read_wells, context, settings.wells, "observations.wells"))
     weights, measured = gather_all(
         lambda: well_weights(layers, wells()[0], "observations.wells"),

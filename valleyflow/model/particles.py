@@ -26,8 +26,8 @@ Span = tuple[float, float]
 class Group:
     """One group of particles on its way. `sign` is -1 against the flow."""
 
-    def __init__(self, model: Model, release: Release, volume: Floats) -> None:
-        self.model, self.release, self.volume = model, release, volume
+    def __init__(self, model: Model, release: Release) -> None:
+        self.model, self.release = model, release
         self.sign = 1 if release.entry.direction == "forward" else -1
         self.transient = model.schedule is not None and release.entry.flow == "transient"
         inside = release.inside
@@ -38,7 +38,8 @@ class Group:
         self.fate = np.full(len(self.particles), "", object)
         count = min(release.entry.paths, len(self.particles))
         self.drawn = np.unique(np.linspace(0, len(self.particles) - 1, count).round().astype(int))
-        self._paths = [(self.particles[self.drawn], self.drawn)]
+        self._paths: list[tuple[np.ndarray, Integers, Floats]] = []
+        self._z = self._elevations(self.particles, None)
 
     def time_at_far_end(self, span: Span) -> float:
         """The travel time at which the particles leave a period; negative before they start."""
@@ -48,11 +49,18 @@ class Group:
             / self.model.files.units().seconds
         )
 
-    def advance(self, flows: ElementFlows, until: float) -> None:
-        flow = tracking.flow_for(flows, self.volume, self.sign, self.release.entry.weak_sink_share)
-        self._paths.append(
-            tracking.track(self.particles, flow, min(until, self.release.max_time), self.drawn)
+    def advance(self, flows: ElementFlows, volume: Floats, until: float) -> None:
+        flow = tracking.flow_for(flows, volume, self.sign, self.release.entry.weak_sink_share)
+        self._sink_to_water(flows)
+        moving = self.particles["status"] == tracking.MOVING
+        if not self._paths:
+            self._z = self._elevations(self.particles, flows.state)
+            self._paths.append((self.particles[self.drawn], self.drawn, self._z[self.drawn]))
+        moves, owner = tracking.track(
+            self.particles, flow, min(until, self.release.max_time), self.drawn
         )
+        self._paths.append((moves, owner, self._elevations(moves, flows.state)))
+        self._z[moving] = self._elevations(self.particles[moving], flows.state)
         status = self.particles["status"]
         taken = (self.fate == "") & np.isin(status, (tracking.SIDE, tracking.TOP, tracking.SINK))
         if taken.any():
@@ -63,10 +71,31 @@ class Group:
         for code, reason in _REASONS.items():
             self.fate[status == code] = reason
 
+    def _sink_to_water(self, flows: ElementFlows) -> None:
+        """A particle in a dry or absent layer goes to the top of the next wet one, if there is one."""
+        particles, recovery = self.particles, flows.recovery
+        wet = recovery.thickness(flows.state) > self.model.layers.layers[0].trace
+        below = wet[particles["element"]] & (np.arange(wet.shape[1]) >= particles["layer"][:, None])
+        layer = below.argmax(axis=1)
+        sinking = (particles["status"] == tracking.MOVING) & (layer > particles["layer"])
+        particles["layer"][sinking], particles["place"][sinking, 3] = layer[sinking], 0
+
+    def _elevations(self, states: np.ndarray, flow: FlowState | None) -> Floats:
+        """A depth of 0 is the water table."""
+        aquifer, nodes = self.model.aquifer, self.model.meshed.mesh.triangles[states["element"]]
+        tops, layer = aquifer.surfaces[:, :-1], states["layer"][:, None]
+        bottoms = aquifer.surfaces[:, 1:]
+        if flow is not None and (layers := aquifer.network.convertible):
+            tops = tops.copy()
+            tops[:, layers.index] = layers.bottom + flow.saturated
+        weights, depth = states["place"][:, :3], states["place"][:, 3:]
+        levels = (1 - depth) * tops[nodes, layer] + depth * bottoms[nodes, layer]
+        return (weights * levels).sum(axis=1)
+
     def endpoints(self) -> pd.DataFrame:
         release, moving = self.release, self.fate == ""
         out_of_time = np.where(self.particles["time"] >= release.max_time, "max_time", "end of run")
-        tracked = self._table(self.particles, np.arange(len(self.particles)))
+        tracked = self._table(self.particles, np.arange(len(self.particles)), self._z)
         tracked["fate"] = np.where(moving, out_of_time, self.fate)
         x, y = release.points.T
         untracked = {
@@ -82,17 +111,12 @@ class Group:
         return pd.concat([table[~release.inside], tracked]).sort_index()
 
     def paths(self) -> pd.DataFrame:
-        moves, owner = (np.concatenate(parts) for parts in zip(*self._paths, strict=True))
-        return self._table(moves, owner).sort_index(kind="stable")
+        moves = self._paths or [(self.particles[self.drawn], self.drawn, self._z[self.drawn])]
+        return self._table(*map(np.concatenate, zip(*moves, strict=True))).sort_index(kind="stable")
 
-    def _table(self, states: np.ndarray, owner: Integers) -> pd.DataFrame:
-        mesh, surfaces = self.model.meshed.mesh, self.model.aquifer.surfaces
-        nodes, layer = mesh.triangles[states["element"]], states["layer"][:, None]
-        weights, depth = states["place"][:, :3], states["place"][:, 3:]
-        x, y = np.einsum("pc,pcx->xp", weights, mesh.nodes[nodes])
-        z = (
-            weights * ((1 - depth) * surfaces[nodes, layer] + depth * surfaces[nodes, layer + 1])
-        ).sum(axis=1)
+    def _table(self, states: np.ndarray, owner: Integers, z: Floats) -> pd.DataFrame:
+        corners = self.model.meshed.mesh.corners[states["element"]]
+        x, y = np.einsum("pc,pcx->xp", states["place"][:, :3], corners)
         number = np.flatnonzero(self.release.inside)[owner]
         columns = {
             "group": self.release.entry.name,
@@ -102,7 +126,7 @@ class Group:
             "z": z,
         }
         return pd.DataFrame(
-            columns | {"layer": layer[:, 0] + 1, "travel_time": states["time"]}, number
+            columns | {"layer": states["layer"] + 1, "travel_time": states["time"]}, number
         )
 
 
@@ -113,11 +137,8 @@ class Tracker:
         mesh = model.meshed.mesh
         self._recover = FlowRecovery(model, np.arange(len(mesh.triangles)))
         areas = mesh.areas[:, None] * model.files.scale() ** 2
-        self.model, self._volume = (
-            model,
-            areas * model.layers.product(mesh.centroids, "porosity", "thickness"),
-        )
-        self.groups = [Group(model, release, self._volume) for release in model.releases]
+        self.model, self._pores = model, areas * model.layers.stack(mesh.centroids, "porosity")
+        self.groups = [Group(model, release) for release in model.releases]
         self._stored = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._needs_mean = bool(model.source_studies) or not all(g.transient for g in self.groups)
         self._offsets: list[int] = []
@@ -146,7 +167,7 @@ class Tracker:
             flows = self._recover(self._whole.value())
             for group in self.groups:
                 if not group.transient:
-                    group.advance(flows, np.inf)
+                    group.advance(flows, self._volume(flows), np.inf)
             self._write_sources(flows, folder)
         ends = {group.release.entry.name: group.endpoints() for group in self.groups}
         if self.groups:
@@ -157,7 +178,7 @@ class Tracker:
     def _write_sources(self, flows: ElementFlows, folder: Path) -> None:
         if not (studies := self.model.source_studies):
             return
-        tracer = SourceTracer(flows, self._volume, self.model.components)
+        tracer = SourceTracer(flows, self._volume(flows), self.model.components)
         tables, areas = zip(*map(tracer.trace, studies), strict=True)
         write_table(folder / results.SOURCES, pd.concat(tables))
         features = pd.DataFrame(
@@ -167,6 +188,9 @@ class Tracker:
 
     def close(self) -> None:
         self._stored.close()
+
+    def _volume(self, flows: ElementFlows) -> Floats:
+        return self._pores * flows.recovery.thickness(flows.state)
 
     def _backward(self) -> Iterator[tuple[Span, FlowState]]:
         for offset in reversed(self._offsets):
@@ -180,7 +204,7 @@ class Tracker:
         if due:
             flows = self._recover(state)
             for group in due:
-                group.advance(flows, group.time_at_far_end(span))
+                group.advance(flows, self._volume(flows), group.time_at_far_end(span))
 
 
 class _Mean:

@@ -1,25 +1,63 @@
 """The root zone's recharge and pumping, as terms on the cells."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, distinct
+from valleyflow.arrays import Floats, distinct, sum_by
 from valleyflow.boundaries.laws import Flux, Term
 from valleyflow.case.calendar import ALWAYS
 from valleyflow.case.catalogue import look_up, require
 from valleyflow.case.sites import Sites
 from valleyflow.errors import gather_all, under_key
 from valleyflow.model.aquifer import Layers
-from valleyflow.model.layer_split import by_shares
+from valleyflow.model.diversions import joined
+from valleyflow.model.layer_split import by_shares, where_present
 from valleyflow.model.surface import Fields, Surface
 from valleyflow.model.wells import read_wells, well_weights
 from valleyflow.postproc.ledger import PUMPING, RECHARGE
-from valleyflow.rootzone.records import BUDGET_TERMS
+from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
 
-_EXCHANGED = [BUDGET_TERMS.index("recharge"), BUDGET_TERMS.index("pumping")]
+# The depths that the aquifer and the streams need, as sums of terms of the budget.
+_NEEDED = (
+    ("recharge",),
+    ("pumping",),
+    ("runoff", "return_flow", "pond_drainage"),
+    ("surface_water",),
+)
+_SUMS = np.array([np.isin(BUDGET_TERMS, terms) for terms in _NEEDED], float).T
+_PUMPING, _SURFACE, _UNUSED = map(
+    DISTRICT_TERMS.index, ("pumping", "surface_water", "unused_supply")
+)
+
+
+@dataclass(frozen=True)
+class LandStresses:
+    """Mean rates in a step: the terms by component, the districts' budgets, each parcel's runoff.
+
+    `needed` has, for each district and diversion, the share of the water that the land would use.
+    """
+
+    terms: dict[str, list[Term]]
+    districts: Floats
+    runoff: Floats
+    supplied: Floats
+    needed: Floats
+
+    @property
+    def demand(self) -> Floats:
+        """Each district's use of surface water, if its diversions get all that they ask for."""
+        return self.districts[:, _SURFACE]
+
+    def budget(self, shortfall: Floats) -> Floats:
+        """The districts' budgets, with what their diversions lacked pumped instead."""
+        budget, pumped = self.districts.copy(), self.needed @ shortfall
+        budget[:, _PUMPING] += pumped
+        budget[:, _SURFACE] -= pumped
+        budget[:, _UNUSED] -= self.supplied @ shortfall - pumped
+        return budget
 
 
 @dataclass(frozen=True)
@@ -27,7 +65,7 @@ class RootZoneModel:
     """The matrices take a millimetre on each parcel to volumes: at its nodes, or in its well.
 
     `recharged` and `wells` are terms without their flows, and so are those in `pumped`, one for
-    each pumping layer with its shares.
+    each pumping layer with its shares. `supplied` is 1 where a district has a diversion.
     """
 
     fields: Fields
@@ -37,25 +75,60 @@ class RootZoneModel:
     pumped: list[tuple[Term, Floats]]
     in_wells: sparse.csr_array
     wells: Term
+    supplied: Floats
 
-    def stresses(self, start: float, end: float) -> tuple[dict[str, list[Term]], Floats]:
-        """The terms for a step, by component, and the districts' budgets as mean rates."""
+    def stresses(self, start: float, end: float) -> LandStresses:
         if (start, end) == ALWAYS:
             start, end = self.fields.span
-        duration, parcels, districts = (end - start) / self.seconds, np.zeros(1), np.zeros(1)
+        duration, (parcels, districts, supply) = (end - start) / self.seconds, np.zeros((3, 1))
         for year in self.fields.root_zone.years_over(start, end):
             depths, volumes = year.budget(start, end)
-            parcels = parcels + year.forcing.land.cover @ depths[:, _EXCHANGED] / duration
+            needed = np.einsum("ut,tn->un", depths, _SUMS)
+            if self.supplied.any():  # Out of season, a shortfall is pumped where the year's use is.
+                needed[:, 3] += 1e-9 * year.whole[:, _SURFACE]
+            parcels = parcels + year.forcing.land.cover @ needed / duration
             districts = districts + volumes / duration
-        from_wells = self.in_wells @ parcels[:, 1]
-        parcels[self.in_wells.indices, 1] = 0
-        recharge, pumping = (self.on_nodes @ parcels).T
-        pumps = [*((at, -share * pumping) for at, share in self.pumped), (self.wells, -from_wells)]
+            supply = supply + year.forcing.seconds(start, end) @ year.forcing.supply / duration
+        unused = np.divide(
+            districts[:, _UNUSED], supply, out=np.zeros_like(supply), where=supply > 0
+        )
+        needed = self.supplied * (1 - unused[:, None]).clip(0, 1)
+        recharge = Flux(
+            self.recharged.cells, self.on_nodes @ parcels[:, 0], region=self.recharged.region
+        )
+        makeup = self._makeup(parcels[:, 3], needed) if self.supplied.any() else None
         terms: dict[str, list[Term]] = {
-            name: [Flux(at.cells, flow, region=at.region) for at, flow in flows]
-            for name, flows in ((RECHARGE, [(self.recharged, recharge)]), (PUMPING, pumps))
+            RECHARGE: [recharge],
+            PUMPING: self._pumps(parcels[:, 1], makeup),
         }
-        return terms, districts
+        return LandStresses(terms, districts, parcels[:, 2], self.supplied, needed)
+
+    @cached_property
+    def _without_well(self) -> Floats:
+        return np.bincount(self.in_wells.indices, minlength=self.in_wells.shape[1]) == 0
+
+    def _pumps(self, depth: Floats, makeup: sparse.csr_array | None) -> list[Term]:
+        at_nodes = self.on_nodes @ (depth * self._without_well)
+        places = [*(at for at, _ in self.pumped), self.wells]
+        flows = [*(share * at_nodes for _, share in self.pumped), self.in_wells @ depth]
+        makeups = [None] * len(places)
+        if makeup is not None:
+            spread = self.on_nodes @ (makeup * self._without_well[:, None]).tocsr()
+            makeups = [
+                *((spread * s[:, None]).tocsr() for _, s in self.pumped),
+                self.in_wells @ makeup,
+            ]
+        return [
+            Flux(at.cells, -flow, more, region=at.region)
+            for at, flow, more in zip(places, flows, makeups, strict=True)
+        ]
+
+    def _makeup(self, use: Floats, needed: Floats) -> sparse.csr_array:
+        """The depth pumped on each parcel for each unit of each diversion's shortfall."""
+        district = self.fields.land.district[self.fields.parcels.polygon]
+        volume = sum_by(district, use * self.on_nodes.sum(axis=0), len(needed))[district]
+        depth = np.divide(use, volume, out=np.zeros_like(use), where=volume > 0)
+        return (sparse.csr_array(needed)[district] * depth[:, None]).tocsr()
 
 
 def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
@@ -72,13 +145,24 @@ def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
     on_nodes = sparse.csr_array(
         (areas.data * millimetre, (row, parcel)), (len(node), areas.shape[0])
     )
+    weights = np.column_stack([s[node] if len(s) > 1 else s for s in shares.values()])
     pumped = [
-        (Term(node * len(layers) + index, region=region), share[node] if len(share) > 1 else share)
-        for index, share in shares.items()
+        (Term(cells, region=region), share)
+        for cells, share in where_present(layers, list(shares), node, weights, split=True)
     ]
-    recharged = Term(node * len(layers), region=region)
+    recharged = Term(node * len(layers) + layers.nearest_present(node, 0), region=region)
+    supplied = np.arange(len(fields.land.districts))[:, None] == joined(
+        surface.diversions(), "district"
+    )
     return RootZoneModel(
-        fields, units.seconds, on_nodes, recharged, pumped, in_wells * millimetre, wells
+        fields,
+        units.seconds,
+        on_nodes,
+        recharged,
+        pumped,
+        in_wells * millimetre,
+        wells,
+        1.0 * supplied,
     )
 
 

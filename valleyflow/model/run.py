@@ -123,6 +123,7 @@ def _simulate(
         write_water_years(model, stage)
     timings["solve"] = round(timings["solve"] - timings["write"], 3)
     counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
+    counts["cuts"] = simulation.cuts
     return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary
 
 

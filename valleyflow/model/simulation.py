@@ -1,5 +1,6 @@
 """Marching a model through time, period by period."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
@@ -7,19 +8,21 @@ from itertools import pairwise
 import numpy as np
 
 from valleyflow.arrays import Floats
-from valleyflow.boundaries.laws import Flux
-from valleyflow.case.calendar import ALWAYS, iso
+from valleyflow.boundaries.laws import Flux, GeneralHead
+from valleyflow.case.calendar import ALWAYS, Span, iso
 from valleyflow.case.units import FLOW
 from valleyflow.errors import RunError, listing
+from valleyflow.fem.convex import ConvexStep
 from valleyflow.fem.direct import DirectSolver
-from valleyflow.fem.flow import NoSteadyState, NotConverged, Solution, Step
 from valleyflow.fem.linear import LinearSolver
-from valleyflow.model.build import Model, Terms
+from valleyflow.fem.step import NoSteadyState, NotConverged, Solution, Step
+from valleyflow.model.build import Model, Stresses, Terms
 from valleyflow.model.flows import SolvedStep
 from valleyflow.postproc.ledger import Ledger
 
 # Below this many cells x layers x steps, the direct solver is done before Numba has loaded.
 _DIRECT_WORK = 60_000
+_MOST_CUTS, _MOST_CREEPS = 10, 20
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,7 @@ class Simulation:
         self.model = model
         self.method = _choose_method(model)
         self.solver = _make_solver(model, self.method)
-        self.steps = self.iterations = 0
+        self.steps = self.iterations = self.cuts = 0
         self.observed: dict[float, Floats] = {}
         self.watchers: list[Callable[[SolvedStep], None]] = []
         self.head = model.aquifer.initial_head.ravel()
@@ -48,7 +51,7 @@ class Simulation:
     def begin(self) -> Floats:
         """The heads at the start of a transient run."""
         if np.isnan(self.head).any():
-            steady = self._solve(self.model.stresses(*self.model.span)[0], ALWAYS)
+            ((_, steady),) = self._solved(self.model.stresses(*self.model.span), ALWAYS)
             self.head = np.where(np.isnan(self.head), steady.head, self.head)
         self._observe(self.model.span[0])
         return self.head.reshape(self.model.aquifer.network.shape)
@@ -62,36 +65,75 @@ class Simulation:
 
     def _period(self, edges: Floats) -> Period:
         ledger, districts = Ledger(), None
-        for start, end in pairwise(edges):
-            terms, rates = self.model.stresses(start, end)
-            solution = self._solve(terms, (start, end))
-            duration = self._duration(start, end) if self.model.schedule else 1.0
-            ledger.enter({name: len(of) for name, of in terms.items()}, solution, duration)
-            for watcher in self.watchers:
-                watcher(SolvedStep(terms, solution, duration, len(self.model.layers)))
-            if rates is not None:
-                districts = rates * duration + (0 if districts is None else districts)
-            self.head = solution.head
-            self._observe(end)
+        for span in pairwise(edges):
+            stresses = self.model.stresses(*span)
+            counts = {name: len(of) for name, of in stresses.terms.items()}
+            for (start, end), solution in self._solved(stresses, span):
+                duration = self._duration(start, end) if self.model.schedule else 1.0
+                ledger.enter(counts, solution, duration)
+                for watcher in self.watchers:
+                    watcher(SolvedStep(stresses, solution, duration, self.model.aquifer.network))
+                if stresses.land is not None:
+                    volumes = stresses.land.budget(solution.shortfall) * duration
+                    districts = volumes + (0 if districts is None else districts)
+                self.head = solution.head
+                self._observe(end)
         head = self.head.reshape(self.model.aquifer.network.shape)
         return Period(edges[0], edges[-1], head, ledger, districts)
 
-    def _solve(self, terms: Terms, span: tuple[float, float]) -> Solution:
-        model, guess = self.model, self.head
-        if span == ALWAYS:
-            # From the land surface down, Newton's method finds the drains in few iterations.
-            land = np.repeat(model.aquifer.surfaces[:, 0], model.aquifer.network.shape[1])
-            guess = np.where(np.isnan(guess), land, guess)
-        flat = [term for of_boundary in terms.values() for term in of_boundary]
-        step = Step(model.aquifer.network, self.solver, flat, guess, self._duration(*span))
+    def _solved(
+        self, stresses: Stresses, span: Span, cuts: int = 0
+    ) -> Iterator[tuple[Span, Solution]]:
+        """A step, or if it fails its halves, under the same stresses. The caller moves the heads."""
         try:
-            solution = step.solve(
-                guess, model.head_tolerance, model.files.settings.solver.max_iterations
-            )
-        except NotConverged as failure:
-            raise RunError(_not_converged(model, terms, span, failure)) from None
+            if span == ALWAYS:
+                yield span, self._steady(stresses)
+            else:
+                yield span, self._solve(stresses, self.head, self._duration(*span))
         except NoSteadyState as failure:
-            raise RunError(_no_steady_state(model, span, failure)) from None
+            raise RunError(_no_steady_state(self.model, span, failure)) from None
+        except NotConverged as failure:
+            if span == ALWAYS or cuts == _MOST_CUTS:
+                raise RunError(_not_converged(self.model, stresses.terms, span, failure)) from None
+            self.cuts += 1
+            for half in pairwise(np.linspace(*span, 3)):
+                yield from self._solved(stresses, half, cuts + 1)
+
+    def _steady(self, stresses: Stresses) -> Solution:
+        """If Newton's method fails, creep there: tie each head to its last, ever more loosely."""
+        network = self.model.aquifer.network
+        # From the land surface down, Newton's method finds the drains in few iterations.
+        land = np.repeat(self.model.aquifer.surfaces[:, 0], network.shape[1])
+        head = np.where(np.isnan(self.head), land, self.head)
+        with contextlib.suppress(NotConverged):
+            return self._solve(stresses, head, np.inf)
+        areas = np.repeat(self.model.meshed.mesh.lump(), network.shape[1])
+        tie = areas * network.when_full().sum() / areas.sum()
+        for _ in range(_MOST_CREEPS):
+            self.cuts += 1
+            anchor = {"": [GeneralHead(np.arange(len(head)), tie, head)]}
+            try:
+                head = self._solve(
+                    stresses._replace(terms=stresses.terms | anchor), head, np.inf
+                ).head
+                tie = tie / 4
+            except NotConverged:
+                tie = tie * 8
+        return self._solve(stresses, head, np.inf)
+
+    def _solve(self, stresses: Stresses, start: Floats, duration: float) -> Solution:
+        model, network = self.model, self.model.aquifer.network
+        terms = [term for of_boundary in stresses.terms.values() for term in of_boundary]
+        step: Step
+        if network.convertible is None and stresses.streams is None:
+            step = ConvexStep(network, self.solver, terms, start, duration)
+        else:
+            from valleyflow.fem.coupled import CoupledStep  # It loads Numba.
+
+            step = CoupledStep(network, self.solver, terms, start, duration, stresses.streams)
+        solution = step.solve(
+            start, model.head_tolerance, model.files.settings.solver.max_iterations
+        )
         self.steps += 1
         self.iterations += solution.iterations
         return solution
@@ -120,15 +162,13 @@ def _make_solver(model: Model, method: str) -> LinearSolver:
     return MultigridSolver(model.aquifer.network)
 
 
-def _when(span: tuple[float, float]) -> str:
+def _when(span: Span) -> str:
     return (
         "the steady state" if span == ALWAYS else f"the step from {iso(span[0])} to {iso(span[1])}"
     )
 
 
-def _not_converged(
-    model: Model, terms: Terms, span: tuple[float, float], failure: NotConverged
-) -> str:
+def _not_converged(model: Model, terms: Terms, span: Span, failure: NotConverged) -> str:
     nodes, layers = model.meshed.mesh.nodes, model.aquifer.network.shape[1]
 
     def distance(name: str) -> float:
@@ -139,17 +179,20 @@ def _not_converged(
     suspects = [name for name, of in terms.items() if not isinstance(of[0], Flux)] or list(terms)
     distances = {name: distance(name) for name in suspects}
     nearest = [name for name in suspects if distances[name] == min(distances.values())]
+    tried = (
+        "even by way of a transient" if span == ALWAYS else f"after halving it {_MOST_CUTS} times"
+    )
     return (
-        f"The heads did not converge in {_when(span)}. After "
-        f"{model.files.settings.solver.max_iterations} iterations the largest change was still "
+        f"The heads did not converge in {_when(span)}, {tried}. After "
+        f"{failure.iterations} iterations the largest change was still "
         f"{abs(failure.change):.3g} {model.files.units().length}, "
         f"at {model.describe(failure.cell)}. "
         f"The nearest boundary is {listing(nearest) or 'none'}. Look for extreme values there, "
-        "or raise solver.max_iterations or time.steps."
+        "or raise solver.max_iterations."
     )
 
 
-def _no_steady_state(model: Model, span: tuple[float, float], failure: NoSteadyState) -> str:
+def _no_steady_state(model: Model, span: Span, failure: NoSteadyState) -> str:
     rate = f"{abs(failure.excess):,.6g} {model.files.units().spell(FLOW)}"
     names = listing((boundary.name for boundary in model.boundaries), 12)
     drift = f"gains {rate} however high" if failure.excess > 0 else f"loses {rate} however low"

@@ -17,10 +17,11 @@ from valleyflow.case.parameters import Parameter, Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY
 from valleyflow.case.values import zones_of
-from valleyflow.errors import InputError, gather, gather_all, listing, once, under_key
+from valleyflow.errors import Fault, InputError, gather, gather_all, listing, once, under_key
 from valleyflow.model.channels import build_conveyance, read_channels
 from valleyflow.model.context import Context
 from valleyflow.model.crops import CropTables
+from valleyflow.model.diversions import districts_on_demand, joined, read_diversions, supplies_of
 from valleyflow.model.drivers import Drivers, Supplies
 from valleyflow.model.land import GROUNDWATER, MIXED, SURFACE, Land, read_land
 from valleyflow.model.parcels import Parcels, cut_parcels
@@ -65,6 +66,7 @@ class Surface:
         self.land = once(partial(read_land, self.files, self.settings, self.tables))
         land = self.land if context.settings.rootzone else None
         self._channels = once(partial(read_channels, context, land))
+        self.diversions = once(partial(read_diversions, context, land))
         self._given_supplies, self._land_units = once(self._read_supplies), once(self._units)
         self.conveyance = once(lambda: build_conveyance(context, self._channels(), self._span()))
         self.fields = once(self._fields)
@@ -89,7 +91,7 @@ class Surface:
             reference_et=reference_et,
             et_factor=product(*factors),
             stations=len(stations),
-            supplies=supplies + self.conveyance().deliveries,
+            supplies=self._all_supplies(supplies),
             calendar_of=tables.by_water_year(range(first, last + 1), self.land().crops).__getitem__,
             land_of=land_of,
             by_day=by_day,
@@ -103,6 +105,18 @@ class Surface:
             root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
         )
 
+    def _all_supplies(self, given: Supplies) -> Supplies:
+        supplies = given + self.conveyance().deliveries + supplies_of(self.diversions())
+        for districts, field in supplies:
+            flowing = districts[np.broadcast_to(field.mean(*self._span()), len(districts)) > 0]
+            if len(twice := np.intersect1d(flowing, districts_on_demand(self.diversions()))):
+                message = (
+                    f"'{self.land().districts[twice[0]]}' has another supply, so its diversion "
+                    "cannot follow its demand. Give the diversion a rate."
+                )
+                raise InputError(Fault(message, "diversion"))
+        return supplies
+
     def _weather(self) -> list[Field]:
         stations = self._land_units()[2]
         return [stations.sample(self._parameters()[key].value) for key in _WEATHER]
@@ -113,7 +127,8 @@ class Surface:
             return schedule.span
         fields = [field for reach in self._channels().values() for field in reach.values.values()]
         if self.context.settings.rootzone:
-            fields += [*self._weather(), *(field for _, field in self._given_supplies())]
+            supplies = self._given_supplies() + supplies_of(self.diversions())
+            fields += [*self._weather(), *(field for _, field in supplies)]
         with under_key("rootzone" if self.context.settings.rootzone else "channel"):
             return common_record([Static(0), *fields])
 
@@ -172,12 +187,15 @@ class Surface:
         units_by_year = np.split(unit, np.cumsum([cover.nnz for cover in covers.values()]))
         years, area = list(covers), parcels.area * (0.001 / self.files.units().metres)
 
+        districts = len(land.districts)
+        on_demand = np.isin(np.arange(districts), districts_on_demand(self.diversions()))
+
         @lru_cache(maxsize=1)
         def of_entry(index: int) -> LandUnits:
             cover = covers[years[index]]
             places = cover.coords[0], units_by_year[index]
             shares = sparse.csr_array((cover.data, places), (len(area), len(crop)))
-            return LandUnits(column, ground, district, served, len(land.districts), area, shares)
+            return LandUnits(column, ground, district, served, districts, area, shares, on_demand)
 
         def land_of(year: int) -> LandUnits:
             return of_entry(max(int(np.searchsorted(years, year, "right")) - 1, 0))
@@ -199,18 +217,17 @@ class Surface:
         )
 
     def _read_supplies(self) -> Supplies:
-        """The supply that the case gives, beside any from channels."""
+        """The supply that the case gives, beside any from channels and diversions."""
         land, given = self.land(), self.settings.supply
-        has_channel = np.isin(
-            land.district, [r.district for r in self._channels().values() if r.district is not None]
-        )
+        ends = [r.district for r in self._channels().values() if r.district is not None]
+        has_channel = np.isin(land.district, np.r_[ends, joined(self.diversions(), "district")])
         if given is None:
             lacking = land.irrigated & np.isin(land.source, (SURFACE, MIXED)) & ~has_channel
             with under_key("rootzone.supply"):
                 if names := [land.districts[d] for d in np.unique(land.district[lacking])]:
                     raise InputError(
                         f"missing, but land in {listing(names)} takes surface water. "
-                        "Give the deliveries, or 0, or a channel to each."
+                        "Give the deliveries, or 0, or a channel or a diversion to each."
                     )
             return []
         supply = self.context.parameter(given, "rootzone.supply", Rule(FLOW, least=0))

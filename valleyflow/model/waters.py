@@ -1,4 +1,4 @@
-"""What a run records of its rivers and wadis: their stages, and their exchange with the aquifer."""
+"""What a run records of its rivers, wadis and streams: their stages, and their exchange with the aquifer."""
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from valleyflow.case.features import LINE
 from valleyflow.mesh.planar import regroup, simple_parts
 from valleyflow.model.boundaries import Boundary
 from valleyflow.model.build import Model
+from valleyflow.model.flows import SolvedStep
 from valleyflow.model.simulation import Period
 from valleyflow.postproc.stages import Course
 
 
 class Water:
-    """One river or wadi. Features with the same name are one reach."""
+    """One river, wadi or stream. Features with the same name are one reach."""
 
     def __init__(self, model: Model, boundary: Boundary) -> None:
         self.boundary, node = boundary, boundary.placement.node
@@ -33,13 +34,23 @@ class Water:
         ground, distance = model.aquifer.surfaces[node, 0], along * model.files.scale()
         self.course = Course(points, ground, distance, reach, np.asarray(names, object))
         self._volumes, self._duration = np.zeros((2, len(node))), 0.0
+        self._stations = model.streams.stations_of(boundary) if model.streams else np.empty(0, int)
+        self._wet_stage, self._wet_time = np.zeros((2, len(self._stations)))
 
-    def add(self, flow: Floats, duration: float) -> None:
-        self._volumes += np.maximum([flow, -flow], 0) * duration
-        self._duration += duration
+    def add(self, step: SolvedStep, flows: list[Floats]) -> None:
+        """`flows` are those of each of the boundary's terms."""
+        self._volumes += sum(np.maximum([flow, -flow], 0) for flow in flows) * step.duration
+        self._duration += step.duration
+        if step.stresses.streams and step.solution.routed:
+            depth = step.solution.routed.depth[self._stations]
+            stage = step.stresses.streams.channel.bed[self._stations] + depth
+            self._wet_time += (depth > 0) * step.duration
+            self._wet_stage += (depth > 0) * step.duration * stage
 
     def stage(self, period: Period) -> Floats:
         """The mean stage over the wet part of a period."""
+        if len(self._stations):
+            return self._wet_stage / np.where(self._wet_time > 0, self._wet_time, np.nan)
         fields = self.boundary.parts[0].fields
         gaining, stage = (fields[k].mean(period.start, period.end) for k in ("gaining", "stage"))
         return np.where(gaining > 0, stage, np.nan)
@@ -50,5 +61,5 @@ class Water:
         rates, used = (self._volumes[0] - self._volumes[1]) / self._duration, np.unique(reach)
         sums = (sum_by(reach, volumes, len(names))[used].tolist() for volumes in self._volumes)
         rows = list(zip(names[used], *sums, strict=True))
-        self._volumes[:], self._duration = 0, 0.0
+        self._volumes[:] = self._wet_stage[:] = self._wet_time[:] = self._duration = 0.0
         return rates, rows

@@ -6,6 +6,7 @@ half edges that meet at the node. Going round the node gives those flows up to a
 outline fixes, or else the least departure from the elements' own gradients.
 """
 
+import operator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,13 +16,16 @@ from scipy import sparse
 from valleyflow.arrays import Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
 
+# The share of its thickness that stands for the water in a dry layer.
+DRY = 1e-6
+
 
 @dataclass(frozen=True)
 class Route:
     """How a component's flow at the nodes reaches the elements.
 
     `side` takes it to the corners whose first and then whose second edges are on the outline.
-    The share `inner` of each node's flow is left, and in layer 1 may pass `through_top`.
+    The share `inner` of each node's flow is left, and in the highest layer may pass `through_top`.
     `to_elements` takes it to the elements by whichever way.
     """
 
@@ -31,11 +35,26 @@ class Route:
     to_elements: sparse.csr_array
 
 
+@dataclass(frozen=True)
+class Prisms:
+    """The elements' layers: their conductivity and full thickness, and which are `convertible`.
+
+    `edge` numbers the edge across from each corner as a FlowState does. `first` is the highest
+    layer that is present at each node.
+    """
+
+    conductivity: Floats
+    thickness: Floats
+    convertible: Integers
+    edge: Integers
+    first: Integers
+
+
 class Recovery:
     """Corner 3 t + k is corner k of triangle t. Its first edge leads to corner k + 1."""
 
-    def __init__(self, mesh: TriangleMesh, transmissivity: Floats) -> None:
-        self.mesh, self.transmissivity = mesh, transmissivity
+    def __init__(self, mesh: TriangleMesh, prisms: Prisms) -> None:
+        self.mesh, self.prisms = mesh, prisms
         self.node = mesh.triangles.ravel()
         self._cotangents = 0.5 / np.tan(mesh.angles)
         share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[self.node]
@@ -87,7 +106,15 @@ class Recovery:
         anyhow = self.to_corners @ sparse.diags_array(inner) + side[:half] + side[half:]
         return Route(side, inner, through_top, self.of_corners @ anyhow)
 
-    def edge_flows(self, head: Floats, sources: Floats, sides: Floats) -> Floats:
+    def thickness(self, state: "FlowState") -> Floats:
+        """The saturated thickness of each element's layers. A dry one keeps a trace."""
+        thickness, index = self.prisms.thickness.copy(), self.prisms.convertible
+        if len(index):
+            wet = state.saturated[self.mesh.triangles].mean(axis=1)
+            thickness[:, index] = np.maximum(wet, DRY * thickness[:, index])
+        return thickness
+
+    def edge_flows(self, state: "FlowState", sources: Floats, sides: Floats) -> Floats:
         """The flow out of each element across the edge that faces each corner, by layer.
 
         `sources` is the inflow at the nodes, and `sides` that through the outline, as `Route.side`
@@ -95,7 +122,7 @@ class Recovery:
         """
         rounds, before, fan = self._rounds
         corners = np.arange(len(self.node))
-        galerkin, (first_side, second_side) = self._galerkin(head), np.split(sides, 2)
+        galerkin, (first_side, second_side) = self._galerkin(state), np.split(sides, 2)
         left = self.to_corners @ sources + first_side + second_side - galerkin
         # The solver's residual is spread over the fan, so that its flows close exactly.
         by_fan = sparse.csr_array((np.ones(len(fan)), (fan, corners)))
@@ -104,7 +131,7 @@ class Recovery:
         for corner in rounds[1:]:
             leaving[corner] += leaving[before[corner]]
         entering = leaving - left
-        weight = 1 / np.repeat(self.transmissivity, 3, axis=0)
+        weight = 1 / np.repeat(self.prisms.conductivity * self.thickness(state), 3, axis=0)
         misfit = galerkin[_turned(corners, 1)] - leaving - galerkin[_turned(corners, 2)] - entering
         closed = (before[rounds[0]] >= 0)[:, None]
         circling = (closed * (by_fan @ (weight * misfit)) / (by_fan @ (2 * weight)))[fan]
@@ -113,13 +140,18 @@ class Recovery:
         # Rounding must not open the outline, or let two elements disagree about an edge.
         outline = -(first_side[_turned(corners, 1)] + second_side[_turned(corners, 2)])
         flows = np.where((self.across < 0)[:, None], outline, (flows - flows[self.across]) / 2)
-        return flows.reshape(-1, 3, head.shape[1])
+        return flows.reshape(-1, 3, sources.shape[1])
 
-    def _galerkin(self, head: Floats) -> Floats:
+    def _galerkin(self, state: "FlowState") -> Floats:
         """Each element's stiffness times its heads. It is half the flow across the facing edge."""
-        at = head[self.mesh.triangles]
-        along = (at[:, [1, 2, 0]] - at[:, [2, 0, 1]]) * self._cotangents[..., None]
-        rows = (along[:, [2, 0, 1]] - along[:, [1, 2, 0]]) * self.transmissivity[:, None]
+        prisms, triangles = self.prisms, self.mesh.triangles
+        at = state.head[triangles]
+        along = (at[:, [1, 2, 0]] - at[:, [2, 0, 1]]) * prisms.thickness[:, None]
+        if len(prisms.convertible):
+            way = np.sign(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]])
+            along[..., prisms.convertible] = state.drops[prisms.edge] * way[..., None]
+        along *= self._cotangents[..., None]
+        rows = (along[:, [2, 0, 1]] - along[:, [1, 2, 0]]) * prisms.conductivity[:, None]
         return rows.reshape(len(self.node), -1)
 
 
@@ -129,16 +161,22 @@ def _turned(corner: Integers, by: int) -> Integers:
 
 @dataclass(frozen=True)
 class FlowState:
-    """Heads, and each component's net inflow: a row for each, and a column for each cell."""
+    """Heads, and each component's net inflow: a row for each, and a column for each cell.
+
+    In each convertible layer, `drops` is the thickness times the drop in head along each edge, from
+    its higher-numbered node, and `saturated` the thickness at each node.
+    """
 
     head: Floats
     flows: sparse.csr_array
+    drops: Floats
+    saturated: Floats
 
     def __add__(self, other: "FlowState") -> "FlowState":
-        return FlowState(self.head + other.head, self.flows + other.flows)
+        return FlowState(*map(operator.add, vars(self).values(), vars(other).values()))
 
     def __mul__(self, weight: float) -> "FlowState":
-        return FlowState(self.head * weight, self.flows * weight)
+        return FlowState(*(part * weight for part in vars(self).values()))
 
     def of(self, component: int) -> Floats:
         return self.flows[[component]].toarray().reshape(self.head.shape)
@@ -165,10 +203,10 @@ class ElementFlows:
             if route.side.nnz:
                 sides += route.side @ flow
             top, within = self._split(route, flow)
-            downward[:, 0] += top
+            downward += top[:, None] * (np.arange(layers + 1) <= recovery.prisms.first[:, None])
             given, taken = given + np.maximum(within, 0), taken + np.maximum(-within, 0)
         sources = -np.diff(downward, axis=1) + given - taken + state.of(len(routes) - 1)
-        self.outward = recovery.edge_flows(state.head, sources, sides)
+        self.outward = recovery.edge_flows(state, sources, sides)
         self.downward, self.given, self.taken = (
             recovery.to_elements @ a for a in (downward, given, taken)
         )
@@ -187,9 +225,8 @@ class ElementFlows:
         faces[:, 0, 3], faces[..., 4] = (self.recovery.to_elements @ a for a in (top, within))
         return faces
 
-    @staticmethod
-    def _split(route: Route, flow: Floats) -> tuple[Floats, Floats]:
-        within = flow * route.inner[:, None]
-        top = within[:, 0] * route.through_top
-        within[:, 0] -= top
+    def _split(self, route: Route, flow: Floats) -> tuple[Floats, Floats]:
+        within, highest = flow * route.inner[:, None], self.recovery.prisms.first
+        top = within[np.arange(len(flow)), highest] * route.through_top
+        within[np.arange(len(flow)), highest] -= top
         return top, within

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from valleyflow.arrays import Floats
-from valleyflow.fem.flow import Solution
+from valleyflow.fem.step import Solution
 
 STORAGE, RECHARGE, PUMPING = RESERVED_NAMES = "storage", "rootzone recharge", "rootzone pumping"
 STORAGE_CHANGE = "storage change"

@@ -24,11 +24,15 @@ HYDROGRAPHS, RESIDUALS = "hydrographs.csv", "residuals.csv"
 ZONE_BUDGET, REACH_BUDGET = "zone_budget.csv", "reach_budget.csv"
 ENDPOINTS, PATHLINES = "endpoints.csv", "pathlines.csv"
 SOURCES, ZONES, CONTRIBUTING_AREAS = "sources.csv", "zones.geojson", "contributing_areas.geojson"
+STREAMFLOW, DIVERSION_BUDGET = "streamflow.csv", "diversion_budget.csv"
+GAUGE_FLOWS, SHORTFALLS = "gauge_flows.csv", "shortfalls.csv"
+STREAM_TERMS = ("outflow", "inflow", "upstream", "runoff", "from_aquifer", "to_aquifer", "diverted")
 PAGE = "report.html"
 _BUDGETS = (BUDGET, ZONE_BUDGET, REACH_BUDGET)
 FILE_NAMES = (
     *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS, PAGE),
     *(SOURCES, ZONES, CONTRIBUTING_AREAS, ENDPOINTS, PATHLINES, *_BUDGETS),
+    *(STREAMFLOW, DIVERSION_BUDGET, GAUGE_FLOWS, SHORTFALLS),
     *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
 )
 
@@ -83,7 +87,23 @@ class Results:
 
     @property
     def reach_budget(self) -> pd.DataFrame:
-        return read_result_table(self._path(REACH_BUDGET, "a river or wadi"))
+        return read_result_table(self._path(REACH_BUDGET, "a river, wadi or stream"))
+
+    @property
+    def streamflow(self) -> pd.DataFrame:
+        return read_result_table(self._path(STREAMFLOW, "a stream"))
+
+    @property
+    def diversion_budget(self) -> pd.DataFrame:
+        return read_result_table(self._path(DIVERSION_BUDGET, "a [[diversion]]"))
+
+    @property
+    def gauge_flows(self) -> pd.DataFrame:
+        return read_result_table(self._path(GAUGE_FLOWS, "observations.gauges"))
+
+    @property
+    def shortfalls(self) -> pd.DataFrame:
+        return read_result_table(self._path(SHORTFALLS, "a convertible layer"))
 
     @property
     def endpoints(self) -> pd.DataFrame:

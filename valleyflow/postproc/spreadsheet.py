@@ -11,8 +11,19 @@ import pandas as pd
 from valleyflow.case.calendar import instants, iso
 
 _LIKE_A_FORMULA = r"'*[=+\-@\t\r]"
-_NAMES = ("name", "component", "district", "channel", "zoning", "zone", "boundary", "group", "fate")
-_MAY_BE_BLANK = ("z", "time_p10", "time_p50", "time_p90")
+_NAMES = (
+    "name",
+    "component",
+    "district",
+    "channel",
+    "zoning",
+    "zone",
+    "boundary",
+    "group",
+    "fate",
+    "diversion",
+)
+_MAY_BE_BLANK = ("z", "measured", "time_p10", "time_p50", "time_p90")
 _DATES = ("date", "start", "end")
 
 

@@ -15,6 +15,7 @@ class LandUnits:
 
     `cover` has the share of each piece of land that is in each unit, in one water year. An area
     here is the volume that one millimetre makes on it. Canals can reach land that is `served`.
+    A district that is `on_demand` gets all the surface water that it needs.
     """
 
     column: Integers
@@ -24,6 +25,7 @@ class LandUnits:
     districts: int
     piece_area: Floats
     cover: sparse.csr_array
+    on_demand: Booleans
 
     @cached_property
     def area(self) -> Floats:
@@ -42,7 +44,8 @@ class LandUnits:
         is pumped: SACFEM2013's equations 10 and 11, and equations 16 to 18 of Ruud and others.
         """
         wanted = self.to_districts @ (demand * self.served)
-        met = np.divide(supply, wanted, out=np.ones_like(supply), where=wanted > supply)
+        short = (wanted > supply) & ~self.on_demand
+        met = np.divide(supply, wanted, out=np.ones_like(supply), where=short)
         return met[self.district] * self.served, np.maximum(supply - wanted, 0)
 
     def carried_over(self, before: "LandUnits", depth: Floats) -> Floats:

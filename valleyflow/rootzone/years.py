@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +51,11 @@ class Year:
     pumping: Floats
     recharge: Floats
     unused: Floats
+
+    @cached_property
+    def whole(self) -> Floats:
+        """The depths of the BUDGET_TERMS on each unit over the year."""
+        return self.budget(*self.forcing.span)[0]
 
     def budget(self, start: float, end: float) -> tuple[Floats, Floats]:
         """The depths of the BUDGET_TERMS on each unit, and the volumes in each district."""

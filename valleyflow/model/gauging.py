@@ -1,0 +1,50 @@
+"""Stream gauges, and the flows measured at them."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from valleyflow.arrays import Floats
+from valleyflow.case.catalogue import distinct_names, look_up
+from valleyflow.case.features import POINT
+from valleyflow.case.fields import Field
+from valleyflow.case.records import column_in
+from valleyflow.case.series import Timeline
+from valleyflow.case.sites import Sites
+from valleyflow.case.tables import Table
+from valleyflow.case.units import FLOW
+from valleyflow.errors import under_key
+from valleyflow.model.context import Context
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """`measured` has the record of each gauge that has one, by its number. Gaps are blank."""
+
+    names: list[str]
+    points: Floats
+    measured: dict[int, Field]
+
+
+def read_gauges(context: Context) -> Gauges | None:
+    settings = context.settings.observations
+    if settings is None or (settings.gauges is None and settings.flows is None):
+        return None
+    with under_key("observations.gauges"):
+        features = context.files.features(settings.gauges).require(POINT)
+        names = distinct_names(features.table, "name")
+    if settings.flows is None:
+        return Gauges(names, Sites.of(features).points, {})
+    with under_key("observations.flows"):
+        table = context.files.table(settings.flows)
+        where = partial(table.place, column="name")
+        gauge = look_up(table.labels("name"), names, where, f"in {features.table.name}")
+        records = {n: _record(context, table.take(np.flatnonzero(gauge == n))) for n in set(gauge)}
+    return Gauges(names, Sites.of(features).points, records)
+
+
+def _record(context: Context, table: Table) -> Field:
+    flows = column_in(context.files.units(), table, "flow", FLOW)[:, None]
+    timeline = Timeline.of(table, context.reader.span, filled=True)
+    return timeline.field(["flow"], flows, np.zeros(1, int), [None])
