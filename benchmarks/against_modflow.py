@@ -24,7 +24,7 @@ from common import make_valley, report_of, timed, valleyflow, warm_up
 TOLERANCE = 1e-4
 # Inner iterations allowed, and relaxation. More fill than ILU(0) is many times slower.
 SETTINGS = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
-VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast")
+VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast", "convertible")
 
 
 def layer(thickness: float, kh: str, top: bool, kv: str = "kh / 500") -> str:
@@ -55,6 +55,8 @@ def write_variant(case: Path, variant: str) -> None:
         count = int(variant.removesuffix("-layer"))
         layers = [layer(575 / count, f"kh{k % 7 + 1}.tif", k == 0) for k in range(count)]
         text = with_layers(text, layers, [2, 3, 4][: max(count - 1, 0)] or [1])
+    elif variant == "convertible":
+        text = text.replace("storativity = 0.12", 'type = "convertible"\nsy = 0.12\nss = 6.5e-5')
     elif variant == "contrast":
         layers = [
             layer(b, stretch_raster(case, k), k == 1)
@@ -68,10 +70,11 @@ def write_variant(case: Path, variant: str) -> None:
 def set_solver(folder: Path, settings: tuple[int, float]) -> None:
     """Only the head tolerance binds MODFLOW. valleyflow must also close its budget."""
     inner, relaxation = settings
+    method = "BICGSTAB" if "NEWTON" in (folder / "model.nam").read_text() else "CG"
     (folder / "model.ims").write_text(
         f"BEGIN NONLINEAR\nOUTER_DVCLOSE {TOLERANCE}\nOUTER_MAXIMUM 2000\nEND NONLINEAR\n"
         f"BEGIN LINEAR\nINNER_MAXIMUM {inner}\nINNER_DVCLOSE {TOLERANCE}\nINNER_RCLOSE 1e9\n"
-        f"LINEAR_ACCELERATION CG\nRELAXATION_FACTOR {relaxation}\nEND LINEAR\n"
+        f"LINEAR_ACCELERATION {method}\nRELAXATION_FACTOR {relaxation}\nEND LINEAR\n"
     )
 
 

@@ -56,6 +56,8 @@ DISTRICTS = {
 }
 OUTLET = 30
 METHODS = ("flood", "wheel_line", "center_pivot")
+# Land that has no well is watered only while the creeks usually run.
+DITCH_ONLY, LAST_DITCH_MONTH = " from ditch", 7
 WILTING_POINT, PORE_SIZE_INDEX = 0.1, 0.2
 # Field capacity is taken to be where drainage has slowed to this many metres a day.
 DRAINAGE_AT_CAPACITY = 1e-4
@@ -101,7 +103,9 @@ def write_inflows(data: Path, folder: Path) -> None:
     diversions = pd.DataFrame(shapely.get_coordinates(points), columns=["x", "y"])
     diversions.assign(name=names, district=names).to_csv(folder / "diversions.csv", index=False)
     x, y = streams.geometry[OUTLET].coords[-1]
-    pd.DataFrame({"name": ["Fort Jones"], "x": x, "y": y}).to_csv(folder / "gauges.csv", index=False)
+    pd.DataFrame({"name": ["Fort Jones"], "x": x, "y": y}).to_csv(
+        folder / "gauges.csv", index=False
+    )
 
     front = pd.read_csv(data / "mountain_front_points.csv").groupby("catchment")[["x", "y"]]
     rows = [(f"catchment_{n}", shapely.multipoints(points.to_numpy())) for n, points in front]
@@ -129,9 +133,11 @@ def write_land(data: Path, folder: Path) -> None:
     codes = pd.read_csv(data / "land_use_by_year.csv", index_col="field").loc[fields.index]
     method = fields.irrigation.where(fields.irrigation.isin(METHODS), "wheel_line")
     dry = fields.water_source.isin(["dry", "subirrigated"]) | (fields.irrigation == "none")
+    ditch_only = fields.water_source == "surface"
     for year, code in codes.items():
         converted = fields.pivot_since.between(1, int(year))
-        watering = " " + method.mask(converted, "center_pivot").mask(dry, "dry")
+        watering = method.mask(converted, "center_pivot")
+        watering = " " + watering.mask(ditch_only, watering + DITCH_ONLY).mask(dry, "dry")
         codes[year] = code.map(crops.land_use) + watering.where(code.map(crops.irrigated), "")
     codes.rename_axis("name").to_csv(folder / "land_use.csv")
 
@@ -161,7 +167,10 @@ def write_crops(data: Path, folder: Path) -> None:
             "irrigate": (in_season.groupby(days.month).mean() > 0.5).astype(int),
         }
         for method in (*METHODS, "dry") if crop.irrigated else ("",):
-            name, efficiency = f"{crop.land_use} {method}".strip(), getattr(crop, f"eff_{method}", 1)
+            name, efficiency = (
+                f"{crop.land_use} {method}".strip(),
+                getattr(crop, f"eff_{method}", 1),
+            )
             row = {
                 "crop": name,
                 "kind": "crop" if method in METHODS else "native",
@@ -171,6 +180,10 @@ def write_crops(data: Path, folder: Path) -> None:
             }
             crops.append(row)
             calendars.append(pd.DataFrame(calendar).rename_axis("month").assign(crop=name))
+            if method in METHODS:
+                crops.append(row | {"crop": name + DITCH_ONLY})
+                season = calendar["irrigate"] * (kc.index <= LAST_DITCH_MONTH)
+                calendars.append(calendars[-1].assign(crop=name + DITCH_ONLY, irrigate=season))
     pd.DataFrame(crops).to_csv(folder / "crops.csv", index=False)
     pd.concat(calendars).to_csv(folder / "calendar.csv")
 
@@ -179,7 +192,9 @@ def write_wells(data: Path, folder: Path) -> None:
     for name in ("irrigation_wells.csv", "observation_wells.csv"):
         wells = pd.read_csv(data / name).rename(columns={"well": "name"})
         wells[["name", "x", "y", "layer"]].to_csv(folder / name, index=False)
-    heads = pd.read_csv(data / "observed_heads.csv").rename(columns={"well": "name", "head_m": "head"})
+    heads = pd.read_csv(data / "observed_heads.csv").rename(
+        columns={"well": "name", "head_m": "head"}
+    )
     heads[["name", "date", "head"]].to_csv(folder / "measured_heads.csv", index=False)
     gauge = pd.read_csv(data / "gauge_fort_jones_daily.csv")
     flows = {"name": "Fort Jones", "date": gauge.date, "flow [m3/s]": gauge.flow_m3_per_s}

@@ -13,6 +13,9 @@ from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
 
+# The share of a convertible layer, at its bottom, within which withdrawals are cut back.
+CUTBACK = 0.05
+
 
 class Ramp(NamedTuple):
     """The heads between which a flow changes, and by how much for each unit of head."""

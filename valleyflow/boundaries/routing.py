@@ -1,6 +1,6 @@
 """Streams as chains of stations, each of which takes something from the flow or adds to it.
 
-A station is a reach of bed on one node, a diversion, or a mere point where water joins or is counted.
+A station is a reach of bed on one node, a diversion, or a point where water joins or is counted.
 They are listed so that water only ever goes on to a later one.
 """
 
@@ -12,6 +12,7 @@ from numba import njit
 from valleyflow.arrays import Floats, Integers
 
 compiled = njit(cache=True, error_model="numpy")
+inner = njit(cache=True, error_model="numpy", _nrt=False)
 
 
 class Stations(NamedTuple):
@@ -46,7 +47,7 @@ class Channel(NamedTuple):
 
 
 class Routed(NamedTuple):
-    """At each station: the flow that leaves it, its `loss` to the aquifer or a diversion, the depth.
+    """At each station: the flow that leaves, its `loss` to the aquifer or a diversion, and depth.
 
     The loss falls by `slope` with the head, and takes the share `uptake` of any more flow.
     """
@@ -58,7 +59,7 @@ class Routed(NamedTuple):
     uptake: Floats
 
 
-@compiled
+@inner
 def _depth(stations: Stations, channel: Channel, k: int, flow: float) -> tuple[float, float]:
     """The depth at a flow, and its derivative. A rating is extended by its last slope."""
     if flow <= 0:
@@ -74,33 +75,33 @@ def _depth(stations: Stations, channel: Channel, k: int, flow: float) -> tuple[f
     return curves[row, 1] + slope * (flow - curves[row, 0]), slope
 
 
-@compiled
+@inner
 def _exchange(
     stations: Stations, channel: Channel, k: int, arriving: float, head: float, give: float
 ) -> tuple[float, float, float, float]:
-    """The loss x = C (bed + depth(arriving - x / 2) - max(head + give x, floor)), at most all.
+    """The loss x = C (depth(arriving - x / 2) - max(head + give x, floor)), at most all.
 
-    Also returns the depth, the slope and the uptake.
+    Levels are taken from the bed. Also returns the depth, the slope and the uptake.
     """
-    conductance, bed, floor = channel.conductance[k], channel.bed[k], channel.floor[k]
-    low, high = min(conductance * (bed - max(head, floor)), 0.0), arriving
+    conductance, floor = channel.conductance[k], channel.floor[k] - channel.bed[k]
+    low, high = min(-conductance * max(head, floor), 0.0), arriving
     loss = high
     for attempt in range(100):
         depth, rise = _depth(stations, channel, k, arriving - loss / 2)
         level = head + give * loss
-        excess = loss - conductance * (bed + depth - max(level, floor))
+        excess = loss - conductance * (depth - max(level, floor))
         if attempt == 0 and excess <= 0:
             return arriving, depth, 0.0, 1.0
         low, high = (low, loss) if excess > 0 else (loss, high)
         change = excess / (1 + conductance * (rise / 2 + give * (level >= floor)))
-        if abs(change) <= 1e-13 * (arriving + abs(loss)):
+        if abs(change) <= 1e-12 * (arriving + abs(loss)):
             break
         loss = loss - change if low <= loss - change <= high else (low + high) / 2
     damped = conductance / (1 + conductance * rise / 2)
     return loss, depth, damped * (level >= floor), damped * rise
 
 
-@compiled
+@inner
 def _pass_on(stations: Stations, k: int, loss: float, flow: Floats) -> None:
     flow[k] -= loss
     if stations.below[k] >= 0:
@@ -121,11 +122,11 @@ def route(
     flow, (loss, depth, slope, uptake) = channel.inflow.copy(), np.zeros((4, len(expected)))
     for k, cell in enumerate(channel.cell):
         if channel.conductance[k] > 0:
-            unfed = head[cell] - give[k] * expected[k]
+            unfed = head[cell] - channel.bed[k] - give[k] * expected[k]
             loss[k], depth[k], slope[k], uptake[k] = _exchange(
                 stations, channel, k, flow[k], unfed, give[k]
             )
-            head[cell] = unfed + give[k] * loss[k]
+            head[cell] += give[k] * (loss[k] - expected[k])
         else:
             spare = flow[k] - channel.reserve[k]
             loss[k] = min(max(spare, 0.0), channel.request[k])

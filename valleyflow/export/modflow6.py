@@ -1,11 +1,13 @@
 """The same model for MODFLOW 6, with one Voronoi cell for each node."""
 
+from collections import deque
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Booleans, Floats
 from valleyflow.case.calendar import ALWAYS, dates_of
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import DAY, YEAR
@@ -18,6 +20,7 @@ from valleyflow.model.simulation import Simulation
 
 MODEL = "model"
 _LENGTH_UNITS = {1.0: "METERS", 0.3048: "FEET", 0.01: "CENTIMETERS"}
+_SYMMETRIC = ["LINEAR_ACCELERATION CG", "RELAXATION_FACTOR 0.97"]
 _TIME_UNITS = {1.0: "SECONDS", 60.0: "MINUTES", 3600.0: "HOURS", DAY: "DAYS", YEAR: "YEARS"}
 
 
@@ -27,16 +30,45 @@ def write_modflow6(model: Model, folder: Path) -> None:
     edges = model.schedule.all_step_edges() if model.schedule else np.array(ALWAYS)
 
     def write_stresses() -> None:
+        shortfalls = _shortfalls(model, len(edges) - 1)
         for step, (start, end) in enumerate(pairwise(edges)):
-            stresses.add_step(step, start, end)
+            stresses.add_step(step, start, end, shortfalls[step])
 
     packages, _ = gather_all(lambda: _write_properties(model, folder), write_stresses)
-    changes = {step for package in stresses.packages.values() for step in package.changes}
+    changing: list[Any] = [*stresses.packages.values(), *filter(None, [stresses.streams])]
+    changes = {step for package in changing for step in package.changes}
     period_of = _write_time(model, folder, edges, changes)
     packages = [_write_grid(model, cells, folder), *packages, _write_output_control(folder)]
-    packages += [package.write(folder, period_of) for package in stresses.packages.values()]
-    write_blocks(folder / f"{MODEL}.nam", {"OPTIONS": [], "PACKAGES": packages})
+    packages += [package.write(folder, period_of) for package in changing]
+    options = ["NEWTON UNDER_RELAXATION"] * bool(model.aquifer.network.convertible)
+    write_blocks(folder / f"{MODEL}.nam", {"OPTIONS": options, "PACKAGES": packages})
     _write_simulation(model, folder)
+
+
+def _shortfalls(model: Model, steps: int) -> Floats:
+    """Those of the diversions in each step, if MODFLOW could not allow for them by itself."""
+    diversions = model.streams.diversions if model.streams else []
+    shortfalls = np.zeros((steps, sum(len(entry.names) for entry in diversions)))
+    if not any(
+        (d.district >= 0).any() or d.minimum_flow.mean(*model.span).any() for d in diversions
+    ):
+        return shortfalls
+    model.files.warn(
+        "MODFLOW 6 neither pumps a diversion's shortfall nor leaves a minimum flow, so the case "
+        "was solved, and those amounts are written as valleyflow found them."
+    )
+    simulation, solved = Simulation(model), []
+    simulation.watchers.append(lambda step: solved.append((step.duration, step.solution.shortfall)))
+    if model.schedule:
+        simulation.begin()
+    deque(simulation, 0)
+    durations, amounts = map(np.array, zip(*solved, strict=True))
+    # Steps that were cut are put together again.
+    edges = model.schedule.all_step_edges() if model.schedule else np.array([0.0, 1.0])
+    middles = (np.cumsum(durations) - durations / 2) / durations.sum()
+    step = np.searchsorted((edges[1:] - edges[0]) / np.ptp(edges), middles)
+    np.add.at(shortfalls, step, amounts * (durations / np.bincount(step, durations)[step])[:, None])
+    return shortfalls
 
 
 def _write_package(folder: Path, kind: str, blocks: dict[str, list[str]]) -> str:
@@ -46,7 +78,11 @@ def _write_package(folder: Path, kind: str, blocks: dict[str, list[str]]) -> str
 
 def _write_grid(model: Model, cells: Cells, folder: Path) -> str:
     (nodes, layers), scale = model.aquifer.network.shape, model.files.scale()
-    surfaces = model.aquifer.surfaces
+    surfaces, active = model.aquifer.surfaces, _active(model)
+    if not model.layers.present().all():
+        surfaces = surfaces[:, :1] - np.pad(
+            np.cumsum(_thickness(model) * active, 1), ((0, 0), (1, 0))
+        )
     rings = np.split((cells.corners + 1).astype(str), np.flatnonzero(np.diff(cells.cell)) + 1)
     centres = zip((model.meshed.mesh.nodes * scale).tolist(), rings, strict=True)
     top = write_binary(folder, "arrays/top.bin", array_bytes(surfaces[:, 0]))
@@ -63,6 +99,10 @@ def _write_grid(model: Model, cells: Cells, folder: Path) -> str:
             for n, ((x, y), ring) in enumerate(centres, 1)
         ],
     }
+    if not active.all():
+        # Water passes through an absent layer that has others above and below it.
+        between = (active.cumsum(axis=1) > 0) & (active[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+        blocks["GRIDDATA"] += layered_array(folder, "IDOMAIN", np.where(active, 1, -1 * between))
     return _write_package(folder, "disv", blocks)
 
 
@@ -87,9 +127,10 @@ def _write_properties(model: Model, folder: Path) -> list[str]:
         kv = thickness / (2 * _half_resistances(model, resistance))
     elif len(layers) > 1:
         kv = mean("kv", -1)
+    kinds = [f"CONSTANT {int(layer.is_convertible)}" for layer in layers]
     flow = [
-        "ICELLTYPE",
-        "CONSTANT 0",
+        "ICELLTYPE LAYERED",
+        *kinds,
         *layered_array(folder, "K", kh),
         *layered_array(folder, "K33", kv),
     ]
@@ -101,11 +142,22 @@ def _write_properties(model: Model, folder: Path) -> list[str]:
         _write_package(folder, "ic", {"OPTIONS": [], "GRIDDATA": start}),
     ]
     if model.schedule:
-        storativity = model.aquifer.network.storage / (areas * model.files.scale() ** 2)[:, None]
-        storage = ["ICONVERT", "CONSTANT 0", *layered_array(folder, "SS", storativity)]
-        blocks = {"OPTIONS": ["STORAGECOEFFICIENT"], "GRIDDATA": storage, "PERIOD 1": ["TRANSIENT"]}
-        packages.append(_write_package(folder, "sto", blocks))
+        packages.append(_write_storage(model, folder, kinds))
     return packages
+
+
+def _write_storage(model: Model, folder: Path, kinds: list[str]) -> str:
+    network, options = model.aquifer.network, ["STORAGECOEFFICIENT"]
+    areas = model.meshed.mesh.lump()[:, None] * model.files.scale() ** 2
+    elastic, arrays = network.storage.copy(), ["ICONVERT LAYERED", *kinds]
+    if layers := network.convertible:
+        drainable = np.zeros(network.shape)
+        elastic[:, layers.layer], drainable[:, layers.layer] = layers.elastic, layers.drainable
+        options.append("SS_CONFINED_ONLY")
+        arrays += layered_array(folder, "SY", drainable / areas)
+    arrays += layered_array(folder, "SS", elastic / areas)
+    blocks = {"OPTIONS": options, "GRIDDATA": arrays, "PERIOD 1": ["TRANSIENT"]}
+    return _write_package(folder, "sto", blocks)
 
 
 def _guess(model: Model) -> Floats:
@@ -114,12 +166,14 @@ def _guess(model: Model) -> Floats:
 
 
 def _thickness(model: Model) -> Floats:
-    thickness = -np.diff(model.aquifer.surfaces, axis=1)
-    if thickness.min() <= 0:
-        cell = int(thickness.argmin())
-        message = f"MODFLOW 6 cannot express no thickness, at {model.describe(cell)}. Give it some."
-        raise InputError(Fault(message, f"layer.{cell % thickness.shape[1] + 1}"))
-    return thickness
+    return np.maximum(-np.diff(model.aquifer.surfaces, axis=1), model.layers.layers[0].trace)
+
+
+def _active(model: Model) -> Booleans:
+    """Absent cells stay, very thin, where they carry a resistance or no other is present."""
+    present = model.layers.present()
+    resisting = any(layer.gives("resistance") for layer in model.layers.layers[:-1])
+    return present | ~present.any(axis=1, keepdims=True) | resisting
 
 
 def _half_resistances(model: Model, resistance: Floats) -> Floats:
@@ -173,15 +227,15 @@ def _write_output_control(folder: Path) -> str:
 
 def _write_simulation(model: Model, folder: Path) -> None:
     tolerance, units = model.head_tolerance, model.files.units()
+    newton = model.aquifer.network.convertible is not None
     solver = {
-        "OPTIONS": ["PRINT_OPTION SUMMARY"],
+        "OPTIONS": ["PRINT_OPTION SUMMARY", *["COMPLEXITY COMPLEX"] * newton],
         "NONLINEAR": [f"OUTER_DVCLOSE {tolerance}", "OUTER_MAXIMUM 500"],
         "LINEAR": [
             "INNER_MAXIMUM 500",
             f"INNER_DVCLOSE {tolerance / 10}",
             f"INNER_RCLOSE {units.seconds / DAY / units.metres**3 / 10}",
-            "LINEAR_ACCELERATION CG",
-            "RELAXATION_FACTOR 0.97",
+            *(["LINEAR_ACCELERATION BICGSTAB"] if newton else _SYMMETRIC),
         ],
     }
     write_blocks(folder / f"{MODEL}.ims", solver)

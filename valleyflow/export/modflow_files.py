@@ -22,7 +22,7 @@ def write_blocks(path: Path, blocks: Mapping[str, Iterable[str]], about: str = "
 def array_bytes(values: Floats) -> bytes:
     """One layer's values, after a header of step, period, times, label and dimensions."""
     header = struct.pack("<2i2d16s3i", 1, 1, 1.0, 1.0, b"ARRAY".rjust(16), len(values), 1, 1)
-    return header + np.asarray(values, "<f8").tobytes()
+    return header + np.asarray(values, "<i4" if values.dtype.kind == "i" else "<f8").tobytes()
 
 
 def list_type(columns: int) -> np.dtype:

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from valleyflow.arrays import Floats, sum_by
+from valleyflow.arrays import Floats, Integers, sum_by
 from valleyflow.boundaries import laws
 from valleyflow.case.features import POLYGON
 from valleyflow.errors import InputError, under_key
@@ -30,6 +30,7 @@ class Package:
     component: str
     kind: str
     layer: int
+    cuts_back: bool
     changes: dict[int, list[str]] = field(default_factory=dict)
     longest: int = 1
     content: bytes = b""
@@ -48,6 +49,7 @@ class Package:
     def write(self, folder: Path, period_of: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
         options = ["FIXED_CELL"] * (self.kind in ("rch", "evt"))
+        options += [f"AUTO_FLOW_REDUCE {laws.CUTBACK}"] * (self.kind == "wel" and self.cuts_back)
         sizes = [f"MAXBOUND {self.longest}", *["NSEG 1"] * (self.kind == "evt")]
         head = {"OPTIONS": options, "DIMENSIONS": sizes}
         if self.layer:
@@ -68,18 +70,50 @@ class Stresses:
         self.packages: dict[tuple[str, str, int], Package] = {}
         self._not_areal = {b.name for b in model.boundaries if b.placement.dimension != POLYGON}
         self._wells = {PUMPING} | {b.name for b in model.boundaries if isinstance(b.kind, Well)}
+        self.streams = None
+        if model.streams:
+            from valleyflow.export.modflow_streams import StreamPackage  # It loads Numba.
 
-    def add_step(self, step: int, start: float, end: float) -> None:
+            self.streams = StreamPackage(model, self.seat)
+
+    def seat(self, component: str, cells: Integers, level: Floats) -> tuple[Integers, Floats]:
+        """MODFLOW refuses a level below a convertible cell, so it goes to the layer it is in."""
+        layers, (node, layer) = self.model.layers, np.divmod(cells, self.layers)
+        bottom, level = self.model.aquifer.surfaces[node, 1:], np.broadcast_to(level, cells.shape)
+        if layers.confined.all():
+            return cells, level
+        there = layers.present()[node] | (np.arange(self.layers) == layer[:, None])
+        there &= np.arange(self.layers) >= layer[:, None]
+        holds = there & (layers.confined | (level[:, None] > bottom))
+        deepest = self.layers - 1 - np.argmax(there[:, ::-1], axis=1)
+        new = np.where(holds.any(axis=1), holds.argmax(axis=1), deepest)
+        raised = np.where(holds.any(axis=1), level, bottom[np.arange(len(new)), new] + 1e-6)
+        if (new != layer).any() or (raised != level).any():
+            self.model.files.warn(
+                f"boundary.{component} lies below its convertible layer in places, which MODFLOW 6 "
+                "refuses. There it was moved to the layer at its level, or raised to the base."
+            )
+        return node * self.layers + new, raised
+
+    def add_step(self, step: int, start: float, end: float, shortfall: Floats) -> None:
+        """`shortfall` is that of each diversion."""
         found: dict[tuple[str, str, int], list[np.ndarray]] = {}
-        for component, terms in self.model.stresses(start, end).terms.items():
+        stresses = self.model.stresses(start, end)
+        if self.streams and stresses.streams:
+            self.streams.add_step(step, stresses.streams.channel, shortfall)
+        for component, terms in stresses.terms.items():
             for term in terms:
+                if isinstance(term, laws.Flux):
+                    term = replace(term, flow=term.wanted(shortfall))
                 with under_key(f"boundary.{component}"):
                     for kind, layer, data in self._translate(component, term):
                         found.setdefault((component, kind, layer), []).append(data)
         found = {key: parts for key, parts in found.items() if any(map(len, parts))}
         for key in found:
             if key not in self.packages:
-                self.packages[key] = Package(self._name(*key), *key)
+                self.packages[key] = Package(
+                    self._name(*key), *key, not self.model.layers.confined.all()
+                )
         for key, package in self.packages.items():
             package.update(self.folder, step, np.concatenate(found[key]) if key in found else None)
 
@@ -89,12 +123,28 @@ class Stresses:
         stretch = self.stretch[node] if areal else np.ones(len(node))
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:
-            return kind, 0, list_records(term.cells, self.layers, *columns)[acting != 0]
+            kept = np.flatnonzero(np.broadcast_to(acting, term.cells.shape))
+            cells, values = (
+                term.cells[kept],
+                [np.broadcast_to(c, node.shape)[kept] for c in columns],
+            )
+            if kind in ("chd", "ghb", "drn", "riv"):
+                cells, lowest = self.seat(component, cells, values[2 if kind == "riv" else 0])
+                values[0] = np.maximum(values[0], lowest)
+                values[2:] = [lowest] * (kind == "riv")
+            return kind, 0, list_records(cells, self.layers, *values)
 
         match term:
             case laws.Flux(flow=flow) if areal and component not in self._wells:
-                rate = sum_by(node, _same_totals(flow, stretch), len(self.areas)) / self.areas
-                yield "rch", int(term.cells[0] % self.layers) + 1, rate
+                flow, layer = _same_totals(flow, stretch), term.cells % self.layers
+                # Only wells are cut back in MODFLOW.
+                pumped = flow * ((flow < 0) & ~self.model.layers.confined[layer])
+                yield rows("wel", pumped, pumped)
+                for index in np.flatnonzero(np.bincount(layer)):
+                    rate = sum_by(node, (flow - pumped) * (layer == index), len(self.areas))
+                    yield "rch", int(index) + 1, rate / self.areas
+            case laws.Reaches():
+                pass
             case laws.Flux(flow=flow):
                 yield rows("wel", flow, _same_totals(flow, stretch))
             case laws.FixedHead(head=head):
@@ -128,6 +178,7 @@ class Stresses:
             "sto",
             "ic",
             "oc",
+            "sfr",
         }
         suffixes = ["", f"_{layer or kind}", *(f"_{kind}{n}" for n in range(2, len(taken) + 3))]
         names = (stem[: _LONGEST_NAME - len(suffix)] + suffix for suffix in suffixes)

@@ -12,14 +12,14 @@ from valleyflow.mesh.triangles import TriangleMesh
 
 
 class Convertible(NamedTuple):
-    """The convertible layers, by `index`. The arrays have a column for each of them.
+    """The convertible layers, each of which is a `layer` of all. Arrays have a column for each.
 
     An edge's `weight` is its conductance for each unit of saturated thickness. A cell stores
     `drainable` for each unit of head between its bottom and top, and `elastic` above. `alone`
     marks the nodes at which no confined layer is present.
     """
 
-    index: Integers
+    layer: Integers
     bottom: Floats
     top: Floats
     weight: Floats
@@ -29,7 +29,7 @@ class Convertible(NamedTuple):
 
     def saturated(self, head: Floats) -> Floats:
         """The saturated thickness, for heads with a column for every layer."""
-        return np.clip(head[:, self.index], self.bottom, self.top) - self.bottom
+        return np.clip(head[:, self.layer], self.bottom, self.top) - self.bottom
 
 
 @dataclass(frozen=True)
@@ -70,16 +70,20 @@ class Network:
         if (layers := self.convertible) is None:
             return self.horizontal
         full = self.horizontal.copy()
-        full[:, layers.index] = layers.weight * (layers.top - layers.bottom)[self.edges].mean(
+        full[:, layers.layer] = layers.weight * (layers.top - layers.bottom)[self.edges].mean(
             axis=1
         )
         return full
 
     @cached_property
+    def lateral(self) -> Floats:
+        """The sum of each cell's `horizontal` conductances."""
+        return (abs(incidence(self.edges, self.shape[0])).T @ self.horizontal).ravel()
+
+    @cached_property
     def stiffness_diagonal(self) -> Floats:
         """The sum of those conductances of each cell that do not depend on the heads."""
-        total = self.vertical + np.roll(self.vertical, 1, axis=1)
-        return (total + abs(incidence(self.edges, len(total))).T @ self.horizontal).ravel()
+        return self.lateral + (self.vertical + np.roll(self.vertical, 1, axis=1)).ravel()
 
     def links(self) -> tuple[sparse.csr_array, Floats]:
         """The matrix D that takes the head difference over each link, and their conductances C.

@@ -13,13 +13,14 @@ from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries.laws import Reaches, Term
 from valleyflow.boundaries.routing import Routed
 from valleyflow.fem.assembly import Network
-from valleyflow.fem.couplings import Linear, Streams, WaterTables, enter_slowly, makeup_matrix
+from valleyflow.fem.couplings import Linear, Streams, WaterTables, enter, makeup_matrix
 from valleyflow.fem.krylov import conjugate_residuals, norm
 from valleyflow.fem.linear import LinearSolver
+from valleyflow.fem.restraint import Trial
 from valleyflow.fem.step import NotConverged, Solution, Step, largest
 
 _REDUCTION = 0.05
-_UNDAMPED = 6
+_UNDAMPED = 20
 _ADRIFT = 1e-9
 
 
@@ -37,7 +38,8 @@ class CoupledStep(Step):
         self.streams = streams
         self.tables = network.convertible and WaterTables(network, terms, start, self.rate)
         self._makeup, self._nothing = makeup_matrix(self.fluxes, len(start)), np.zeros(len(start))
-        self._linear_diagonal = network.stiffness_diagonal + self.rate * network.storage.ravel()
+        self._storing = self.rate * network.storage.ravel()
+        self._lateral = network.lateral + self._storing
         self._routed: Routed | None = None
 
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
@@ -57,7 +59,6 @@ class CoupledStep(Step):
             head, moved = new, new - head
             linear, holding = self._linearise(head)
             shrinking = np.clip(norm(linear.residual) / (size or 1), 0.1, 0.9)
-            DEBUG and DEBUG(self, iteration, size, head, moved, linear)
             if largest(moved) * shrinking / (1 - shrinking) <= tolerance:
                 solution = self._solution(head, holding, iteration)
                 defect = largest(linear.residual / self._diagonal(linear))
@@ -85,6 +86,11 @@ class CoupledStep(Step):
             np.add.at(linear.local, law.cells, slope)
         if self.streams:
             self._routed = self.streams.route(head)
+            if self.tables:
+                # Under the base, a cell can only come to rest at its stream's stage.
+                channel = self.streams.channel
+                sealed = self.tables.are_below_base(channel.cell, head) & (self._routed.slope == 0)
+                self._routed.slope[sealed] = channel.conductance[sealed]
             self.streams.add_to(linear, self._routed)
             if self._makeup is not None:
                 makeup = self._makeup @ self.streams.shortfall(self._routed)
@@ -97,7 +103,7 @@ class CoupledStep(Step):
         return linear, holding
 
     def _diagonal(self, linear: Linear) -> Floats:
-        return self._linear_diagonal + linear.local + linear.coupled
+        return self.network.stiffness_diagonal + self._storing + linear.local + linear.coupled
 
     def _correction(self, linear: Linear, head: Floats) -> Floats:
         tie = linear.local + linear.lumped
@@ -126,15 +132,18 @@ class CoupledStep(Step):
         return linear.local * change - net
 
     def _advance(self, linear: Linear, head: Floats, change: Floats) -> Floats:
-        new, diagonal = head + change, self._diagonal(linear)
+        own = self._lateral + linear.local + linear.coupled
+        own[self.held] = np.inf
+        trial = Trial(
+            head, head + change, own, self.network.vertical.ravel(), self.network.shape[1]
+        )
         if self.tables:
-            self.tables.hold_back(head, new, diagonal)
+            self.tables.hold_back(trial)
         for law in self.laws:
-            enter_slowly(law.cells, law.ramp(), head, new, diagonal)
+            enter(trial, law.cells, law.ramp())
         if self.streams and self._routed:
-            diagonal[self.held] = np.inf
-            self.streams.settle(self._routed, change, new, diagonal)
-        return self._bounded(new)
+            self.streams.settle(self._routed, change, trial)
+        return self._bounded(trial.new)
 
     def _bounded(self, head: Floats) -> Floats:
         head = self.holding(head)
@@ -160,6 +169,3 @@ class CoupledStep(Step):
                 flows[id(flux)] = np.where(wanted < 0, wanted * share[flux.cells], wanted)
         every = [*self.flows(flows, holding), release]
         return Solution(head, every, iterations, self._routed, shortfall)
-
-
-DEBUG = None

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.boundaries import routing
-from valleyflow.boundaries.laws import FixedHead, Flux, Law, Ramp, Reaches, Term
-from valleyflow.fem import water_table
+from valleyflow.boundaries.laws import CUTBACK, FixedHead, Flux, Law, Ramp, Reaches, Term
+from valleyflow.fem import restraint, water_table
 from valleyflow.fem.assembly import Network
+from valleyflow.fem.restraint import Trial
 
-CUTBACK = 0.05
 _NEARLY_DRY = 1e-3
 _TRACE = 1e-7
 
@@ -27,7 +27,7 @@ class Linear:
     """By cell: the net inflow, and how fast it falls with the cell's own head.
 
     `local` is the part of that slope that involves no other cell, `coupled` the rest as far as it
-    changes with the heads, and `lumped` the part of the rest that the preconditioner takes as local.
+    changes with the heads, and `lumped` the part of that which the preconditioner takes as local.
     """
 
     residual: Floats
@@ -36,22 +36,8 @@ class Linear:
     lumped: Floats
 
 
-def enter_slowly(cells: Integers, ramp: Ramp, old: Floats, new: Floats, diagonal: Floats) -> None:
-    """Move back the `new` heads that have come onto a ramp, to where it would have stopped them."""
-    before, after = old[cells], new[cells]
-    rising = (before < ramp.low) & (after > ramp.low)
-    entering = np.flatnonzero(rising | ((before > ramp.high) & (after < ramp.high)))
-    if not len(entering):
-        return
-    conductance, low, high = (np.broadcast_to(a, cells.shape)[entering] for a in ramp)
-    cells, rising = cells[entering], rising[entering]
-    edge, stiffness = np.where(rising, low, high), diagonal[cells]
-    beyond = np.abs(after[entering] - edge)
-    with np.errstate(invalid="ignore"):
-        past = beyond - conductance * (high - low) / stiffness
-    within = np.fmax(beyond * stiffness / (stiffness + conductance), past)
-    new[cells] = edge + np.where(rising, within, -within)
-    diagonal[cells] += conductance
+def enter(trial: Trial, cells: Integers, ramp: Ramp) -> None:
+    restraint.enter(trial, cells, *(np.zeros(len(cells)) + part for part in ramp))
 
 
 class WaterTables:
@@ -65,7 +51,7 @@ class WaterTables:
         assert network.convertible is not None
         self.network, self.layers, self.rate = network, network.convertible, rate
         layers, (nodes, count) = self.layers, network.shape
-        self.cells = np.arange(nodes)[:, None] * count + layers.index
+        self.cells = np.arange(nodes)[:, None] * count + layers.layer
         self.thickness = layers.top - layers.bottom
         self.slopes = water_table.Slopes(*np.empty((3, *layers.weight.shape)))
         self._start = start[self.cells]
@@ -108,22 +94,22 @@ class WaterTables:
 
     def respond(self, change: Floats, net: Floats) -> None:
         by_node = (vector.reshape(self.network.shape) for vector in (change, net))
-        water_table.respond(self.network.edges, self.layers.index, self.slopes, *by_node)
+        water_table.respond(self.network.edges, self.layers.layer, self.slopes, *by_node)
 
-    def hold_back(self, old: Floats, new: Floats, diagonal: Floats) -> None:
+    def hold_back(self, trial: Trial) -> None:
         layers, cells = self.layers, self.cells.ravel()
-        bottom, width = layers.bottom.ravel(), CUTBACK * self.thickness.ravel()
-        cutback = Ramp(self._wanted.ravel() / width, bottom, bottom + width)
-        storage = Ramp(self.rate * layers.drainable.ravel(), bottom, layers.top.ravel())
-        for ramp in (storage, cutback):
-            enter_slowly(cells, ramp, old, new, diagonal)
-        # A cell that more than doubles its water passes it on as the square of its depth.
-        before = np.maximum(old[cells], bottom)
-        rise = new[cells] - before
-        filling = np.flatnonzero((rise > before - bottom) & (before < layers.top.ravel()))
-        weight, rise = self.network.weight_at_nodes.ravel()[filling], rise[filling]
-        rise *= 2 / (1 + np.sqrt(1 + 2 * weight * rise / diagonal[cells[filling]]))
-        new[cells[filling]] = before[filling] + rise
+        bottom, top, width = (
+            layers.bottom.ravel(),
+            layers.top.ravel(),
+            CUTBACK * self.thickness.ravel(),
+        )
+        enter(trial, cells, Ramp(self.rate * layers.drainable.ravel(), bottom, top))
+        enter(trial, cells, Ramp(self._wanted.ravel() / width, bottom, bottom + width))
+        restraint.fill(trial, cells, self.network.weight_at_nodes.ravel(), bottom, top)
+
+    def are_below_base(self, cells: Integers, head: Floats) -> Booleans:
+        nodes = cells // self.network.shape[1]
+        return self.layers.alone[nodes] & (head[cells] < self.layers.bottom[nodes, -1])
 
     def keep_above_base(self, head: Floats) -> None:
         by_node = head.reshape(self.network.shape)
@@ -140,7 +126,7 @@ def _lowest_heads(network: Network, terms: Sequence[Term]) -> Floats:
     floor = np.where(layers.alone, layers.bottom[:, -1], -np.inf)
     for term in terms if layers.alone.any() else ():
         if isinstance(term, Law | Reaches):
-            low = term.ramp().low if isinstance(term, Law) else term.floor
+            low = term.ramp().low if isinstance(term, Law) else term.bed
             np.minimum.at(floor, term.cells // count, np.where(term.conductance > 0, low, np.inf))
         elif isinstance(term, FixedHead):
             np.minimum.at(floor, term.cells // count, term.head)
@@ -175,12 +161,15 @@ class Streams(NamedTuple):
     def respond(self, routed: routing.Routed, change: Floats) -> Floats:
         return routing.respond(self.stations, self.channel, routed, change)
 
-    def settle(self, routed: routing.Routed, change: Floats, new: Floats, diagonal: Floats) -> None:
-        """Correct the `new` heads for what the streams really give beyond their tangents."""
-        expected, others = routed.loss + self.respond(routed, change), diagonal.copy()
-        np.subtract.at(others, self.cells, routed.slope[self.reaches])
-        give = 1 / np.maximum(others, 1e-9 * diagonal)[self.channel.cell]
-        routing.route(self.stations, self.channel, new, expected, give)
+    def settle(self, routed: routing.Routed, change: Floats, trial: Trial) -> None:
+        """Correct the new heads for what the streams really give beyond their tangents."""
+        expected, cells = routed.loss + self.respond(routed, change), self.cells
+        whole, give, head = trial.own[cells], np.zeros(len(expected)), trial.new.copy()
+        np.subtract.at(trial.own, cells, routed.slope[self.reaches])
+        trial.own[cells] = np.maximum(trial.own[cells], 1e-9 * whole)
+        give[self.reaches] = 1 / restraint.stiffness_at(trial, cells)
+        routing.route(self.stations, self.channel, head, expected, give)
+        restraint.move_to(trial, cells, head)
 
 
 def makeup_matrix(fluxes: Sequence[Flux], cells: int) -> sparse.csr_array | None:

@@ -58,6 +58,6 @@ class DirectSolver:
     def _of_convertible(self, conductance: Floats) -> sparse.csr_array:
         network = self._network
         assert network.convertible is not None
-        cells = network.edges[:, None] * network.shape[1] + network.convertible.index[:, None]
+        cells = network.edges[:, None] * network.shape[1] + network.convertible.layer[:, None]
         across = incidence(cells.reshape(-1, 2), len(self._storage))
         return across.T @ sparse.diags_array(conductance.ravel()) @ across

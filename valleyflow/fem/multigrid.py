@@ -57,7 +57,7 @@ class MultigridSolver:
         # For each level, the matrix that gives its conductances from those of the one before.
         self._galerkin: list[sparse.csr_array] = []
         if network.convertible:
-            self._convertible = network.convertible.index
+            self._convertible = network.convertible.layer
             self._exact = self._exact._replace(horizontal=network.horizontal[edges])
             self._galerkin.append(sparse.eye_array(len(edges), format="csr")[edges])
         vertical = network.vertical

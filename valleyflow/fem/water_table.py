@@ -67,7 +67,7 @@ def thickness_times_drop(edges: Integers, layers: Convertible, head: Floats) -> 
     flows = np.empty_like(layers.weight)
     for e in range(len(edges)):
         i, j = edges[e, 0], edges[e, 1]
-        for k, layer in enumerate(layers.index):
+        for k, layer in enumerate(layers.layer):
             flows[e, k] = _edge(layers, k, i, j, head[i, layer], head[j, layer])[0]
     return flows * (layers.weight > 0)
 
@@ -88,7 +88,7 @@ def linearise(
     """
     for e in range(len(edges)):
         i, j = edges[e, 0], edges[e, 1]
-        for k, layer in enumerate(layers.index):
+        for k, layer in enumerate(layers.layer):
             flow, first, second = _edge(layers, k, i, j, head[i, layer], head[j, layer])
             weight = layers.weight[e, k]
             slopes.first[e, k], slopes.second[e, k] = weight * first, weight * second

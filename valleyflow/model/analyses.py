@@ -18,6 +18,7 @@ from valleyflow.postproc.stages import StagesFile
 from valleyflow.postproc.water_years import by_water_year
 
 if TYPE_CHECKING:
+    from valleyflow.model.stream_budgets import StreamBudget
     from valleyflow.model.streams import StreamNetwork
 
 _SHORT = ("name", "start", "end", "requested")
@@ -45,7 +46,8 @@ class Analyses(ExitStack):
             self._reaches = self._table(
                 results.REACH_BUDGET, "boundary", "name", "start", "end", "inflow", "outflow"
             )
-        self._streams = self._shortfalls = self._tracker = None
+        self._streams: StreamBudget | None = None
+        self._shortfalls = self._tracker = None
         if model.streams:
             self._open_streams(model.streams)
         if model.aquifer.network.convertible:

@@ -251,12 +251,21 @@ class Layers:
     def _convertible(
         self, index: Integers, weight: Floats, drainable: Floats, storage: Floats
     ) -> Convertible:
-        """An edge between obtuse angles would draw water out of a dry cell, so it carries none."""
+        """An edge between obtuse angles would draw water out of a dry cell, so it carries none.
+
+        A cell of an absent layer only passes water between those above and below it.
+        """
         bottom, top = self.surfaces()[:, index + 1], self.surfaces()[:, index]
         top = np.maximum(top, bottom + self.layers[0].trace)
-        arrays = bottom, top, np.maximum(weight[:, index], 0), drainable, storage[:, index]
-        alone = ~self.present()[:, self.confined].any(axis=1)
-        return Convertible(index, *map(np.ascontiguousarray, arrays), alone)  # type: ignore[call-arg]
+        present, edges = self.present(), self.context.meshed().mesh.edges
+        passive = ~present[:, index] & present.any(axis=1, keepdims=True)
+        weight = np.maximum(weight[:, index], 0) * ~passive[edges].any(axis=1)
+        drainable, storage = drainable * ~passive, storage[:, index] * ~passive
+        bottom, top, weight, drainable, storage = map(
+            np.ascontiguousarray, (bottom, top, weight, drainable, storage)
+        )
+        alone = np.asarray(~present[:, self.confined].any(axis=1))
+        return Convertible(index, bottom, top, weight, drainable, storage, alone)
 
     def _warn_of_gaps(self, thickness: Floats, elements: Sites) -> None:
         if (bare := (thickness <= self.layers[0].trace).all(axis=1)).any():

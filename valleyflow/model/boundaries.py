@@ -143,6 +143,8 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
     zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
     with under_key(f"{key}.geometry"):
         placement = place(context, features or whole_domain(context), zones, key)
+    if isinstance(kind, Stream):  # A node beside the line may be high on the bank.
+        placement = placement.on_features()
     if kind.holds_nodes:
         held = context.meshed().overlay.nodes_on(placement.pieces, placement.dimension)
         placement = placement.take(np.flatnonzero(held[placement.piece, placement.node]))

@@ -238,6 +238,8 @@ class Stream(Leaky):
         return {
             "conductance": self.conductance(values, measure),
             "bed": values["bed"],
+            "width": values.get("width", Static(1)),
+            "slope": values.get("slope", Static(0)),
             "floor": derive(np.subtract, values["bed"], values["bed_thickness"]),
             "friction": Static(0) if self.gives("rating") else derive(manning, *parts),
         }

@@ -50,7 +50,7 @@ def where_present(
 ) -> list[tuple[Integers, Floats]]:
     """The cells and the weights of each listed layer, where some of them may be absent.
 
-    A `split` flow goes to the listed layers that are there. If there are none it goes to the nearest
+    A `split` flow goes to the listed layers that are there. With none, it goes to the nearest
     other, and so does whatever acts on layer 1. Nothing else acts in an absent layer.
     """
     present, first = layers.present()[nodes][:, indices], nodes.astype(np.intp) * len(layers)

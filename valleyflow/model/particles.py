@@ -72,7 +72,7 @@ class Group:
             self.fate[status == code] = reason
 
     def _sink_to_water(self, flows: ElementFlows) -> None:
-        """A particle in a dry or absent layer goes to the top of the next wet one, if there is one."""
+        """A particle in a dry or absent layer goes to the top of the next wet one, if any."""
         particles, recovery = self.particles, flows.recovery
         wet = recovery.thickness(flows.state) > self.model.layers.layers[0].trace
         below = wet[particles["element"]] & (np.arange(wet.shape[1]) >= particles["layer"][:, None])
@@ -87,7 +87,7 @@ class Group:
         bottoms = aquifer.surfaces[:, 1:]
         if flow is not None and (layers := aquifer.network.convertible):
             tops = tops.copy()
-            tops[:, layers.index] = layers.bottom + flow.saturated
+            tops[:, layers.layer] = layers.bottom + flow.saturated
         weights, depth = states["place"][:, :3], states["place"][:, 3:]
         levels = (1 - depth) * tops[nodes, layer] + depth * bottoms[nodes, layer]
         return (weights * levels).sum(axis=1)

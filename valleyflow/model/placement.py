@@ -38,6 +38,12 @@ class Placement:
         arrays = {name: getattr(self, name)[rows] for name in ("piece", "node", "measure")}
         return replace(self, **arrays, sites=self.sites.take(rows))
 
+    def on_features(self) -> "Placement":
+        """With values taken at the point of each piece that is nearest to its node."""
+        ties = shapely.shortest_line(self.pieces[self.piece], shapely.points(self.sites.points))
+        points = shapely.get_coordinates(ties)[::2]
+        return replace(self, sites=replace(self.sites, points=points, _known={}))
+
     def feature_measure(self) -> Floats:
         """For each site, the measure of its whole feature within the domain."""
         assert self.sites.feature is not None

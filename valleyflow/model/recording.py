@@ -39,7 +39,8 @@ class Recorder(ExitStack):
             closing(HeadsFile(path, title, units.length, iso(model.span[0])))
         )
         self._heads.write_mesh(model.meshed.mesh, frame.crs, frame.metres)
-        self._heads.write_layers(model.aquifer.surfaces, initial_head)
+        types: list[str] = [layer.entry.type for layer in model.layers.layers]
+        self._heads.write_layers(model.aquifer.surfaces, initial_head, types)
         self._budget = self._table(results.BUDGET, "start", "end", "component", "inflow", "outflow")
         self._hydrographs = self._table(results.HYDROGRAPHS, "name", "date", "head")
         if model.root_zone is not None:

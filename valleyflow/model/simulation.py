@@ -84,7 +84,7 @@ class Simulation:
     def _solved(
         self, stresses: Stresses, span: Span, cuts: int = 0
     ) -> Iterator[tuple[Span, Solution]]:
-        """A step, or if it fails its halves, under the same stresses. The caller moves the heads."""
+        """A step, or if it fails its halves, with the same stresses. The caller moves the heads."""
         try:
             if span == ALWAYS:
                 yield span, self._steady(stresses)
@@ -111,7 +111,7 @@ class Simulation:
         tie = areas * network.when_full().sum() / areas.sum()
         for _ in range(_MOST_CREEPS):
             self.cuts += 1
-            anchor = {"": [GeneralHead(np.arange(len(head)), tie, head)]}
+            anchor: Terms = {"": [GeneralHead(np.arange(len(head)), tie, head)]}
             try:
                 head = self._solve(
                     stresses._replace(terms=stresses.terms | anchor), head, np.inf

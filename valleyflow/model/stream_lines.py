@@ -158,9 +158,8 @@ def _warn_of_dead_ends(context: Context, lines: Lines, outlets: Booleans, snap: 
     if len(dead := np.flatnonzero(outlets)[inland]):
         x, y = shapely.get_coordinates(ends[inland])[0]
         context.files.warn(
-            f"{lines.key(dead[0])}: {listing(lines.names[dead])} end inside the domain, the first "
-            f"at x = {x:.0f}, y = {y:.0f}, and join no line, so their flow leaves the model. "
-            "If they should join one, raise snap."
+            f"{lines.key(dead[0])}: the flow of {listing(lines.names[dead])} leaves the model "
+            f"inside the domain (x = {x:.0f}, y = {y:.0f}). If it should join a line, raise snap."
         )
 
 

@@ -75,7 +75,9 @@ class StreamNetwork:
         requests = (self._request(entry, start, end, demand) for entry in self.diversions)
         channel = routing.Channel(
             cell,
-            *map(of_reaches, ("conductance", "bed", "floor")),
+            of_reaches("conductance"),
+            of_reaches("bed"),
+            of_reaches("floor"),
             of_reaches("friction") * self.friction,
             on(HEAD, inflows, np.bincount(self.lines.stream)) + runoff,
             on(DIVERSION, requests, points),
@@ -116,9 +118,12 @@ def build_streams(surface: Surface, streams: list[Boundary]) -> StreamNetwork:
         (every, np.full(len(every), np.inf)),
     ]
     line, below, branch, of_kind = _chain(lines, places, joins, fed)
-    (rating, friction), (of_reach, *curves) = np.zeros((2, len(line))), _ratings(context, lines)
+    (rating, friction), (of_reach, rows, curves) = (
+        np.zeros((2, len(line))),
+        _ratings(context, lines),
+    )
     rating[of_kind[REACH]], friction[of_kind[REACH]] = of_reach + 1, _friction(context, lines)
-    stations = routing.Stations(below, branch, rating.astype(np.intp) - 1, *curves)
+    stations = routing.Stations(below, branch, rating.astype(np.intp) - 1, rows, curves)
     runoff = _runoff(surface, lines, of_kind[REACH], len(line))
     return StreamNetwork(
         lines, stations, of_kind, line, friction, inflows, diversions, gauges, runoff

@@ -1,4 +1,4 @@
-"""What a run records of its rivers, wadis and streams: their stages, and their exchange with the aquifer."""
+"""What a run records of its rivers, wadis and streams: their stages and their exchange."""
 
 import numpy as np
 import pandas as pd

@@ -63,7 +63,7 @@ def _in_layers(
     surfaces = layers.surfaces()[nodes]
     at_depth = 1 + (surfaces[:, 1:-1] > (surfaces[:, 0] - depth)[:, None]).sum(axis=1)
     number = np.where(np.isnan(layer), at_depth, layer)
-    for index in np.flatnonzero(~layers.present()[nodes].all(axis=0)):
+    for index in np.flatnonzero(~layers.present()[nodes].all(axis=0)).tolist():
         number = np.where(number == index + 1, layers.nearest_present(nodes, index) + 1, number)
     weights = (number[:, None] == np.arange(len(layers)) + 1).astype(float)
     screened = np.isnan(layer) & ~(np.isnan(screen_top) & np.isnan(screen_bottom))

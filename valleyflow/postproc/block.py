@@ -11,7 +11,7 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case.calendar import instants, iso
 from valleyflow.case.units import DAY
 from valleyflow.errors import InputError
@@ -33,6 +33,20 @@ class Block:
     period: int
     days: float
     crs: str | None
+    convertible: Booleans
+
+    @property
+    def wet(self) -> Booleans:
+        """Where each layer is present and holds water."""
+        dry = self.convertible[:, None] & (self.head <= self.surfaces[1:])
+        return ~dry & (np.diff(self.surfaces, axis=0) < 0)
+
+    @property
+    def water_table(self) -> Floats:
+        """The head of the highest layer that holds water, or else the base."""
+        wet = self.wet
+        highest = self.head[wet.argmax(axis=0), np.arange(wet.shape[1])]
+        return np.where(wet.any(axis=0), highest, self.surfaces[-1])
 
     def wedges(self) -> "pyvista.UnstructuredGrid":
         """Each layer has its own points, so that the head can jump from one layer to the next."""
@@ -44,6 +58,7 @@ class Block:
         points = self.points(np.repeat(self.surfaces, 2, axis=0)[1:-1])
         grid = pyvista.UnstructuredGrid({pyvista.CellType.WEDGE: cells.reshape(-1, 6)}, points)
         grid.point_data["head"] = np.repeat(self.head, 2, axis=0).ravel()
+        grid.point_data["wet"] = np.repeat(self.wet, 2, axis=0).ravel().astype(np.uint8)
         grid.cell_data["layer"] = np.repeat(np.arange(layers) + 1, len(self.mesh.triangles))
         return grid
 
@@ -62,6 +77,8 @@ class Blocks:
             self._start = float(instants(file["time"].units.removeprefix("days since ")))
             self._days, self.steady = file["time"][:], INITIAL_HEAD.format(1) not in file.variables
             self.mesh = TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:])
+            types = [getattr(file[HEAD.format(k)], "layer_type", "") for k in self._layers]
+            self._convertible = np.equal(types, "convertible")
             self._crs = file["crs"].crs_wkt if "crs" in file.variables else None
         self._ends = np.round(self._start + DAY * self._days, 3)
         self.surfaces = self.read(TOP, *map(BOTTOM.format, self._layers))
@@ -76,7 +93,9 @@ class Blocks:
         head = self.read(*map(HEAD.format, self._layers), period=period)
         date = "" if self.steady else iso(self._ends[period])
         days = float(self._days[period])
-        return Block(self.mesh, self.surfaces, head, date, period, days, self._crs)
+        return Block(
+            self.mesh, self.surfaces, head, date, period, days, self._crs, self._convertible
+        )
 
     def on(self, date: str | None) -> Block:
         """The heads at the end of the period that holds a date, or else of the last."""

@@ -56,14 +56,16 @@ class Maps:
             image = np.full(self._inside.shape, np.nan)
             image[self._inside] = (values[self._corners] * self._weights).sum(axis=1)
             # The colours go to the bulk of the area, and not to a few wells.
-            low, high = np.nanpercentile(image, [1, 99])
-            low, high = (values.min(), values.max()) if low == high else (low, high)
+            low, high = np.nanpercentile(values if np.isnan(image).all() else image, [1, 99])
+            low, high = (np.nanmin(values), np.nanmax(values)) if low == high else (low, high)
             low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu" else (low, high)
             levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
                 low, max(high, low + 1e-6 * (abs(low) + 1))
             )
             ends: Any = ("neither", "min", "max", "both")
-            extend = ends[int(values.min() < levels[0]) + 2 * int(values.max() > levels[-1])]
+            extend = ends[
+                int(np.nanmin(values) < levels[0]) + 2 * int(np.nanmax(values) > levels[-1])
+            ]
             if colours == "RdBu":
                 extend = ends[-1]  # So that white stays at zero.
             (west, south), (east, north) = self.nodes.min(axis=0), self.nodes.max(axis=0)
@@ -133,6 +135,22 @@ def hydrographs(names: list[str], heads: pd.DataFrame, fit: pd.DataFrame, unit: 
         axes.set(title=name, ylabel=f"Head ({unit})")
         axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+    return figure
+
+
+def gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
+    """The scale is logarithmic down to a ten-thousandth of the peak, and linear from there to 0."""
+    figure, panels = _panels(len(names), 1, 2.8)
+    for axes, name in zip(panels, names, strict=True):
+        rows = flows[flows["name"] == name]
+        middle = rows["start"] + (rows["end"] - rows["start"]) / 2
+        axes.plot(middle, rows["flow"], "-" if len(rows) > 1 else "s", linewidth=1)
+        axes.plot(middle, rows["measured"], ".", color="#c2410c", markersize=4)
+        peak = np.nanmax(rows[["flow", "measured"]].to_numpy()) or 1
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(peak) - 4), linscale=0.4)
+        axes.yaxis.set_major_formatter("{x:,.8g}")
+        axes.set(title=name, ylabel=f"Flow ({unit})")
+        axes.set_ylim(max(axes.get_ylim()[0], 0), 1.5 * peak)
     return figure
 
 

@@ -124,14 +124,16 @@ class Page:
     def heads(self) -> Iterator[str]:
         block, unit = self.blocks.on(None), self.length
         layers = sorted({0, len(block.head) // 2, len(block.head) - 1})
-        fields = [(f"Head in layer {k + 1}", block.head[k], unit, "viridis") for k in layers]
-        depth = block.surfaces[0] - block.head[0]
-        fields.append(("Depth to water in layer 1", depth, unit, "cividis"))
+        head = np.where(block.wet, block.head, np.nan)
+        layers = [k for k in layers if block.wet[k].any()]
+        fields = [(f"Head in layer {k + 1}", head[k], unit, "viridis") for k in layers]
+        fields.append(("Depth to water", block.surfaces[0] - block.water_table, unit, "cividis"))
         if not self.blocks.steady:
-            change = block.head - self.blocks.initial_head
+            change = head - self.blocks.initial_head
             fields += [(f"Rise in layer {k + 1}", change[k], unit, "RdBu") for k in layers[:2]]
         when = f"On {block.date}. A rise is since the start" if block.date else "Steady state"
-        yield _figure(self.maps.fields(fields), f"{when}. Coordinates: {self.frame.label}.")
+        blank = " A layer is blank where it is dry or absent." * (not block.wet.all())
+        yield _figure(self.maps.fields(fields), f"{when}.{blank} Coordinates: {self.frame.label}.")
 
     def wells(self) -> Iterator[str]:
         heads, fit = self._read(results.HYDROGRAPHS), self._read(results.RESIDUALS)
@@ -171,6 +173,18 @@ class Page:
             yield _figure(charts.profiles(largest, self.length), caption + rest)
             caption = "Exchange by reach. Inflow is what the stream lost to the aquifer"
             yield self._totals(results.REACH_BUDGET, ["boundary", "name"], caption)
+        yield self._sums(results.STREAMFLOW, ["name"], "The balance of each routed stream")
+        yield self._sums(results.DIVERSION_BUDGET, ["name"], "Diversions")
+        if len(flows := self._read(results.GAUGE_FLOWS)):
+            unit = f"{self.length}³/{self.time}"
+            if self.blocks.steady:
+                table = flows.drop(columns=["start", "end"])
+                yield _table(table, f"Flow at the gauges, in {unit}.", results.GAUGE_FLOWS)
+            else:
+                names = list(flows["name"].unique())
+                caption = "Mean flow at the gauges. Lines are simulated, and dots measured."
+                rest = _rest(len(names), _MOST_PANELS, results.GAUGE_FLOWS)
+                yield _figure(charts.gauges(names[:_MOST_PANELS], flows, unit), caption + rest)
 
     def paths(self) -> Iterator[str]:
         if len(points := self._read(results.PATHLINES)):
@@ -210,6 +224,13 @@ class Page:
         sums /= self.years * self.million
         sums = sums[sums.any(axis=1)].assign(net=sums["inflow"] - sums["outflow"]).dropna()
         return _table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
+
+    def _sums(self, file: str, keys: list[str], caption: str) -> str:
+        if not len(budget := self._read(file)):
+            return ""
+        sums = budget.groupby(keys, sort=False).sum(numeric_only=True) / (self.years * self.million)
+        table = sums.rename(columns=lambda name: name.replace("_", " ")).reset_index()
+        return _table(table, f"{caption}. In {self.volume} {self.per}.", file)
 
     def _read(self, name: str) -> pd.DataFrame:
         path = self.folder / name

@@ -10,7 +10,7 @@ import shapely
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case.units import YEAR
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.planar import segments_of, simple_parts
@@ -22,6 +22,7 @@ from valleyflow.postproc.stages import read_profiles
 from valleyflow.postproc.view import QUANTITIES, View
 
 INK = "#222222"
+_DRY = "#d9cbb0"
 _WIDTH, _BANDS = 1800, 14
 _LOSING_TO_GAINING = ["#ff7a1a", "#d8d8d8", "#8fdcff"]
 _BAR = {"color": INK, "vertical": True, "title_font_size": 22, "label_font_size": 19}
@@ -60,7 +61,8 @@ class Scene:
         plotter.remove_actor(self._actors)
         before = set(plotter.actors)
         self._add_aquifer()
-        legend = [*self._add_streams(), *self._add_wells()]
+        legend = ["Dry ground is tan."] * bool(self._dry[self.view.layer - 1 :].any())
+        legend += [*self._add_streams(), *self._add_wells()]
         if self.view.paths:
             self._add_paths()
         self._add_scale()
@@ -80,6 +82,12 @@ class Scene:
     def _stretch(self) -> float:
         return self.view.exaggeration / self.report["crs_unit"]
 
+    @property
+    def _dry(self) -> Booleans:
+        """An absent layer shows as those beside it do, unless all of them are dry."""
+        block = self.block
+        return ~block.wet & ((np.diff(block.surfaces, axis=0) < 0) | ~block.wet.any(axis=0))
+
     def _add(self, part: Any, cut: bool = True, /, **style: Any) -> None:
         part = self.cut.of(part) if cut and self.cut else part
         if part.n_points:
@@ -88,9 +96,12 @@ class Scene:
     def _add_aquifer(self) -> None:
         view, first = self.view, self.view.layer - 1
         values = view.values(self.blocks, self.block)[first:]
+        values = np.where(self._dry[first:], np.nan, values)
         nodes, surfaces = self.block.mesh.nodes - self.centre[:2], self.block.surfaces[first:]
         solid = Solid(self.overlay, nodes, surfaces * self._stretch, values)
-        style = self._colours(values) | {"ambient": 0.7, "diffuse": 0.33, "specular": 0}
+        style = (
+            self._colours() | {"nan_color": _DRY} | {"ambient": 0.7, "diffuse": 0.33, "specular": 0}
+        )
         style["opacity"] = 0.25 if view.paths else 1
         self._add(solid.caps(), show_edges=view.edges, edge_color=INK, edge_opacity=0.35, **style)
         walls = [(solid.sides(), True)] + ([(solid.section(self.cut), False)] if self.cut else [])
@@ -100,9 +111,9 @@ class Scene:
                 contacts, cut, color=INK, line_width=2, lighting=False, opacity=style["opacity"]
             )
 
-    def _colours(self, values: Floats) -> dict[str, Any]:
+    def _colours(self) -> dict[str, Any]:
         view = self.view
-        seen = [values, *(view.values(self.blocks, b)[view.layer - 1 :] for b in self._sampled)]
+        seen = [view.values(self.blocks, b)[view.layer - 1 :] for b in [self.block, *self._sampled]]
         low, high = min(map(np.min, seen)), max(map(np.max, seen))
         low, high = (-max(-low, high), max(-low, high)) if view.show == "drawdown" else (low, high)
         ticks = MaxNLocator(_BANDS, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)

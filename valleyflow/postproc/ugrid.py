@@ -68,10 +68,10 @@ class HeadsFile:
         about_faces = {"cf_role": "face_node_connectivity", "start_index": np.int32(0)}
         self._add(FACES, "i4", ("face", "max_face_nodes"), -1, **about_faces)[:] = mesh.triangles
 
-    def write_layers(self, surfaces: Floats, initial_head: Floats | None) -> None:
+    def write_layers(self, surfaces: Floats, initial_head: Floats | None, types: list[str]) -> None:
         self._on_nodes(TOP, standard_name="altitude")[:] = surfaces[:, 0]
         for layer in range(1, surfaces.shape[1]):
-            self._on_nodes(HEAD.format(layer), "time")
+            self._on_nodes(HEAD.format(layer), "time", layer_type=types[layer - 1])
             self._on_nodes(BOTTOM.format(layer))[:] = surfaces[:, layer]
             if initial_head is not None:
                 self._on_nodes(INITIAL_HEAD.format(layer))[:] = initial_head[:, layer - 1]
