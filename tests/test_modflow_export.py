@@ -142,3 +142,30 @@ def test_modflow_finds_the_same_budget_in_feet_with_steps_that_differ(site):
             volumes.filter(regex=rf"\({name.upper()}.*_{way}").sum() for way in ("IN", "OUT")
         )
         assert inflow - outflow == pytest.approx(net(results, name).sum(), rel=0.01)
+
+
+@needs_modflow
+def test_modflow_agrees_on_water_tables_streams_and_diversions(site):
+    """Layer 1 is dry on the high ground, and layer 2 is absent under the low."""
+    site.settings["mesh"]["size"] = 25
+    site.settings["aquifer"] = {"top": "20 + x / 100", "initial_head": 17}
+    layer = {"type": "convertible", "kh": 20, "kv": 1, "sy": 0.1, "ss": 1e-5}
+    site.settings["layer"] = [
+        layer | {"thickness": 10},
+        layer | {"thickness": "max(x / 40 - 5, 0)"},
+    ]
+    site.settings["time"] = {"start": "2020-01-01", "end": "2020-07-01", "period": "month"}
+    lines = site.shapes([line((1000, 300), (400, 200)), line((900, 50), (400, 200), (0, 200))])
+    bed = {"bed": "top - 3", "bed_thickness": 0.5, "width": 2, "roughness": 0.03, "resistance": 4}
+    site.add("creeks", "stream", geometry=lines, inflow={"monthly": [50, 900, 400] * 4}, **bed)
+    site.add("well", "well", geometry=site.shapes(shapely.Point(700, 180)), pumping=150, layers=[2])
+    gate = site.shapes(shapely.Point(300, 200))
+    site.settings["diversion"] = [{"name": "gate", "geometry": gate, "rate": 300}]
+    results = site.run()
+    theirs, volumes = solve(site.case(), site.folder / "mf6")
+    ours = our_heads(results)
+    assert np.sqrt(np.mean((ours - theirs)[abs(theirs) < 1e9] ** 2)) < 0.03
+    assert (theirs[-1, 1] > 1e9).any()
+    assert volumes["SFR(SFR)_IN"] - volumes["SFR(SFR)_OUT"] == pytest.approx(
+        net(results, "creeks").sum(), rel=0.01
+    )

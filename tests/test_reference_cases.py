@@ -31,10 +31,7 @@ def worst_miss(name, results, metres=1.0):
     return worst
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["pumping-test", "stream-depletion", "valley", "strip", "root-zone-daily", "root-zone-monthly"],
-)
+@pytest.mark.parametrize("name", sorted(path.parent.name for path in REFERENCE.glob("*/case.toml")))
 def test_case_as_given(name, tmp_path):
     results = Case.load(REFERENCE / name).run(tmp_path)
     assert worst_miss(name, results) < 1

@@ -95,6 +95,7 @@ def _exchange(
         low, high = (low, loss) if excess > 0 else (loss, high)
         change = excess / (1 + conductance * (rise / 2 + give * (level >= floor)))
         if abs(change) <= 1e-12 * (arriving + abs(loss)):
+            loss = min(loss - change, arriving)
             break
         loss = loss - change if low <= loss - change <= high else (low + high) / 2
     damped = conductance / (1 + conductance * rise / 2)

@@ -16,7 +16,7 @@ class Convertible(NamedTuple):
 
     An edge's `weight` is its conductance for each unit of saturated thickness. A cell stores
     `drainable` for each unit of head between its bottom and top, and `elastic` above. `alone`
-    marks the nodes at which no confined layer is present.
+    marks the nodes at which no confined layer conducts.
     """
 
     layer: Integers

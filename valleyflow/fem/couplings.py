@@ -166,7 +166,7 @@ class Streams(NamedTuple):
         expected, cells = routed.loss + self.respond(routed, change), self.cells
         whole, give, head = trial.own[cells], np.zeros(len(expected)), trial.new.copy()
         np.subtract.at(trial.own, cells, routed.slope[self.reaches])
-        trial.own[cells] = np.maximum(trial.own[cells], 1e-9 * whole)
+        trial.own[cells] = np.maximum(trial.own[cells], 1e-4 * whole)
         give[self.reaches] = 1 / restraint.stiffness_at(trial, cells)
         routing.route(self.stations, self.channel, head, expected, give)
         restraint.move_to(trial, cells, head)

@@ -237,9 +237,7 @@ class Layers:
             return 2 / (upper + lower)
 
         self._warn_of_gaps(stack("thickness"), elements())
-        horizontal = edge_weights(
-            mesh, stack("kh") * np.where(self.confined, stack("thickness"), 1)
-        )
+        horizontal = edge_weights(mesh, stack("kh") * self._conducting(stack("thickness")))
         vertical = lumped(mesh, scale, np.column_stack([*map(leakance, layers[:-1]), nothing]))
         storage, convertible = lumped(mesh, scale, stack("storativity")), None
         if len(index := np.flatnonzero(~self.confined)):
@@ -247,6 +245,14 @@ class Layers:
             convertible = self._convertible(index, horizontal, drainable, storage)
             horizontal[:, index] = storage[:, index] = 0
         return Network(mesh.edges, horizontal, vertical, storage, mesh.part_of_node, convertible)
+
+    def _conducting(self, thickness: Floats) -> Floats:
+        """The thickness of the elements, or 1 where it comes later from the heads."""
+        thickness, present = np.where(self.confined, thickness, 1), self.present()
+        if present.all():
+            return thickness
+        needed = (present | ~present.any(axis=1, keepdims=True))[self.context.meshed().mesh.triangles]
+        return thickness * (needed.any(axis=1) | ~self.confined | (thickness > self.layers[0].trace))
 
     def _convertible(
         self, index: Integers, weight: Floats, drainable: Floats, storage: Floats
@@ -258,13 +264,13 @@ class Layers:
         bottom, top = self.surfaces()[:, index + 1], self.surfaces()[:, index]
         top = np.maximum(top, bottom + self.layers[0].trace)
         present, edges = self.present(), self.context.meshed().mesh.edges
+        alone = ~np.isin(np.arange(len(top)), edges[weight[:, self.confined].any(axis=1)])
         passive = ~present[:, index] & present.any(axis=1, keepdims=True)
         weight = np.maximum(weight[:, index], 0) * ~passive[edges].any(axis=1)
         drainable, storage = drainable * ~passive, storage[:, index] * ~passive
         bottom, top, weight, drainable, storage = map(
             np.ascontiguousarray, (bottom, top, weight, drainable, storage)
         )
-        alone = np.asarray(~present[:, self.confined].any(axis=1))
         return Convertible(index, bottom, top, weight, drainable, storage, alone)
 
     def _warn_of_gaps(self, thickness: Floats, elements: Sites) -> None:
