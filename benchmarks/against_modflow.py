@@ -5,7 +5,7 @@ Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune] [--no-re
 `mf6` is taken from the PATH. Both programs run as whole processes, with the mesh already made and
 a head tolerance of 0.1 mm, and both write heads and budgets for every month. With --tune, MODFLOW
 first tries each of several solver settings on a short run, and keeps the fastest. Without, it takes
-the first of them, or in the steady state the second.
+the one that was fastest when this was last done.
 """
 
 import argparse
@@ -24,6 +24,7 @@ from common import make_valley, report_of, timed, valleyflow, warm_up
 TOLERANCE = 1e-4
 # Inner iterations allowed, and relaxation. More fill than ILU(0) is many times slower.
 SETTINGS = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
+FASTEST = {"steady": 1, "convertible": 3}
 VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast", "convertible")
 
 
@@ -119,7 +120,7 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool, page: bool) -
     valleyflow("mesh", case)
     warm_up(case, scratch)
     print(f"{variant}:", flush=True)
-    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[variant == "steady"]
+    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[FASTEST.get(variant, 0)]
     valleyflow("export", case, "--to", "modflow6", "--out", modflow)
     set_solver(modflow, settings)
 

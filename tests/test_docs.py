@@ -22,23 +22,8 @@ def test_every_key_and_column_is_documented():
     ]
     keys = {key for section in sections for key in section.model_fields}
     keys |= {*crop_columns.CROP_COLUMNS, *crop_columns.CALENDAR_COLUMNS, *crop_columns.SOIL_COLUMNS}
-    code = " ".join(
-        re.findall(
-            r"`([^`\n]+)`",
-            "".join(
-                map(
-                    page,
-                    [
-                        "case-file.md",
-                        "root-zone.md",
-                        "water-supply.md",
-                        "demand.md",
-                        "flow-paths.md",
-                    ],
-                )
-            ),
-        )
-    )
+    manual = "".join(page(path.name) for path in ROOT.glob("docs/*.md"))
+    code = " ".join(re.findall(r"`([^`\n]+)`", manual))
     assert keys - set(re.findall(r"\w+", code)) == set()
 
 

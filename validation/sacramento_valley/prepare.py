@@ -53,8 +53,10 @@ RIM_REACHES = {
     "American River": 102,
     "Putah Creek": 107,
 }
-# The valley drains to the bay through reaches outside the data set.
-DELTA_REACH, TIDAL_REACHES = 109, (53, 110)
+# The valley drains to the bay through a reach outside the data set.
+DELTA_REACH, BAY_REACH = 109, 110
+# Subregions divert from the Sacramento River, but for these.
+SOURCES = {5: "Feather River"}
 
 # January to December. Fallow land in Ruud, Harter and Naugle (2003), Table 17.
 BARE_SOIL_KC = [0.45, 0.44, 0.51, 0.25, 0, 0, 0, 0, 0, 0, 0.21, 0.37]
@@ -79,21 +81,19 @@ def write_features(path: Path, table: pd.DataFrame) -> None:
 
 
 def write_streams(data: Path, folder: Path) -> None:
-    """Each reach carries the rim inflows upstream of it, with no gains, losses or diversions."""
     reaches = read_features(data / "streams.geojson")
-    write_features(
-        folder / "streams.geojson", reaches.assign(length_m=shapely.length(reaches.geometry))
-    )
-    downstream = dict(zip(reaches.reach, reaches.to_reach, strict=True))
-    downstream[DELTA_REACH] = TIDAL_REACHES[-1]
+    reaches["to_reach"] = reaches.to_reach.replace(DELTA_REACH, BAY_REACH)
+    write_features(folder / "streams.geojson", reaches)
     inflows = pd.read_csv(data / "stream_inflow_monthly_m3_per_s.csv", index_col="month")
-    flow = pd.DataFrame(0.0, inflows.index, list(downstream))
-    for name, reach in RIM_REACHES.items():
-        while reach in downstream:
-            flow[reach] += inflows[name]
-            reach = downstream[reach]
-    flow[TIDAL_REACHES[0]] = flow[DELTA_REACH]
-    flow.round(3).to_csv(folder / "stream_flow.csv")
+    inflows = inflows.rename(columns=RIM_REACHES).reindex(columns=reaches.reach, fill_value=0)
+    inflows.to_csv(folder / "rim_inflows.csv")
+    rivers = reaches.groupby("name").geometry.agg(shapely.union_all)
+    subregions = read_features(data / "subregions.geojson")
+    tops = [max(shapely.get_coordinates(g), key=lambda xy: xy[1]) for g in subregions.geometry]
+    sources = subregions.subregion.map(lambda number: SOURCES.get(number, "Sacramento River"))
+    ties = shapely.shortest_line(rivers[sources].to_numpy(), shapely.points(tops))
+    gates = pd.DataFrame(shapely.get_coordinates(ties)[::2], columns=["x", "y"])
+    gates.assign(name=subregions.subregion).to_csv(folder / "diversions.csv", index=False)
     ratings = pd.read_csv(data / "stream_ratings.csv").drop(columns="stream_node")
     ratings.to_csv(folder / "ratings.csv", header=["name", "depth [m]", "flow [m3/s]"], index=False)
 

@@ -36,7 +36,7 @@ def read_geojson(path: Path) -> pd.DataFrame:
     )
 
 
-def read_boundaries(path: Path, types: tuple[str, ...] = ("river", "wadi")) -> np.ndarray:
+def read_boundaries(path: Path, types: tuple[str, ...] = ("river", "wadi", "stream")) -> np.ndarray:
     """The geometry of the boundaries of some types, from boundaries.geojson."""
     features = read_geojson(path).reindex(columns=["type", "geometry"])
     return features["geometry"][features["type"].isin(types)].to_numpy(object)

@@ -179,7 +179,7 @@ class Results:
         *,
         date: str | None = None,
     ) -> Path:
-        """Draw a river's or wadi's water surface against the ground, by default in profile.png."""
+        """Draw a boundary's water surface against the ground, by default in profile.png."""
         from valleyflow.postproc.block import read_block
         from valleyflow.postproc.display import prepare_picture
         from valleyflow.postproc.pictures import draw_profile

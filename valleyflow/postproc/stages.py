@@ -1,4 +1,4 @@
-"""stages.nc: the water surface of every river and wadi, and its exchange with the aquifer."""
+"""stages.nc: the water surface of every river, wadi and stream, and its exchange."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -75,5 +75,5 @@ def read_profiles(path: Path, periods: slice = slice(None)) -> dict[str, Profile
 
 def read_profile(path: Path, boundary: str) -> Profile:
     if boundary not in (profiles := read_profiles(path)):
-        raise InputError(f"there is no river or wadi '{boundary}'. {suggest(boundary, profiles)}")
+        raise InputError(f"there is no river, wadi or stream '{boundary}'. {suggest(boundary, profiles)}")
     return profiles[boundary]
