@@ -120,7 +120,9 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool, page: bool) -
     valleyflow("mesh", case)
     warm_up(case, scratch)
     print(f"{variant}:", flush=True)
-    settings = tune(case, modflow, variant == "steady") if tuned else SETTINGS[FASTEST.get(variant, 0)]
+    settings = (
+        tune(case, modflow, variant == "steady") if tuned else SETTINGS[FASTEST.get(variant, 0)]
+    )
     valleyflow("export", case, "--to", "modflow6", "--out", modflow)
     set_solver(modflow, settings)
 

@@ -13,14 +13,16 @@ if TYPE_CHECKING:
     from valleyflow.api import Case
     from valleyflow.postproc.demand import Demand
     from valleyflow.postproc.results import Results
+    from valleyflow.postproc.study import Study
 
-__all__ = ["Case", "Demand", "InputError", "Results", "RunError", "__version__"]
+__all__ = ["Case", "Demand", "InputError", "Results", "RunError", "Study", "__version__"]
 
 # These load on first use, so that `valleyflow --help` answers at once.
 _HOMES = {
     "Case": "valleyflow.api",
     "Demand": "valleyflow.postproc.demand",
     "Results": "valleyflow.postproc.results",
+    "Study": "valleyflow.postproc.study",
 }
 
 

@@ -2,17 +2,24 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from valleyflow.case.document import changed, find_case_file, read_document
+from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import InputError, suggest
 from valleyflow.model import run as jobs
 from valleyflow.postproc.demand import Demand
 from valleyflow.postproc.folder import staging
 from valleyflow.postproc.results import Results
+from valleyflow.postproc.study import Study
 
+if TYPE_CHECKING:
+    from valleyflow.studies.runner import Runner
+
+CASE_EXPORTS = ("modflow6", "pest")
+Progress = Callable[[str, int, int], None]
 Folder = str | os.PathLike[str]
 
 
@@ -42,6 +49,15 @@ class Case:
         """
         return Case(changed(self.settings, changes), self.folder)
 
+    def with_parameters(self, values: Mapping[str, float] | Folder) -> "Case":
+        """A copy whose parameters have these numbers, or those in a file like parameters.csv."""
+        given = dict(values) if isinstance(values, Mapping) else str(Path(values).absolute())
+        return self.with_changes({"parameter_values": given})
+
+    def with_scenario(self, name: str) -> "Case":
+        """A copy with the changes of one of its scenarios."""
+        return Case(applied(self.settings, scenario_named(self.settings, name)), self.folder)
+
     def check(self) -> list[str]:
         """Read all the input without solving or writing, and return the warnings."""
         return jobs.check(self.settings, self.folder).files.warnings
@@ -50,9 +66,7 @@ class Case:
         """Write the mesh and its picture. Returns mesh.json, with `reused` and `warnings`."""
         return jobs.mesh(self.settings, self.folder, self._out(out))
 
-    def run(
-        self, out: Folder | None = None, *, progress: Callable[[str, int, int], None] | None = None
-    ) -> Results:
+    def run(self, out: Folder | None = None, *, progress: Progress | None = None) -> Results:
         """Solve the case. `progress` is told the stage, the periods done and their number."""
         jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None))
         return Results(self._out(out))
@@ -62,7 +76,7 @@ class Case:
         out: Folder | None = None,
         *,
         unit: str | None = None,
-        progress: Callable[[str, int, int], None] | None = None,
+        progress: Progress | None = None,
     ) -> Demand:
         """Balance the land surface and root zone alone, in a `unit` of volume like "acre-ft".
 
@@ -73,19 +87,118 @@ class Case:
         folder = self.folder / "demand" if out is None else Path(out)
         return demand(self.settings, self.folder, folder, unit, progress or (lambda *_: None))
 
+    def calibrate(
+        self,
+        out: Folder | None = None,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Fit the parameters to the targets, on local `workers` or through a Dask `scheduler`."""
+        from valleyflow.studies.calibration import calibrate
+
+        with self._runner("calibration", out, workers, scheduler, progress) as runner:
+            return calibrate(runner)
+
+    def scenarios(
+        self,
+        out: Folder | None = None,
+        *,
+        names: Sequence[str] = (),
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Run all the scenarios, or those named, and compare each with the case as it stands."""
+        from valleyflow.studies.comparison import scenarios
+
+        with self._runner("scenarios", out, workers, scheduler, progress) as runner:
+            return scenarios(runner, [names] if isinstance(names, str) else names)
+
+    def sweep(
+        self,
+        out: Folder | None = None,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Run each parameter low and high, and compare that with the case as it stands."""
+        from valleyflow.studies.comparison import sweep
+
+        with self._runner("sweep", out, workers, scheduler, progress) as runner:
+            return sweep(runner)
+
+    def ensemble(
+        self,
+        out: Folder | None = None,
+        *,
+        members: int = 100,
+        seed: int = 0,
+        scenario: str | None = None,
+        calibration: Folder | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Run random parameters, from their priors or from the folder of a `calibration`."""
+        from valleyflow.studies.ensemble import ensemble
+
+        with self._runner("ensemble", out, workers, scheduler, progress) as runner:
+            return ensemble(
+                runner, members, seed, scenario, None if calibration is None else Path(calibration)
+            )
+
+    def safe_yield(
+        self,
+        out: Folder | None = None,
+        *,
+        keys: Sequence[str] = (),
+        since: str | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        progress: Progress | None = None,
+    ) -> Study:
+        """Find the largest factor on pumping, or on some `keys`, that keeps to all thresholds."""
+        from valleyflow.studies.safe_yield import safe_yield
+
+        with self._runner(
+            "safe-yield", out, workers or (None if scheduler else 1), scheduler, progress
+        ) as runner:
+            return safe_yield(runner, [keys] if isinstance(keys, str) else keys, since)
+
     def export(self, to: str, out: Folder | None = None) -> list[str]:
-        """Write the model for another program, "modflow6", and return the warnings.
+        """Write files for another program, "modflow6" or "pest", and return the warnings.
 
         `out` defaults to a folder of that name in the case's.
         """
         from valleyflow.export.modflow6 import write_modflow6
+        from valleyflow.export.pest import write_pest
 
-        if to != "modflow6":
-            raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, ['modflow6'])}")
-        model = jobs.check(self.settings, self.folder)
-        with staging(self.folder / to if out is None else Path(out)) as stage:
-            write_modflow6(model, stage)
+        if to not in CASE_EXPORTS:
+            raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, CASE_EXPORTS)}")
+        model, folder = jobs.check(self.settings, self.folder), Path(out or self.folder / to)
+        with staging(folder) as stage:
+            if to == "pest":
+                write_pest(model, stage, self.settings, folder.absolute())
+            else:
+                write_modflow6(model, stage)
         return model.files.warnings
+
+    def _runner(
+        self,
+        kind: str,
+        out: Folder | None,
+        workers: int | None,
+        scheduler: str | None,
+        progress: Progress | None,
+    ) -> "Runner":
+        from valleyflow.studies.runner import Place, Runner
+
+        folder = self.folder / kind if out is None else Path(out)
+        place = Place(folder, workers, scheduler, progress or (lambda *_: None))
+        return Runner(self.settings, self.folder, place, kind.replace("-", " "))
 
     def _out(self, out: Folder | None) -> Path:
         return self.folder / jobs.RESULTS_FOLDER if out is None else Path(out)

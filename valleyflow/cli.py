@@ -4,7 +4,7 @@ import gc
 import sys
 from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -26,6 +26,21 @@ Changes = Annotated[
 ]
 
 
+Parameters = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Numbers for the parameters, as from calibrate.")
+]
+StudyOut = Annotated[
+    Path | None,
+    typer.Option("--out", metavar="DIR", help="Where to write.", show_default="in CASE"),
+]
+Workers = Annotated[
+    int | None, typer.Option(help="Runs at once.", show_default="one for each core")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask cluster of this scheduler.")
+]
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         print(f"valleyflow {valleyflow.__version__}")
@@ -43,10 +58,18 @@ def _about(
 
 
 @app.command()
-def run(case: CasePath, out: Out = None, changes: Changes = None) -> None:
+def run(
+    case: CasePath,
+    out: Out = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    scenario: Annotated[str | None, typer.Option(metavar="NAME", help="Run this scenario.")] = None,
+) -> None:
     """Mesh a case, solve its root zone and flow, and write the results."""
     with terminal.progress_bar() as progress:
-        results = _load(case, changes).run(out or _default_out(case), progress=progress)
+        loaded = _load(case, changes, parameters)
+        loaded = loaded if scenario is None else loaded.with_scenario(scenario)
+        results = loaded.run(out or _default_out(case), progress=progress)
     terminal.summarise_run(results.report, results.folder)
 
 
@@ -131,10 +154,111 @@ def demand(
 
 
 @app.command()
+def calibrate(
+    case: CasePath,
+    out: StudyOut = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fit a case's parameters to its measurements."""
+    where = {"out": out, "workers": workers, "scheduler": scheduler}
+    _study("calibrate", case, changes, parameters, **where)
+
+
+@app.command()
+def scenarios(
+    case: CasePath,
+    names: Annotated[
+        list[str] | None, typer.Argument(metavar="[NAME]...", help="Only these.")
+    ] = None,
+    out: StudyOut = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a case's scenarios, and compare them with it."""
+    where = {"out": out, "workers": workers, "scheduler": scheduler}
+    _study("scenarios", case, changes, parameters, names=names or (), **where)
+
+
+@app.command()
+def sweep(
+    case: CasePath,
+    out: StudyOut = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run each parameter low and high, and compare."""
+    where = {"out": out, "workers": workers, "scheduler": scheduler}
+    _study("sweep", case, changes, parameters, **where)
+
+
+@app.command()
+def ensemble(
+    case: CasePath,
+    members: Annotated[int, typer.Option(help="The number of runs.")] = 100,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same members.")] = 0,
+    scenario: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Give the change that this makes.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Draw from this calibration, not the priors.")
+    ] = None,
+    out: StudyOut = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run random parameters, and give percentiles of the results."""
+    where = {"out": out, "workers": workers, "scheduler": scheduler}
+    _study(
+        "ensemble",
+        case,
+        changes,
+        parameters,
+        members=members,
+        seed=seed,
+        scenario=scenario,
+        calibration=calibration,
+        **where,
+    )
+
+
+@app.command()
+def safe_yield(
+    case: CasePath,
+    keys: Annotated[
+        list[str] | None,
+        typer.Option("--key", metavar="KEY", help="Multiply this, not all pumping."),
+    ] = None,
+    since: Annotated[
+        str | None, typer.Option(metavar="DATE", help="Judge the heads from this date.")
+    ] = None,
+    out: StudyOut = None,
+    changes: Changes = None,
+    parameters: Parameters = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Find the most pumping that keeps every well above its threshold."""
+    where = {"out": out, "workers": workers, "scheduler": scheduler}
+    _study("safe_yield", case, changes, parameters, keys=keys or (), since=since, **where)
+
+
+@app.command()
 def export(
     folder: Annotated[Path, typer.Argument(metavar="CASE|RESULTS", help="A case, or its results.")],
     to: Annotated[
-        str, typer.Option(metavar="FORMAT", help="modflow6; or paraview, geopackage or geotiff.")
+        str,
+        typer.Option(
+            metavar="FORMAT", help="modflow6 or pest; or paraview, geopackage or geotiff."
+        ),
     ],
     out: Annotated[
         Path | None,
@@ -145,13 +269,14 @@ def export(
         float | None, typer.Option(help="For geotiff, in the units of x and y.")
     ] = None,
     changes: Changes = None,
+    parameters: Parameters = None,
 ) -> None:
-    """Write a case for MODFLOW 6, or its results for ParaView or a GIS."""
+    """Write a case for MODFLOW 6 or PEST++, or its results for ParaView or a GIS."""
     with terminal.progress_bar() as progress:
         progress("Exporting", 0, 0)
-        if to.startswith("mod"):
+        if to.startswith(("mod", "pes")):
             warnings, out = (
-                _load(folder, changes).export(to, out),
+                _load(folder, changes, parameters).export(to, out),
                 out or _default_out(folder).with_name(to),
             )
         else:
@@ -163,13 +288,24 @@ def export(
     terminal.say(f"The files are in {out}")
 
 
-def _load(path: Path, changes: list[str] | None) -> "valleyflow.Case":
+def _study(
+    name: str, case: Path, changes: list[str] | None, parameters: Path | None, **options: Any
+) -> None:
+    with terminal.progress_bar() as progress:
+        study = getattr(_load(case, changes, parameters), name)(progress=progress, **options)
+    terminal.summarise_study(study)
+
+
+def _load(
+    path: Path, changes: list[str] | None, parameters: Path | None = None
+) -> "valleyflow.Case":
     from valleyflow.case.document import parse_change
 
     case, *pairs = gather_all(
         partial(valleyflow.Case.load, path), *(partial(parse_change, c) for c in changes or [])
     )
-    return case.with_changes(dict(pairs))
+    case = case.with_changes(dict(pairs))
+    return case if parameters is None else case.with_parameters(parameters)
 
 
 def _default_out(case: Path) -> Path:

@@ -16,7 +16,15 @@ from valleyflow.errors import Fault
 
 if TYPE_CHECKING:
     from valleyflow.postproc.demand import Demand
+    from valleyflow.postproc.study import Study
 
+_MOST_ROWS = 20
+_HEADLINES = {
+    "estimates": ["name", "initial", "value", "lower_95", "upper_95", "verdict"],
+    "fit": ["kind", "set", "sites", "bias", "rmse", "rmse_by_site"],
+    "summary": [],
+    "wells": [],
+}
 _MAGNITUDES = ((1e9, 1e6, "million "), (1e6, 1e3, "thousand "), (0, 1, ""))
 
 
@@ -118,6 +126,37 @@ def summarise_demand(demand: "Demand") -> None:
         _console().print(table, soft_wrap=False)
     list_warnings(report["warnings"])
     say(f"The tables and maps are in {demand.folder}")
+
+
+def summarise_study(study: "Study") -> None:
+    report, runs = study.report, study.report["runs"]
+    say(f"{report['title'] or 'The case'}: {report['study']}", "bold")
+    say(
+        f"{_count(runs['done'], 'run')} done, {runs['kept']:,} reused and {runs['failed']:,} "
+        f"failed, in {report['seconds']:.1f} s."
+    )
+    for name, columns in _HEADLINES.items():
+        if name in study.tables:
+            rows = study.tables[name][columns or slice(None)]
+            table = Table(*(column.replace("_", " ") for column in rows), box=box.SIMPLE_HEAD)
+            for row in rows.head(_MOST_ROWS).itertuples(index=False):
+                table.add_row(*(_figures(c) if isinstance(c, float) else str(c) for c in row))
+            table.caption = f"The rest are in {name}.csv" * (len(rows) > _MOST_ROWS)
+            _console().print(table, soft_wrap=False)
+    if report.get("factor") is not None:
+        say(
+            f"The largest factor is {report['factor']:.4g}. '{report['limiting_well']}' is "
+            "nearest to its threshold."
+        )
+    list_warnings(report["warnings"])
+    say(
+        f"The tables{' and report.html' * ('report.html' in report['files'])} are in {study.folder}"
+    )
+    if "parameters" in study.tables:
+        say(
+            "To use the fit: valleyflow run CASE --parameters "
+            f"{shlex.quote(str(study.folder / 'parameters.csv'))}"
+        )
 
 
 def _figures(number: float) -> str:

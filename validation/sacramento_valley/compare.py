@@ -40,7 +40,9 @@ def compare_budgets(data: Path, results: Results) -> None:
     print(f"C2VSimFG {-aquifer.gain_from_stream.sum():.0f}")
     print(f"Discharge to the land surface: {discharge['land surface drains']:.0f}")
     streams = results.streamflow.groupby("name").sum(numeric_only=True) / YEARS / 1e6
-    print(f"Rim inflow {streams.inflow.sum():.0f}, runoff and return flow {streams.runoff.sum():.0f}")
+    print(
+        f"Rim inflow {streams.inflow.sum():.0f}, runoff and return flow {streams.runoff.sum():.0f}"
+    )
     print(f"Outflow to the bay: {streams.outflow['Suisun Bay']:.0f}")
     diverted, short = results.diversion_budget[["diverted", "shortfall"]].sum() / YEARS / 1e6
     print(f"Diverted {diverted:.0f}, short {short:.0f}")

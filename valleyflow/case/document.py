@@ -64,8 +64,34 @@ def changed(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str
     return result
 
 
+def value_at(document: Mapping[str, Any], key: str) -> tuple[str, Any]:
+    """A key as messages spell it, with entries by their names, and the value there."""
+    holder: Any = document
+    steps = []
+    for step in _steps(key):
+        if isinstance(holder, list):
+            place = _position(holder, step, key)
+            holder = holder[place]
+            steps.append(str((isinstance(holder, dict) and holder.get("name")) or place + 1))
+        elif isinstance(holder, Mapping) and holder.get(step) is not None:
+            holder = holder[step]
+            steps.append(step)
+        else:
+            known = (
+                [k for k, v in holder.items() if v is not None]
+                if isinstance(holder, Mapping)
+                else []
+            )
+            raise InputError(f"the case has no value at {key}. {suggest(step, known)}")
+    return ".".join(steps), holder
+
+
+def _steps(key: str) -> list[str]:
+    return re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "").split(".")
+
+
 def _change(document: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "").split(".")
+    *parents, last = _steps(key)
     holder: Any = document
     for step in parents:
         if isinstance(holder, list):
@@ -88,4 +114,4 @@ def _position(entries: list[Any], step: str, key: str) -> int:
         if step and step in labels:
             return labels.index(step)
     known = [name or number for name, number in zip(names, numbers, strict=True)]
-    raise InputError(f"cannot set {key}: there is no entry '{step}'. {suggest(step, known)}")
+    raise InputError(f"{key}: there is no entry '{step}'. {suggest(step, known)}")

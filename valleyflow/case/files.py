@@ -14,6 +14,7 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, parse_crs, utm_zone
 from valleyflow.case.features import POLYGON, Features, points_of_table, read_vector
+from valleyflow.case.memory import Memory
 from valleyflow.case.rasters import Raster
 from valleyflow.case.tables import TABLE_SUFFIXES, Spelling, Table, read_table
 from valleyflow.case.text import canonical
@@ -25,10 +26,16 @@ _SIDECARS = (".dbf", ".prj", ".shx", ".cpg")
 
 
 class Files:
-    """Reads what a case refers to, and keeps the warnings that arise."""
+    """Reads what a case refers to, and keeps the warnings that arise.
 
-    def __init__(self, settings: schema.Settings, folder: Path) -> None:
-        self.settings = settings
+    `basis` has the settings on which the reading of any file depends.
+    """
+
+    def __init__(
+        self, settings: schema.Settings, folder: Path, memory: Memory | None = None
+    ) -> None:
+        self.settings, self.memory = settings, memory or Memory()
+        self.column_factor: Callable[[str], float] = lambda _: 1.0
         self.folder = folder
         self.warnings: list[str] = []
         self.units = once(self._units)
@@ -36,7 +43,8 @@ class Files:
         self.domain = once(self._domain)
         self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
         self._used: dict[str, Path] = {}
-        self._read: dict[object, Callable[[], Any]] = {}
+        self.basis = [settings.crs, settings.units, settings.tables, settings.mesh.domain]
+        self._read: dict[object, Callable[[], Any]] = self.memory.recall("files", self.basis, dict)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -48,6 +56,8 @@ class Files:
 
     def find(self, name: str) -> Path | None:
         """A file by a path that may come from Windows, where letter case does not matter."""
+        if self.memory.aliases is not None:
+            return self.memory.aliases.get(name)
         path = self.folder / name.strip().replace("\\", "/")
         try:
             return _ignoring_case(path)

@@ -18,7 +18,7 @@ from valleyflow.errors import InputError, under_key
 class Rule:
     """What a parameter must be. `above` is a strict bound; `least` and `most` are not."""
 
-    dimension: Dimension
+    dimension: Dimension | None
     above: float | None = None
     least: float | None = None
     most: float | None = None

@@ -366,6 +366,7 @@ class RootZone(Section):
     land_use_factor: Value = 1
     cropped_share: Value = 1
     supply: Value = None
+    pumping_factor: Value = 1
     pumping_layers: Layers = [1]
     pumping_shares: list[Value] | None = None
     wells: File = None
@@ -411,6 +412,58 @@ class Sources(Section):
     weak_sink_share: float = Field(0.5, ge=0, le=1)
 
 
+Keys = Annotated[list[str], BeforeValidator(_listed)]
+Range = Annotated[list[Quantity], Field(min_length=2, max_length=2)]
+
+
+class Parameter(Section):
+    name: str = Field(pattern=r"^[A-Za-z_]\w*$")
+    sets: Keys = []
+    multiplies: Keys = []
+    value: Value = None
+    bounds: Range | None = None
+    log: bool = False
+    prior: float | None = Field(None, gt=0)
+    fixed: bool = False
+    sweep: Range | None = None
+    zones: File = None
+    column: str | None = None
+    points: File = None
+    spacing: Quantity | None = None
+    method: Literal["linear", "nearest", "idw"] = "linear"
+
+
+class Target(Section):
+    type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(_lower)]
+    file: File = None
+    geometry: File = None
+    column: str | None = None
+    error: Quantity | None = None
+    relative_error: float | None = Field(None, ge=0)
+    weight: float = Field(1.0, ge=0)
+    by_site: bool = False
+    decluster: Quantity | None = None
+
+
+class Calibration(Section):
+    start: Date | None = None
+    end: Date | None = None
+    hold_out: Keys = []
+    iterations: int = Field(20, ge=0)
+    tolerance: float = Field(0.005, ge=0)
+
+
+class Scenario(Section):
+    name: str = Field(min_length=1)
+    remove: Keys = []
+    add: dict[
+        Literal["boundary", "diversion", "channel"],
+        Annotated[list[dict[str, Any]], BeforeValidator(_listed)],
+    ] = {}
+    set: dict[str, Any] = {}
+    multiply: dict[str, Any] = {}
+
+
 class Solver(Section):
     method: Literal["auto", "multigrid", "direct"] = "auto"
     head_tolerance: Quantity = "0.0001 m"
@@ -443,4 +496,9 @@ class Settings(Section):
     zones: Annotated[list[Zones], BeforeValidator(_listed)] = []
     particles: Annotated[list[Particles], BeforeValidator(_listed)] = []
     sources: Annotated[list[Sources], BeforeValidator(_listed)] = []
+    parameter: Annotated[list[Parameter], BeforeValidator(_listed)] = []
+    parameter_values: File = None
+    target: Annotated[list[Target], BeforeValidator(_listed)] = []
+    calibration: Calibration = Field(default_factory=Calibration)
+    scenario: Annotated[list[Scenario], BeforeValidator(_listed)] = []
     solver: Solver = Field(default_factory=Solver)

@@ -78,9 +78,9 @@ class Table:
             return cells.mask(cells == "", "nan").to_numpy(object).astype(float)
         return text.parse_numbers(cells, self._decimal_mark, partial(self.place, column=column))
 
-    def times(self) -> Floats:
-        """The instants in the table's date column."""
-        column = next((name for name in _DATE_COLUMNS if self.has(name)), "date")
+    def times(self, column: str | None = None) -> Floats:
+        """The instants in a column, by default the table's date column."""
+        column = column or next((name for name in _DATE_COLUMNS if self.has(name)), "date")
         cells = self._column(column).fillna("").astype(str).str.strip().reset_index(drop=True)
         place = partial(self.place, column=column)
         return instants(text.parse_dates(cells, self.spelling.day_first, place))

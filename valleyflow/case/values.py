@@ -119,16 +119,17 @@ class Named:
 
 
 class ValueReader:
-    """Reads values. `span` is the time that series must cover."""
+    """Reads values. `span` is the time that series must cover. Parameters may `adjust` them."""
 
     def __init__(self, files: Files, span: Span) -> None:
         self.files = files
         self.span = span
+        self.adjust: Callable[[str, Callable[[], Value]], Value] = lambda _, read: read()
 
     def read(self, given: Any, key: str, dimension: Dimension | None, scope: Scope) -> Value:
         """A value in the case's units. A dimension of None accepts any."""
         with under_key(key):
-            return Keyed(self._any_form(given, dimension, scope), key)
+            return Keyed(self.adjust(key, partial(self._any_form, given, dimension, scope)), key)
 
     def base_scope(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """The names that every formula knows: x, y and the case's fields."""

@@ -77,7 +77,7 @@ class Graph:
         edge, place = expand(np.diff(drops.indptr))
         later, back = expand(place)
         earlier = later - 1 - back
-        numbers = coarse.matrix(np.arange(1.0, len(coarse.edges) + 1))
+        numbers = coarse.matrix(np.arange(1, len(coarse.edges) + 1, dtype=float))
         joined = numbers[drops.indices[later], drops.indices[earlier]] if len(later) else later
         kept, shape = joined > 0, (len(coarse.edges), len(self.edges))
         places = joined[kept].astype(np.int32) - 1, edge[later[kept]].astype(np.int32)

@@ -14,7 +14,7 @@ from valleyflow.boundaries.laws import Reaches, Term
 from valleyflow.boundaries.routing import Routed
 from valleyflow.fem.assembly import Network
 from valleyflow.fem.couplings import Linear, Streams, WaterTables, enter, makeup_matrix
-from valleyflow.fem.krylov import conjugate_residuals, norm
+from valleyflow.fem.krylov import conjugate_residuals, norm, workspace
 from valleyflow.fem.linear import LinearSolver
 from valleyflow.fem.restraint import Trial
 from valleyflow.fem.step import NotConverged, Solution, Step, largest
@@ -40,6 +40,7 @@ class CoupledStep(Step):
         self._makeup, self._nothing = makeup_matrix(self.fluxes, len(start)), np.zeros(len(start))
         self._storing = self.rate * network.storage.ravel()
         self._lateral = network.lateral + self._storing
+        self._space = workspace(len(start))
         self._routed: Routed | None = None
 
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
@@ -116,7 +117,8 @@ class CoupledStep(Step):
             makeup = makeup.copy()
             makeup.data *= np.repeat(share, np.diff(makeup.indptr))
         apply = partial(self._outflow, linear, makeup)
-        return conjugate_residuals(apply, self.solver.precondition, linear.residual, _REDUCTION)[0]
+        guess = self.solver.precondition
+        return conjugate_residuals(apply, guess, linear.residual, _REDUCTION, self._space)
 
     def _outflow(self, linear: Linear, makeup: Floats | None, change: Floats) -> Floats:
         """The Jacobian: what a small change of the heads takes from each cell."""
@@ -129,7 +131,7 @@ class CoupledStep(Step):
             if makeup is not None:
                 net += makeup @ loss[self.streams.diversions]
         net[self.held] = 0
-        return linear.local * change - net
+        return np.subtract(linear.local * change, net, out=net)
 
     def _advance(self, linear: Linear, head: Floats, change: Floats) -> Floats:
         own = self._lateral + linear.local + linear.coupled

@@ -10,16 +10,21 @@ Operator = Callable[[Floats], Floats]
 _MOST_DIRECTIONS = 40
 
 
+def workspace(size: int) -> Floats:
+    """Only the rows that come to be used take any memory."""
+    return np.empty((2, _MOST_DIRECTIONS, size))
+
+
 def conjugate_residuals(
-    apply: Operator, precondition: Operator, residual: Floats, reduction: float
-) -> tuple[Floats, float]:
-    """An x with |b - A x| at most `reduction` |b| if it can be had, and the reduction reached.
+    apply: Operator, precondition: Operator, residual: Floats, reduction: float, space: Floats
+) -> Floats:
+    """An x with |b - A x| at most `reduction` |b|, if that can be had.
 
     This is the generalised conjugate residual method. Unlike SciPy's GMRES it bears a
     preconditioner that rounds, spends no cycle on starting or checking, and wakes no BLAS threads
     to compete with Numba's.
     """
-    directions, images = np.empty((2, _MOST_DIRECTIONS, len(residual)))
+    directions, images = space
     overlaps, lengths = np.eye(_MOST_DIRECTIONS), np.zeros(_MOST_DIRECTIONS)
     left, count = residual.copy(), 0
     size = first = norm(left)
@@ -34,10 +39,10 @@ def conjugate_residuals(
         overlaps[count, count] = scale
         np.multiply(image, 1 / scale, out=images[count])
         lengths[count] = np.einsum("c,c", images[count], left)
-        left -= lengths[count] * images[count]
+        left -= np.multiply(images[count], lengths[count], out=image)
         size, count = norm(left), count + 1
     weights = np.linalg.solve(overlaps[:count, :count], lengths[:count])
-    return np.einsum("dc,d->c", directions[:count], weights), size / first if first else 0.0
+    return np.einsum("dc,d->c", directions[:count], weights)
 
 
 def norm(vector: Floats) -> float:

@@ -62,7 +62,7 @@ class Analyses(ExitStack):
 
     def add(self, step: SolvedStep) -> None:
         for number, water in self._waters.items():
-            water.add(step, [flow for component, _, flow in step.flows() if component == number])
+            water.add(step, step.flows_of(number))
         for account in (self._streams, self._shortfalls):
             if account is not None:
                 account.add(step)

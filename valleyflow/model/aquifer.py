@@ -137,7 +137,7 @@ class Layer:
             return Combined(function, *gather_all(first, second))
         if name == "bottom":
             return own["thickness"]()
-        unit = self.context.files.units().spell(_RULES[name].dimension)
+        unit = self.context.files.units().spell(_RULES[name].dimension or NUMBER)
         choice = {"kv": ", or a resistance to the layer below"}.get(
             name, f", or {other}" * bool(other)
         )
@@ -251,8 +251,12 @@ class Layers:
         thickness, present = np.where(self.confined, thickness, 1), self.present()
         if present.all():
             return thickness
-        needed = (present | ~present.any(axis=1, keepdims=True))[self.context.meshed().mesh.triangles]
-        return thickness * (needed.any(axis=1) | ~self.confined | (thickness > self.layers[0].trace))
+        needed = (present | ~present.any(axis=1, keepdims=True))[
+            self.context.meshed().mesh.triangles
+        ]
+        return thickness * (
+            needed.any(axis=1) | ~self.confined | (thickness > self.layers[0].trace)
+        )
 
     def _convertible(
         self, index: Integers, weight: Floats, drainable: Floats, storage: Floats

@@ -14,6 +14,7 @@ from valleyflow.case.calendar import ALWAYS, Schedule
 from valleyflow.case.files import Files
 from valleyflow.case.units import LENGTH
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, under_key
+from valleyflow.model.adjustables import Adjustable
 from valleyflow.model.aquifer import Aquifer, Layers
 from valleyflow.model.boundaries import Boundary, build_boundaries, check_names
 from valleyflow.model.boundary_types import Stream
@@ -24,6 +25,7 @@ from valleyflow.model.observations import Observations, build_observations
 from valleyflow.model.releases import Release, SourceStudy, read_releases, read_source_studies
 from valleyflow.model.rootzone import LandStresses, RootZoneModel, build_root_zone
 from valleyflow.model.surface import Surface
+from valleyflow.model.targets import Targets, read_targets
 from valleyflow.model.zonings import Zonings
 from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE
 
@@ -59,6 +61,8 @@ class Model:
     releases: list[Release]
     source_studies: list[SourceStudy]
     head_tolerance: float
+    targets: Targets | None
+    adjustables: list[Adjustable]
 
     @property
     def span(self) -> tuple[float, float]:
@@ -115,6 +119,9 @@ def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     parts = gather(tasks)
     del parts["checks"]
     parts["boundaries"] = parts["boundaries"] + parts.pop("seepage")
+    gauges = parts["streams"] and parts["streams"].gauges
+    targets = partial(read_targets, context, parts["boundaries"], parts["observations"], gauges)
+    parts["targets"], parts["adjustables"] = gather_all(targets, context.adjustables.all)
     return Model(files, layers=layers, **parts)
 
 

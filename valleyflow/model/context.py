@@ -20,6 +20,7 @@ from valleyflow.case.units import LENGTH, Dimension
 from valleyflow.case.values import Named, Scope, ValueReader
 from valleyflow.errors import InputError, gather_all, once
 from valleyflow.mesh.domain import clip
+from valleyflow.model.adjustables import Adjustables
 from valleyflow.model.meshing import obtain_mesh
 from valleyflow.model.zonings import read_zonings
 
@@ -28,12 +29,15 @@ class Context:
     def __init__(self, files: Files, earlier_results: Sequence[Path]) -> None:
         self.files = files
         self.settings = files.settings
-        self.meshed = once(partial(obtain_mesh, files, earlier_results))
+        self.basis = [files.basis, self.settings.mesh]
+        obtain = partial(obtain_mesh, files, earlier_results)
+        self.meshed = once(partial(files.memory.recall, "mesh", self.basis, obtain, 2))
         self.schedule = once(self._schedule)
         self.zonings = once(partial(read_zonings, files))
         self.nodes = once(lambda: Sites(self.meshed().mesh.nodes))
         self.reader = ValueReader(files, self._span())
         self._fields = self.reader.base_scope(self.settings.fields)
+        self.adjustables = Adjustables(files, self.reader, self._fields)
         self.scope: dict[str, Any] = dict(self._fields)
         self.scope["top"] = self.named(
             "top", self.settings.aquifer.top, "aquifer.top", LENGTH, self.scope
@@ -42,7 +46,9 @@ class Context:
     def parameter(self, given: Any, key: str, rule: Rule, scope: Scope | None = None) -> Parameter:
         return Parameter.read(self.reader, given, key, rule, scope or self.scope)
 
-    def named(self, name: str, given: Any, key: str, dimension: Dimension, scope: Scope) -> Named:
+    def named(
+        self, name: str, given: Any, key: str, dimension: Dimension | None, scope: Scope
+    ) -> Named:
         """A property that formulas may name. In its own formula, a field of that name is meant."""
 
         def read(_: Dimension | None) -> Any:

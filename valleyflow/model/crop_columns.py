@@ -125,7 +125,9 @@ def _read(files: Files, table: Table, kinds: Kinds) -> Columns:
     columns = read_columns(table, kinds, units, files.warn)
     length, time = 1000 * units.metres, units.seconds / DAY
     for name, kind in kinds.items():
-        if isinstance(kind, Number):
+        if isinstance(kind, Number) and kind.rule.dimension is not None:
+            if (factor := files.column_factor(name)) != 1:
+                columns[name] = np.clip(columns[name] * factor, 0, kind.rule.most)
             columns[name] *= length**kind.rule.dimension.length * time**kind.rule.dimension.time
     return columns
 

@@ -58,7 +58,16 @@ class Drivers:
             supply[:, districts] += field.means(edges.clip(*span)) / self.units.seconds
         group = np.searchsorted(edges, intervals[:-1], "right") - 1
         weather = self._weather(intervals, span)
-        return Forcing(span, edges, group, weather, self.calendar_of(year), land, supply)
+        return Forcing(
+            span,
+            edges,
+            group,
+            weather,
+            self.calendar_of(year),
+            land,
+            supply,
+            span[1] == self.steps[-1],
+        )
 
     def _groups_of_days(self, span: Span) -> Floats:
         """Days are summed until a month or a step ends. A day that is cut stands alone."""

@@ -36,6 +36,9 @@ class SolvedStep:
             (n, term, flow) for (n, term), flow in zip(numbered, self.solution.flows, strict=False)
         )
 
+    def flows_of(self, component: int) -> list[Floats]:
+        return [flow for number, _, flow in self.flows() if number == component]
+
     def state(self) -> FlowState:
         release, count = self.solution.flows[-1], len(self.stresses.terms)
         parts = [(n, term.cells, flow) for n, term, flow in self.flows()]

@@ -17,6 +17,9 @@ from valleyflow.case.units import FLOW
 from valleyflow.errors import under_key
 from valleyflow.model.context import Context
 
+# A record counts in a period if it covers this share of it.
+_COVERED = 0.9
+
 
 @dataclass(frozen=True)
 class Gauges:
@@ -42,6 +45,14 @@ def read_gauges(context: Context) -> Gauges | None:
         gauge = look_up(table.labels("name"), names, where, f"in {features.table.name}")
         records = {n: _record(context, table.take(np.flatnonzero(gauge == n))) for n in set(gauge)}
     return Gauges(names, Sites.of(features).points, records)
+
+
+def mean_measured(record: Field, start: float, end: float) -> float:
+    """The mean in an interval, or NaN if too much of it is blank."""
+    pieces = [(np.diff(edges), values[:, 0]) for edges, values in record.pieces(start, end)]
+    lengths, values = (np.concatenate(of) for of in zip(*pieces, strict=True))
+    covered = lengths @ ~np.isnan(values) >= _COVERED * lengths.sum() or np.isinf(start)
+    return float(record.mean(start, end)[0]) if covered else np.nan
 
 
 def _record(context: Context, table: Table) -> Field:

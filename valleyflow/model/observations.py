@@ -7,10 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from valleyflow.arrays import Floats
 from valleyflow.case import schema
-from valleyflow.case.catalogue import places_of
+from valleyflow.case.catalogue import Number, places_of
+from valleyflow.case.parameters import Rule
 from valleyflow.case.records import column_in
-from valleyflow.case.units import LENGTH
+from valleyflow.case.sites import Sites
+from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import gather_all, listing, once, under_key
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.context import Context
@@ -21,11 +24,13 @@ from valleyflow.model.wells import read_wells, well_weights
 class Observations:
     """`weights` takes the heads in all cells to those in the wells.
 
-    `measured` has the columns name, time and head.
+    `measured` has the columns name, time, head and weight. A well with no threshold has NaN.
     """
 
     names: list[str]
     weights: sparse.csr_array
+    points: Floats
+    thresholds: Floats
     measured: pd.DataFrame | None
 
 
@@ -41,17 +46,24 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
         ),
     )
     inside = np.flatnonzero(np.diff(weights.indptr))
-    return Observations([wells()[1][i] for i in inside], weights[inside], measured)
+    (features, names), units = wells(), context.files.units()
+    with under_key("observations.wells"):
+        thresholds = Number(Rule(LENGTH), np.nan).read(features.table, "threshold", units)[inside]
+    points = Sites.of(features).points[inside]
+    return Observations([names[i] for i in inside], weights[inside], points, thresholds, measured)
 
 
 def read_measured(context: Context, given: schema.File, wells: list[str]) -> pd.DataFrame:
     with under_key("observations.heads"):
         table = context.files.table(given)
         steady = context.settings.time is None
-        names, times, heads = gather_all(
+        names, times, heads, weights = gather_all(
             partial(table.labels, "name"),
             (lambda: np.zeros(len(table))) if steady and not table.has("date") else table.times,
             partial(column_in, context.files.units(), table, "head", LENGTH),
+            partial(
+                Number(Rule(NUMBER, least=0), 1.0).read, table, "weight", context.files.units()
+            ),
         )
     well = places_of(names, wells)
     if (well < 0).any():
@@ -59,5 +71,7 @@ def read_measured(context: Context, given: schema.File, wells: list[str]) -> pd.
             f"observations.heads: {table.name} has wells that observations.wells lacks, and they "
             f"are left out: {listing(pd.unique(names[well < 0]))}."
         )
-    measured = pd.DataFrame({"name": np.array(wells, object)[well], "time": times, "head": heads})
+    measured = pd.DataFrame(
+        {"name": np.array(wells, object)[well], "time": times, "head": heads, "weight": weights}
+    )
     return measured[(well >= 0) & ~np.isnan(heads)]

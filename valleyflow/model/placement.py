@@ -63,9 +63,14 @@ def whole_domain(context: Context) -> Features:
 def place(context: Context, features: Features, zones: Sequence[Features], label: str) -> Placement:
     """Lay features on the mesh, cut at the outlines of `zones`. Warns of what lies outside."""
     overlay, dimension = context.meshed().overlay, features.dimension
-    pieces, feature = pieces_within(context, features, zones, label)
-    shares = overlay.shares(pieces, dimension).tocoo()
-    probes = points_within(pieces, dimension) if zones else None
+
+    def lay() -> tuple[Objects, Integers, sparse.coo_array, Floats | None]:
+        pieces, feature = pieces_within(context, features, zones, label)
+        probes = points_within(pieces, dimension) if zones else None
+        return pieces, feature, overlay.shares(pieces, dimension).tocoo(), probes
+
+    about = [context.basis, features.geometry, [polygons.geometry for polygons in zones]]
+    pieces, feature, shares, probes = context.files.memory.recall("placement", about, lay, 200)
     piece, node = shares.coords
     sites = Sites(
         overlay.mesh.nodes[node],

@@ -11,13 +11,15 @@ from valleyflow.arrays import Floats
 from valleyflow.boundaries.laws import Flux
 from valleyflow.case.calendar import iso
 from valleyflow.case.units import DAY
+from valleyflow.errors import listing
 from valleyflow.model.build import Model
 from valleyflow.model.channels import CHANNEL_TERMS
 from valleyflow.model.flows import SolvedStep
 from valleyflow.model.simulation import Period
 from valleyflow.postproc import fit, results
 from valleyflow.postproc.gis import write_geojson
-from valleyflow.postproc.spreadsheet import TableFile
+from valleyflow.postproc.spreadsheet import TableFile, write_table
+from valleyflow.postproc.thresholds import spells_below
 from valleyflow.postproc.ugrid import HeadsFile
 from valleyflow.rootzone.records import DISTRICT_TERMS
 
@@ -95,12 +97,24 @@ class Recorder(ExitStack):
     def conclude(self, observed: dict[float, Floats]) -> dict[str, Any]:
         """Write what needs the whole run, give the last warnings, and sum up for run.json."""
         self._warn()
+        self._write_thresholds(observed)
         areas = self.model.meshed.mesh.lump() * self.model.files.scale() ** 2
         net, gross = self._given.reshape(2, len(areas), -1).sum(axis=2) / (areas * self._duration)
         time_unit = self.model.files.units().time
         self._heads.write_rates((gross + net) / 2, (gross - net) / 2, time_unit)
         totals = {name: {"inflow": i, "outflow": o} for name, (i, o) in self.totals.items()}
         return {"balance_error": self.balance_error, "totals": totals} | self._fit(observed)
+
+    def _write_thresholds(self, observed: dict[float, Floats]) -> None:
+        wells = self.model.observations
+        if wells is not None and not np.isnan(wells.thresholds).all():
+            times, heads = np.array(list(observed)), np.array(list(observed.values()))
+            table = spells_below(wells.names, wells.thresholds, times, heads)
+            write_table(self.folder / results.THRESHOLDS, table)
+            if len(below := table["name"][table["lowest"] < table["threshold"]].unique()):
+                self.model.files.warn(
+                    f"Heads fall below the threshold in {listing(below)}. See thresholds.csv."
+                )
 
     def _fit(self, observed: dict[float, Floats]) -> dict[str, Any]:
         observations = self.model.observations
@@ -109,7 +123,7 @@ class Recorder(ExitStack):
         table = fit.residuals(observations.measured, observations.names, observed)
         table["time"] = table["time"].map(iso)
         file = self._table(results.RESIDUALS, "name", "date", "measured", "simulated", "residual")
-        file.extend(table.itertuples(index=False))
+        file.extend(table.drop(columns="weight").itertuples(index=False))
         if table.empty:
             self.model.files.warn("observations.heads: no measurement falls within the run.")
         return {} if table.empty else {"fit": fit.statistics(table)}

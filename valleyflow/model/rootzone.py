@@ -1,16 +1,19 @@
 """The root zone's recharge and pumping, as terms on the cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, distinct, sum_by
+from valleyflow.arrays import Floats, Integers, distinct, sum_by
 from valleyflow.boundaries.laws import Flux, Term
 from valleyflow.case.calendar import ALWAYS
 from valleyflow.case.catalogue import look_up, require
+from valleyflow.case.fields import Field
+from valleyflow.case.parameters import Rule
 from valleyflow.case.sites import Sites
+from valleyflow.case.units import NUMBER
 from valleyflow.errors import gather_all, under_key
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.diversions import joined
@@ -37,7 +40,9 @@ _PUMPING, _SURFACE, _UNUSED = map(
 class LandStresses:
     """Mean rates in a step: the terms by component, the districts' budgets, each parcel's runoff.
 
-    `needed` has, for each district and diversion, the share of the water that the land would use.
+    `needed` has, for each district and diversion, the share of the water that the land would use,
+    and `pumped` the share of a shortfall that is pumped. `demand` is each district's use of surface
+    water if its diversions get all that they ask for.
     """
 
     terms: dict[str, list[Term]]
@@ -45,18 +50,15 @@ class LandStresses:
     runoff: Floats
     supplied: Floats
     needed: Floats
-
-    @property
-    def demand(self) -> Floats:
-        """Each district's use of surface water, if its diversions get all that they ask for."""
-        return self.districts[:, _SURFACE]
+    pumped: Floats
+    demand: Floats
 
     def budget(self, shortfall: Floats) -> Floats:
         """The districts' budgets, with what their diversions lacked pumped instead."""
-        budget, pumped = self.districts.copy(), self.needed @ shortfall
+        budget, pumped = self.districts.copy(), self.pumped @ shortfall
         budget[:, _PUMPING] += pumped
         budget[:, _SURFACE] -= pumped
-        budget[:, _UNUSED] -= self.supplied @ shortfall - pumped
+        budget[:, _UNUSED] -= (self.supplied - self.needed) @ shortfall
         return budget
 
 
@@ -76,6 +78,7 @@ class RootZoneModel:
     in_wells: sparse.csr_array
     wells: Term
     supplied: Floats
+    factor: Field
 
     def stresses(self, start: float, end: float) -> LandStresses:
         if (start, end) == ALWAYS:
@@ -96,18 +99,39 @@ class RootZoneModel:
         recharge = Flux(
             self.recharged.cells, self.on_nodes @ parcels[:, 0], region=self.recharged.region
         )
-        makeup = self._makeup(parcels[:, 3], needed) if self.supplied.any() else None
+        factor, (_, pumping, runoff, use) = self.factor.mean(start, end), parcels.T
+        demand, saved = districts[:, _SURFACE].copy(), self._by_district(pumping * (1 - factor))
+        districts[:, _PUMPING] -= saved
+        districts[:, _SURFACE] += saved
+        makeup, pumped = None, needed
+        if self.supplied.any():
+            volume = self._by_district(use)[self._district]
+            depth = factor * np.divide(use, volume, out=np.zeros_like(use), where=volume > 0)
+            makeup = (sparse.csr_array(needed)[self._district] * depth[:, None]).tocsr()
+            pumped = needed * self._by_district(depth)[:, None]
         terms: dict[str, list[Term]] = {
             RECHARGE: [recharge],
-            PUMPING: self._pumps(parcels[:, 1], makeup),
+            PUMPING: self._pumps(pumping * factor, makeup),
         }
-        return LandStresses(terms, districts, parcels[:, 2], self.supplied, needed)
+        return LandStresses(terms, districts, runoff, self.supplied, needed, pumped, demand)
+
+    @cached_property
+    def _district(self) -> Integers:
+        return self.fields.land.district[self.fields.parcels.polygon]
+
+    @cached_property
+    def _volume(self) -> Floats:
+        return self.on_nodes.sum(axis=0)
+
+    def _by_district(self, depth: Floats) -> Floats:
+        return sum_by(self._district, depth * self._volume, len(self.supplied))
 
     @cached_property
     def _without_well(self) -> Floats:
         return np.bincount(self.in_wells.indices, minlength=self.in_wells.shape[1]) == 0
 
     def _pumps(self, depth: Floats, makeup: sparse.csr_array | None) -> list[Term]:
+        """`makeup` is the depth on each parcel for each unit of each diversion's shortfall."""
         at_nodes = self.on_nodes @ (depth * self._without_well)
         places = [*(at for at, _ in self.pumped), self.wells]
         flows = [*(share * at_nodes for _, share in self.pumped), self.in_wells @ depth]
@@ -123,20 +147,14 @@ class RootZoneModel:
             for at, flow, more in zip(places, flows, makeups, strict=True)
         ]
 
-    def _makeup(self, use: Floats, needed: Floats) -> sparse.csr_array:
-        """The depth pumped on each parcel for each unit of each diversion's shortfall."""
-        district = self.fields.land.district[self.fields.parcels.polygon]
-        volume = sum_by(district, use * self.on_nodes.sum(axis=0), len(needed))[district]
-        depth = np.divide(use, volume, out=np.zeros_like(use), where=volume > 0)
-        return (sparse.csr_array(needed)[district] * depth[:, None]).tocsr()
-
 
 def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
-    fields, areas, shares, (wells, in_wells) = gather_all(
+    fields, areas, shares, (wells, in_wells), factor = gather_all(
         surface.fields,
         lambda: surface.parcels().on_nodes().tocoo(),
         partial(_layer_shares, layers, surface),
         partial(_named_wells, layers, surface),
+        partial(_pumping_factor, layers, surface),
     )
     units, (parcel, node) = layers.context.files.units(), areas.coords
     region = layers.context.zonings().region_at(fields.parcels.sites.points)
@@ -163,7 +181,14 @@ def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
         in_wells * millimetre,
         wells,
         1.0 * supplied,
+        factor,
     )
+
+
+def _pumping_factor(layers: Layers, surface: Surface) -> Field:
+    given, rule = surface.settings.pumping_factor, Rule(NUMBER, least=0)
+    factor = layers.context.parameter(given, "rootzone.pumping_factor", rule)
+    return factor.at(replace(surface.parcels().sites, _known={}))
 
 
 def _layer_shares(layers: Layers, surface: Surface) -> dict[int, Floats]:

@@ -12,10 +12,12 @@ from valleyflow.case import schema
 from valleyflow.case.calendar import iso
 from valleyflow.case.document import check_format
 from valleyflow.case.files import Files
+from valleyflow.case.memory import Memory
 from valleyflow.case.validate import salvage
 from valleyflow.errors import InputError, RunError
 from valleyflow.model.analyses import Analyses, write_water_years
 from valleyflow.model.build import Model, build_model, require_level
+from valleyflow.model.following import Follower, target_table
 from valleyflow.model.meshing import MESH_FILE, MESH_REPORT, obtain_mesh
 from valleyflow.model.recording import Recorder
 from valleyflow.model.simulation import Simulation
@@ -27,6 +29,7 @@ from valleyflow.postproc.folder import (
     staging,
     write_report,
 )
+from valleyflow.postproc.spreadsheet import write_table
 from valleyflow.version import FORMAT, VERSION
 
 Progress = Callable[[str, int, int], None]
@@ -83,12 +86,17 @@ def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress
         (out / MESH_PICTURE).unlink(missing_ok=True)
 
 
-def read_case(document: Mapping[str, Any], folder: Path, build: Callable[[Files], Built]) -> Built:
+def read_case(
+    document: Mapping[str, Any],
+    folder: Path,
+    build: Callable[[Files], Built],
+    memory: Memory | None = None,
+) -> Built:
     """Build from what is sound in a case, so that its other faults are found as well."""
     check_format(document)
     settings, faults = salvage(schema.Settings, dict(document))
     try:
-        built = build(Files(settings, folder))
+        built = build(Files(settings, folder, memory))
     except InputError as error:
         keys = {fault.key for fault in faults}
         faults += [fault for fault in error.faults if fault.key not in keys]
@@ -113,7 +121,12 @@ def _simulate(
         initial_head = simulation.begin() if model.schedule else None
         model.meshed.write(stage)
         with Recorder(model, stage, initial_head) as recorder, Analyses(model, stage) as analyses:
-            simulation.watchers += [recorder.add, analyses.add]
+            follower = model.targets and Follower(model, model.targets)
+            simulation.watchers += [
+                recorder.add,
+                analyses.add,
+                *([follower.add] if follower else []),
+            ]
             for done, period in enumerate(simulation, 1):
                 with _timed(timings, "write"):
                     recorder.record(period)
@@ -121,6 +134,9 @@ def _simulate(
                 progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, periods)
             summary = recorder.conclude(simulation.observed) | analyses.conclude()
         write_water_years(model, stage)
+        if follower:
+            table = target_table(model, follower.simulated(simulation.observed))
+            write_table(stage / results.TARGETS, table, digits=15)
     timings["solve"] = round(timings["solve"] - timings["write"], 3)
     counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
     counts["cuts"] = simulation.cuts

@@ -1,18 +1,17 @@
 """What a run records of its streams: the balance of each line, diversions, and flow at gauges."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from valleyflow.arrays import Floats, Integers, sum_by
-from valleyflow.case.fields import Field
 from valleyflow.model.flows import SolvedStep
-from valleyflow.model.streams import DIVERSION, END, GAUGE, REACH, StreamNetwork
+from valleyflow.model.gauging import mean_measured
+from valleyflow.model.streams import DIVERSION, END, REACH, StreamNetwork
 
-# A gauge's record counts in a period if it covers this share of it.
-_COVERED = 0.9
-Rows = Iterator[tuple[object, ...]]
+Rows = Iterator[tuple[Any, ...]]
 
 
 class StreamBudget:
@@ -73,14 +72,8 @@ class StreamBudget:
     def gauges(self, start: float, end: float) -> Rows:
         """The name, the mean flow, and the mean that was measured or else a blank."""
         if (gauges := self.network.gauges) is not None:
-            flows = self._volumes[0, self.network.of_kind[GAUGE]] / self._duration
+            flows = self._volumes[0, self.network.gauged] / self._duration
             for number, (name, flow) in enumerate(zip(gauges.names, flows.tolist(), strict=True)):
                 record = gauges.measured.get(number)
-                yield name, flow, "" if record is None else _measured(record, start, end)
-
-
-def _measured(record: Field, start: float, end: float) -> float | str:
-    pieces = [(np.diff(edges), values[:, 0]) for edges, values in record.pieces(start, end)]
-    lengths, values = (np.concatenate(of) for of in zip(*pieces, strict=True))
-    covered = lengths @ ~np.isnan(values) >= _COVERED * lengths.sum() or np.isinf(start)
-    return float(record.mean(start, end)[0]) if covered else ""
+                measured = np.nan if record is None else mean_measured(record, start, end)
+                yield name, flow, "" if np.isnan(measured) else measured

@@ -54,6 +54,10 @@ class StreamNetwork:
     gauges: Gauges | None
     runoff: sparse.csr_array | None
 
+    @property
+    def gauged(self) -> Integers:
+        return self.of_kind[GAUGE]
+
     def during(
         self, start: float, end: float, reaches: list[Reaches], runoff: Floats, demand: Floats
     ) -> Streams:

@@ -72,6 +72,19 @@ class Surface:
         self.fields = once(self._fields)
         self._parameters = once(self._read_parameters)
         self.parcels = once(self._parcels)
+        if self.files.memory.keeps and context.settings.rootzone:
+            own = self.land, self.parcels, self.fields
+            self.land, self.parcels, self.fields = self.files.memory.recall(
+                "land", self._about(), lambda: own
+            )
+
+    def _about(self) -> list[object]:
+        """All that the root zone depends on. Where and how much it pumps comes later."""
+        settings = self.context.settings
+        zone = {key: value for key, value in self.settings if not key.startswith("pumping_")}
+        sections = [zone, settings.channel, settings.diversion, settings.zones, settings.time]
+        bearing = self.context.adjustables.bearing_on("rootzone", "channel", "diversion")
+        return [self.context.basis, settings.water_year_start, sections, bearing]
 
     def _fields(self) -> Fields:
         tables, by_day = self.tables, self.settings.method == "daily"
@@ -100,7 +113,7 @@ class Surface:
             first_month=first_month,
             steps=steps,
         )
-        root_zone = RootZone(columns, drivers, by_day, vadose)
+        root_zone = RootZone(columns, drivers, by_day, vadose, keeps=self.files.memory.keeps)
         return Fields(
             root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
         )

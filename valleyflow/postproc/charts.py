@@ -41,18 +41,18 @@ class Maps:
         width, height = np.ptp(self.nodes, axis=0)
         columns = min(count, 3 if height > 1.4 * width else 2 if height > 0.3 * width else 1)
         tall = np.clip((_WIDTH / columns - 1.7) * height / width, 1.5, 6) + 0.9
-        figure, panels = _panels(count, columns, tall)
-        for axes in panels:
+        figure, every = panels(count, columns, tall)
+        for axes in every:
             as_map(axes, self.mesh.nodes, self.frame)
             axes.set_xlabel(axes.get_xlabel().partition(",")[0])
             axes.plot(*self._outline, color="k", linewidth=0.7)
             axes.plot(*self._streams, color="#13408b", linewidth=0.4)
-        return figure, panels
+        return figure, every
 
     def fields(self, fields: list[tuple[str, Floats, str, str]]) -> Figure:
         """Each field has a title, values at the nodes, a unit and a colour map."""
-        figure, panels = self.panels(len(fields))
-        for axes, (title, values, unit, colours) in zip(panels, fields, strict=True):
+        figure, every = self.panels(len(fields))
+        for axes, (title, values, unit, colours) in zip(every, fields, strict=True):
             image = np.full(self._inside.shape, np.nan)
             image[self._inside] = (values[self._corners] * self._weights).sum(axis=1)
             # The colours go to the bulk of the area, and not to a few wells.
@@ -115,7 +115,7 @@ class Maps:
 
 
 def budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
-    figure, (bars, line) = _panels(2, 1, 3.2)
+    figure, (bars, line) = panels(2, 1, 3.2)
     stack_years(bars, years, unit)
     storage = years[years["component"] == "storage"]
     line.plot(storage["water_year"], -storage["cumulative_net"], "o-")
@@ -126,22 +126,26 @@ def budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
 
 
 def hydrographs(names: list[str], heads: pd.DataFrame, fit: pd.DataFrame, unit: str) -> Figure:
-    figure, panels = _panels(len(names), min(len(names), 3), 2.3)
-    for axes, name in zip(panels, names, strict=True):
+    figure, every = panels(len(names), min(len(names), 3), 2.3)
+    for axes, name in zip(every, names, strict=True):
         simulated, measured = heads[heads["name"] == name], fit[fit["name"] == name]
         axes.plot(simulated["date"], simulated["head"], "-" if len(simulated) > 1 else "s")
         if len(measured):
             axes.plot(measured["date"], measured["measured"], ".", color="#c2410c", markersize=4)
         axes.set(title=name, ylabel=f"Head ({unit})")
-        axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+        by_date(axes)
     return figure
+
+
+def by_date(axes: Axes) -> None:
+    axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
 
 
 def gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
     """The scale is logarithmic down to a ten-thousandth of the peak, and linear from there to 0."""
-    figure, panels = _panels(len(names), 1, 2.8)
-    for axes, name in zip(panels, names, strict=True):
+    figure, every = panels(len(names), 1, 2.8)
+    for axes, name in zip(every, names, strict=True):
         rows = flows[flows["name"] == name]
         middle = rows["start"] + (rows["end"] - rows["start"]) / 2
         axes.plot(middle, rows["flow"], "-" if len(rows) > 1 else "s", linewidth=1)
@@ -155,7 +159,7 @@ def gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
 
 
 def agreement(fit: pd.DataFrame, unit: str) -> Figure:
-    figure, (pairs, counts) = _panels(2, 2, 4)
+    figure, (pairs, counts) = panels(2, 2, 4)
     pairs.plot(fit["measured"], fit["simulated"], ".", markersize=4, rasterized=True)
     pairs.axline((fit["measured"].mean(),) * 2, slope=1, color="k", linewidth=0.7)
     pairs.set(xlabel=f"Measured head ({unit})", ylabel=f"Simulated head ({unit})")
@@ -166,8 +170,8 @@ def agreement(fit: pd.DataFrame, unit: str) -> Figure:
 
 def profiles(reaches: list[tuple[str, Profile, int]], unit: str) -> Figure:
     """Each reach has a title, its boundary's profile, and its number there."""
-    figure, panels = _panels(len(reaches), min(len(reaches), 3), 2.3)
-    for axes, (title, profile, reach) in zip(panels, reaches, strict=True):
+    figure, every = panels(len(reaches), min(len(reaches), 3), 2.3)
+    for axes, (title, profile, reach) in zip(every, reaches, strict=True):
         places = np.flatnonzero(profile.reach == reach)
         places = places[np.argsort(profile.distance[places])]
         along, stage = profile.distance[places], profile.stage[:, places]
@@ -183,7 +187,7 @@ def profiles(reaches: list[tuple[str, Profile, int]], unit: str) -> Figure:
     return figure
 
 
-def _panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
     rows = math.ceil(count / columns)
     figure = Figure((_WIDTH, rows * height), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]

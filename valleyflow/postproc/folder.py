@@ -13,10 +13,10 @@ from valleyflow.errors import InputError, RunError
 RUN_REPORT, FAILURE_REPORT = "run.json", "failed_run.json"
 
 
-def read_report(folder: Path) -> dict[str, Any]:
+def read_report(folder: Path, name: str = RUN_REPORT) -> dict[str, Any]:
     """The contents of run.json, or nothing if there is none that can be read."""
     try:
-        report = json.loads((folder / RUN_REPORT).read_bytes())
+        report = json.loads((folder / name).read_bytes())
     except (OSError, ValueError):
         return {}
     return report if isinstance(report, dict) else {}
@@ -46,7 +46,7 @@ def spare_inputs(folder: Path, names: Sequence[str], inputs: Sequence[Path]) -> 
 
 
 @contextmanager
-def staging(folder: Path) -> Iterator[Path]:
+def staging(folder: Path, report: str = RUN_REPORT) -> Iterator[Path]:
     """A folder to write in. If all goes well, its files then replace those in `folder`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -57,7 +57,7 @@ def staging(folder: Path) -> Iterator[Path]:
         ) from None
     try:
         yield stage
-        _publish(stage, folder)
+        _publish(stage, folder, report)
     except OSError as error:
         raise RunError(
             f"Results cannot be written to {folder}: {error.strerror or error}."
@@ -66,15 +66,15 @@ def staging(folder: Path) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def _publish(stage: Path, folder: Path) -> None:
-    """run.json goes first and comes last, so a mixture of two runs never passes for complete."""
-    if (stage / RUN_REPORT).exists():
-        earlier = {Path(str(name)).name for name in read_report(folder).get("files", [])}
-        for name in (RUN_REPORT, FAILURE_REPORT, *earlier):
-            if not (stage / name).exists() or name == RUN_REPORT:
+def _publish(stage: Path, folder: Path, report: str) -> None:
+    """The report goes first and comes last, so a mixture of two runs never passes for complete."""
+    if (stage / report).exists():
+        earlier = {Path(str(name)).name for name in read_report(folder, report).get("files", [])}
+        for name in (report, FAILURE_REPORT, *earlier):
+            if not (stage / name).exists() or name == report:
                 (folder / name).unlink(missing_ok=True)
     files = (path for path in stage.rglob("*") if path.is_file())
-    for path in sorted(files, key=lambda path: path.name == RUN_REPORT):
+    for path in sorted(files, key=lambda path: path.name == report):
         target = folder / path.relative_to(stage)
         target.parent.mkdir(exist_ok=True)
         path.replace(target)

@@ -1,75 +1,38 @@
 """report.html: one page, complete in itself, on what a run found."""
 
-import base64
-import io
-import math
-import warnings
 from collections.abc import Iterator
-from html import escape
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from valleyflow.case.calendar import instants
 from valleyflow.case.crs import Frame
 from valleyflow.case.units import YEAR
-from valleyflow.postproc import charts, results
+from valleyflow.postproc import charts, html, results
 from valleyflow.postproc.block import Blocks
 from valleyflow.postproc.gis import read_boundaries
 from valleyflow.postproc.spreadsheet import read_result_table
 from valleyflow.postproc.stages import read_profiles
 from valleyflow.postproc.ugrid import PUMPING, RECHARGE
 
-_MOST_PANELS, _MOST_ROWS = 9, 60
-# Names stay text, in the reader's fonts, and are never taken for mathematics.
-_DRAWING: dict[Any, Any] = {
-    "text.parse_math": False,
-    "svg.fonttype": "none",
-    "font.size": 9,
-    "axes.formatter.useoffset": False,
-    "savefig.dpi": 110,
-}
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 66rem; margin: 2rem auto;
-  padding: 0 1rem; overflow-wrap: anywhere }
-h2 { border-bottom: 1px solid #ccd3dc; margin-top: 2.5rem }
-img { display: block; max-width: 100%; margin: auto }
-figure { margin: 1.5rem 0; break-inside: avoid; overflow-x: auto }
-figcaption { color: #4a5565; margin-bottom: 0.5rem }
-table { border-collapse: collapse; overflow-wrap: normal }
-th, td { padding: 0.15rem 0.8rem; border-bottom: 1px solid #e3e7ec; text-align: left }
-.number { text-align: right; font-variant-numeric: tabular-nums }
-"""
-
 
 def write_page(folder: Path, run: dict[str, Any], mesh: dict[str, Any], frame: Frame) -> None:
     """`run` and `mesh` are the contents of run.json and mesh.json."""
-    title = escape(run["title"] or "Groundwater model")
-    with matplotlib.rc_context(_DRAWING), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        page = Page(folder, run, mesh, frame)
-        sections = {
-            "Summary": page.summary(),
-            "Water budget": page.budget(),
-            "Heads": page.heads(),
-            "Observation wells": page.wells(),
-            "Recharge and pumping": page.rates(),
-            "Streams": page.streams(),
-            "Where the water goes": page.paths(),
-            "Mesh": page.mesh(),
-        }
-        bodies = {heading: "\n".join(parts) for heading, parts in sections.items()}
-    body = "\n".join(f"<h2>{heading}</h2>\n{text}" for heading, text in bodies.items() if text)
-    (folder / results.PAGE).write_text(
-        '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        f"<title>{title}</title>\n<style>{_STYLE}</style>\n<h1>{title}</h1>\n{body}\n</html>\n",
-        "utf-8",
-    )
+    page = Page(folder, run, mesh, frame)
+    sections = {
+        "Summary": page.summary(),
+        "Water budget": page.budget(),
+        "Heads": page.heads(),
+        "Observation wells": page.wells(),
+        "Thresholds": page.thresholds(),
+        "Recharge and pumping": page.rates(),
+        "Streams": page.streams(),
+        "Where the water goes": page.paths(),
+        "Mesh": page.mesh(),
+    }
+    html.write_page(folder / results.PAGE, run["title"] or "Groundwater model", sections)
 
 
 class Page:
@@ -94,7 +57,7 @@ class Page:
     def summary(self) -> Iterator[str]:
         run = self.run
         when = f"from {run['start']} to {run['end']}" if run["start"] else "in the steady state"
-        yield _text(
+        yield html.text(
             f"Flow {when}, in {run['layers']} layer{'s' * (run['layers'] > 1)} of "
             f"{run['nodes']:,} nodes, by valleyflow {run['versions']['valleyflow']}. Inflow and "
             f"outflow differ by at most {run['balance_error']:.0e} of the flow."
@@ -102,15 +65,14 @@ class Page:
         if run["start"]:
             gain = run["totals"]["storage"]["outflow"] - run["totals"]["storage"]["inflow"]
             size = abs(gain) / self.million
-            amount = f"{_spell(size, size)} {self.volume}"
-            yield _text(f"The aquifer {'gained' if gain >= 0 else 'lost'} {amount} of storage.")
+            amount = f"{html.spell(size, size)} {self.volume}"
+            yield html.text(f"The aquifer {'gained' if gain >= 0 else 'lost'} {amount} of storage.")
         if fit := run.get("fit"):
-            yield _text(
+            yield html.text(
                 f"Against {fit['measurements']:,} measured heads, the root mean square error is "
                 f"{fit['rmse']:.3g} {self.length} and the bias {fit['bias']:+.3g} {self.length}."
             )
-        items = "".join(f"<li>{escape(warning)}</li>" for warning in run["warnings"])
-        yield f"<h3>Warnings</h3><ul>{items}</ul>" if items else _text("There are no warnings.")
+        yield html.warnings_list(run["warnings"])
 
     def budget(self) -> Iterator[str]:
         caption = "Flow into and out of the aquifer. Inflow from storage is water that it released"
@@ -118,7 +80,9 @@ class Page:
         if len(years := self._read("budget_by_year.csv")):
             years[["net", "cumulative_net"]] /= self.million
             figure = charts.budget_by_year(years, self.volume)
-            yield _figure(figure, "Net flows by water year. The first and last may be part years.")
+            yield html.figure(
+                figure, "Net flows by water year. The first and last may be part years."
+            )
         yield self._totals(results.ZONE_BUDGET, ["zoning", "zone", "component"], "Flows by zone")
 
     def heads(self) -> Iterator[str]:
@@ -133,21 +97,31 @@ class Page:
             fields += [(f"Rise in layer {k + 1}", change[k], unit, "RdBu") for k in layers[:2]]
         when = f"On {block.date}. A rise is since the start" if block.date else "Steady state"
         blank = " A layer is blank where it is dry or absent." * (not block.wet.all())
-        yield _figure(self.maps.fields(fields), f"{when}.{blank} Coordinates: {self.frame.label}.")
+        yield html.figure(
+            self.maps.fields(fields), f"{when}.{blank} Coordinates: {self.frame.label}."
+        )
 
     def wells(self) -> Iterator[str]:
         heads, fit = self._read(results.HYDROGRAPHS), self._read(results.RESIDUALS)
         if len(heads) and self.blocks.steady:
-            yield _table(heads[["name", "head"]], f"Heads, in {self.length}.", results.HYDROGRAPHS)
+            yield html.table(
+                heads[["name", "head"]], f"Heads, in {self.length}.", results.HYDROGRAPHS
+            )
         elif len(heads):
             fit = fit.reindex(columns=["name", "date", "measured", "simulated", "residual"])
             names = pd.concat([heads["name"], fit["name"]]).value_counts().index
-            figure = charts.hydrographs(list(names[:_MOST_PANELS]), heads, fit, self.length)
+            figure = charts.hydrographs(list(names[: html.MOST_PANELS]), heads, fit, self.length)
             dots = ", and dots are measured" if len(fit) else ""
-            rest = _rest(len(names), _MOST_PANELS, results.HYDROGRAPHS)
-            yield _figure(figure, f"Lines are simulated{dots}.{rest}")
+            rest = html.rest(len(names), html.MOST_PANELS, results.HYDROGRAPHS)
+            yield html.figure(figure, f"Lines are simulated{dots}.{rest}")
         if len(fit):
-            yield _figure(charts.agreement(fit, self.length), "The fit to all measured heads.")
+            yield html.figure(charts.agreement(fit, self.length), "The fit to all measured heads.")
+
+    def thresholds(self) -> Iterator[str]:
+        if len(table := self._read(results.THRESHOLDS)):
+            dates = {key: table[key].dt.strftime("%Y-%m-%d").fillna("") for key in ("start", "end")}
+            caption = f"Each spell below a threshold. Heads are in {self.length}."
+            yield html.table(table.assign(**dates), caption, results.THRESHOLDS)
 
     def rates(self) -> Iterator[str]:
         rates, unit = self.blocks.read(RECHARGE, PUMPING) * self.year, f"{self.length} a year"
@@ -157,7 +131,7 @@ class Page:
                 "Means over the run, of all the flows that do not depend on the head. "
                 "A well's is spread over the area of its node."
             )
-            yield _figure(self.maps.fields(fields), caption)
+            yield html.figure(self.maps.fields(fields), caption)
 
     def streams(self) -> Iterator[str]:
         reaches = [
@@ -167,10 +141,12 @@ class Page:
             if size
         ]
         if reaches:
-            largest = [reach for _, reach in sorted(reaches, key=lambda r: -r[0])[:_MOST_PANELS]]
+            largest = [
+                reach for _, reach in sorted(reaches, key=lambda r: -r[0])[: html.MOST_PANELS]
+            ]
             caption = "The ground in brown, and in blue the range of the water surface while wet."
-            rest = _rest(len(reaches), _MOST_PANELS, results.STAGES)
-            yield _figure(charts.profiles(largest, self.length), caption + rest)
+            rest = html.rest(len(reaches), html.MOST_PANELS, results.STAGES)
+            yield html.figure(charts.profiles(largest, self.length), caption + rest)
             caption = "Exchange by reach. Inflow is what the stream lost to the aquifer"
             yield self._totals(results.REACH_BUDGET, ["boundary", "name"], caption)
         yield self._sums(results.STREAMFLOW, ["name"], "The balance of each routed stream")
@@ -179,22 +155,24 @@ class Page:
             unit = f"{self.length}³/{self.time}"
             if self.blocks.steady:
                 table = flows.drop(columns=["start", "end"])
-                yield _table(table, f"Flow at the gauges, in {unit}.", results.GAUGE_FLOWS)
+                yield html.table(table, f"Flow at the gauges, in {unit}.", results.GAUGE_FLOWS)
             else:
                 names = list(flows["name"].unique())
                 caption = "Mean flow at the gauges. Lines are simulated, and dots measured."
-                rest = _rest(len(names), _MOST_PANELS, results.GAUGE_FLOWS)
-                yield _figure(charts.gauges(names[:_MOST_PANELS], flows, unit), caption + rest)
+                rest = html.rest(len(names), html.MOST_PANELS, results.GAUGE_FLOWS)
+                yield html.figure(
+                    charts.gauges(names[: html.MOST_PANELS], flows, unit), caption + rest
+                )
 
     def paths(self) -> Iterator[str]:
         if len(points := self._read(results.PATHLINES)):
             long = points["travel_time"].max() > 2 * self.year
             figure = self.maps.paths(points, *(("years", self.year) if long else (self.time, 1)))
-            yield _figure(figure, "Pathlines from above. The dots are where they start.")
+            yield html.figure(figure, "Pathlines from above. The dots are where they start.")
         fates = [(g, f, n) for g, of in self.run.get("fates", {}).items() for f, n in of.items()]
         if fates:
             table = pd.DataFrame(fates, columns=["group", "fate", "particles"])
-            yield _table(table, "Where the particles end.", results.ENDPOINTS)
+            yield html.table(table, "Where the particles end.", results.ENDPOINTS)
         if len(sources := self._read(results.SOURCES)):
             table = sources[["name", "source"]].assign(
                 **{
@@ -203,19 +181,19 @@ class Page:
                     "median travel time (years)": sources["time_p50"] / self.year,
                 }
             )
-            yield _table(table, "Where the water comes from.", results.SOURCES)
+            yield html.table(table, "Where the water comes from.", results.SOURCES)
 
     def mesh(self) -> Iterator[str]:
         about, scale = self.quality, self.run["crs_unit"]
         shortest, longest = about["shortest_edge"] * scale, about["longest_edge"] * scale
         caption = (
             f"{about['nodes']:,} nodes and {about['elements']:,} triangles, with edges from "
-            f"{_spell(shortest, 100 * shortest)} to {_spell(longest, 100 * longest)} "
+            f"{html.spell(shortest, 100 * shortest)} to {html.spell(longest, 100 * longest)} "
             f"{self.length}. The smallest angle is {about['min_angle']:.0f}°, and "
             f"{about['share_under_25_degrees'] * about['elements']:,.0f} triangles have one "
             "under 25°."
         )
-        yield _figure(self.maps.mesh_and_quality(self.length, scale), caption)
+        yield html.figure(self.maps.mesh_and_quality(self.length, scale), caption)
 
     def _totals(self, file: str, keys: list[str], caption: str) -> str:
         if not len(budget := self._read(file)):
@@ -223,54 +201,14 @@ class Page:
         sums = budget.groupby(keys, sort=False)[["inflow", "outflow"]].sum()
         sums /= self.years * self.million
         sums = sums[sums.any(axis=1)].assign(net=sums["inflow"] - sums["outflow"]).dropna()
-        return _table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
+        return html.table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
 
     def _sums(self, file: str, keys: list[str], caption: str) -> str:
         if not len(budget := self._read(file)):
             return ""
         sums = budget.groupby(keys, sort=False).sum(numeric_only=True) / (self.years * self.million)
-        table = sums.rename(columns=lambda name: name.replace("_", " ")).reset_index()
-        return _table(table, f"{caption}. In {self.volume} {self.per}.", file)
+        return html.table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
 
     def _read(self, name: str) -> pd.DataFrame:
         path = self.folder / name
         return read_result_table(path) if path.exists() else pd.DataFrame()
-
-
-def _text(text: str) -> str:
-    return f"<p>{escape(text)}</p>"
-
-
-def _rest(count: int, shown: int, file: str) -> str:
-    return f" These are {shown} of {count:,}; all are in {file}." if count > shown else ""
-
-
-def _spell(number: float, largest: float) -> str:
-    """With as many decimals as give four digits to the largest number beside it."""
-    decimals = max(0, 3 - math.floor(math.log10(largest))) if largest > 0 else 0
-    return "" if math.isnan(number) else f"{number:z,.{decimals}f}"
-
-
-def _table(table: pd.DataFrame, caption: str, file: str) -> str:
-    columns = []
-    for name, cells in table.head(_MOST_ROWS).items():
-        kind = ' class="number"' * pd.api.types.is_numeric_dtype(cells)
-        largest = cells.abs().max() if pd.api.types.is_float_dtype(cells) else 0
-        words = [_spell(cell, largest) if kind else escape(str(cell)) for cell in cells]
-        columns.append(
-            [f"<th{kind}>{escape(str(name))}</th>", *(f"<td{kind}>{w}</td>" for w in words)]
-        )
-    rows = "\n".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
-    caption = escape(caption + _rest(len(table), _MOST_ROWS, file))
-    return f"<figure><figcaption>{caption}</figcaption><table>\n{rows}\n</table></figure>"
-
-
-def _figure(figure: Figure, caption: str) -> str:
-    # Left to savefig, the layout would cost a second drawing.
-    if engine := figure.get_layout_engine():
-        engine.execute(figure)
-    figure.set_layout_engine(None)
-    figure.savefig(drawing := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
-    source, words = base64.b64encode(drawing.getvalue()).decode(), escape(caption)
-    image = f'<img alt="{words}" src="data:image/svg+xml;base64,{source}">'
-    return f"<figure><figcaption>{words}</figcaption>{image}</figure>"

@@ -27,12 +27,13 @@ SOURCES, ZONES, CONTRIBUTING_AREAS = "sources.csv", "zones.geojson", "contributi
 STREAMFLOW, DIVERSION_BUDGET = "streamflow.csv", "diversion_budget.csv"
 GAUGE_FLOWS, SHORTFALLS = "gauge_flows.csv", "shortfalls.csv"
 STREAM_TERMS = ("outflow", "inflow", "upstream", "runoff", "from_aquifer", "to_aquifer", "diverted")
+TARGETS, THRESHOLDS = "targets.csv", "thresholds.csv"
 PAGE = "report.html"
 _BUDGETS = (BUDGET, ZONE_BUDGET, REACH_BUDGET)
 FILE_NAMES = (
     *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS, PAGE),
     *(SOURCES, ZONES, CONTRIBUTING_AREAS, ENDPOINTS, PATHLINES, *_BUDGETS),
-    *(STREAMFLOW, DIVERSION_BUDGET, GAUGE_FLOWS, SHORTFALLS),
+    *(STREAMFLOW, DIVERSION_BUDGET, GAUGE_FLOWS, SHORTFALLS, TARGETS, THRESHOLDS),
     *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
 )
 
@@ -100,6 +101,14 @@ class Results:
     @property
     def gauge_flows(self) -> pd.DataFrame:
         return read_result_table(self._path(GAUGE_FLOWS, "observations.gauges"))
+
+    @property
+    def targets(self) -> pd.DataFrame:
+        return read_result_table(self._path(TARGETS, "a [[target]] or a [[parameter]]"))
+
+    @property
+    def thresholds(self) -> pd.DataFrame:
+        return read_result_table(self._path(THRESHOLDS, "a threshold for an observation well"))
 
     @property
     def shortfalls(self) -> pd.DataFrame:

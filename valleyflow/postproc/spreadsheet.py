@@ -22,8 +22,10 @@ _NAMES = (
     "group",
     "fate",
     "diversion",
+    "site",
+    "scenario",
 )
-_MAY_BE_BLANK = ("z", "measured", "time_p10", "time_p50", "time_p90")
+_MAY_BE_BLANK = ("x", "y", "z", "measured", "time_p10", "time_p50", "time_p90")
 _DATES = ("date", "start", "end")
 
 
@@ -42,12 +44,12 @@ class TableFile:
         self._file.close()
 
 
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    """A whole table at once. Numbers keep ten digits, and one that is missing is left blank."""
+def write_table(path: Path, table: pd.DataFrame, digits: int = 10) -> None:
+    """A whole table at once. A number that is missing is left blank."""
     columns = []
     for _, cells in table.items():
         if pd.api.types.is_float_dtype(cells):
-            columns.append([f"{v:.10g}" if v == v else "" for v in cells.tolist()])
+            columns.append([f"{v:.{digits}g}" if v == v else "" for v in cells.tolist()])
         else:
             codes, distinct = pd.factorize(cells)
             dated = pd.api.types.is_datetime64_any_dtype(cells)
@@ -55,7 +57,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
             columns.append(np.array(list(spelled), object)[codes].tolist())
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file, lineterminator="\n").writerows(
-            [table.columns, *zip(*columns, strict=True)]
+            [map(_guarded, table.columns), *zip(*columns, strict=True)]
         )
 
 

@@ -75,5 +75,7 @@ def read_profiles(path: Path, periods: slice = slice(None)) -> dict[str, Profile
 
 def read_profile(path: Path, boundary: str) -> Profile:
     if boundary not in (profiles := read_profiles(path)):
-        raise InputError(f"there is no river, wadi or stream '{boundary}'. {suggest(boundary, profiles)}")
+        raise InputError(
+            f"there is no river, wadi or stream '{boundary}'. {suggest(boundary, profiles)}"
+        )
     return profiles[boundary]

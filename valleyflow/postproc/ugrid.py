@@ -80,6 +80,9 @@ class HeadsFile:
         for name, rates in ((RECHARGE, recharge), (PUMPING, pumping)):
             self._on_nodes(name, units=f"{self._unit}/{_ascii(time_unit)}")[:] = rates
 
+    def write_field(self, name: str, values: Floats) -> None:
+        self._on_nodes(name)[:] = values
+
     def append(self, days: float, head: Floats) -> None:
         record = len(self._file["time"])
         self._file["time"][record] = days

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from valleyflow.rootzone.vadose import Vadose
 
 _DAY = 86_400
+_MOST_KEPT = 500e6
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,7 @@ class Forcing:
     calendar: np.ndarray
     land: LandUnits
     supply: Floats
+    is_last: bool
 
     def seconds(self, start: float, end: float) -> Floats:
         """The time that each group has within an interval, and within the run."""
@@ -74,13 +76,17 @@ class Year:
 
 
 class RootZone:
+    """If it `keeps` its years for another run, it does so only while they are small."""
+
     def __init__(
         self,
         columns: np.ndarray,
         forcings: Callable[[], Iterator[Forcing]],
         by_day: bool,
         vadose: "Vadose | None",
+        keeps: bool = False,
     ) -> None:
+        self._keeps, self._kept = keeps, list[Year]()
         self.columns, self.forcings, self.by_day, self.vadose = columns, forcings, by_day, vadose
         self._mean_percolation: Floats | None = None
         self._coming: Iterator[Year] = iter(())
@@ -89,7 +95,7 @@ class RootZone:
     def years_over(self, start: float, end: float) -> Iterator[Year]:
         """The years that an interval touches. Going back in time starts the root zone over."""
         if self._year is None or start < self._year.forcing.span[0]:
-            self._coming = self._years()
+            self._coming = iter(self._kept) if self._kept else self._keeping()
             self._year = next(self._coming)
         while True:
             if self._year.forcing.span[1] > start:
@@ -97,6 +103,16 @@ class RootZone:
             if self._year.forcing.span[1] >= end:
                 return
             self._year = next(self._coming)
+
+    def _keeping(self) -> Iterator[Year]:
+        years, size = list[Year](), 0
+        for year in self._years():
+            size += year.balance.nbytes + year.pumping.nbytes + year.recharge.nbytes
+            self._keeps &= size < _MOST_KEPT
+            years = [*years, year] if self._keeps else []
+            if year.forcing.is_last:
+                self._kept = years
+            yield year
 
     def _years(self) -> Iterator[Year]:
         if self.vadose is None:

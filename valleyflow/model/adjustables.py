@@ -1,0 +1,242 @@
+"""The parameters of a case: numbers that a study may change, and the values that they make.
+
+One [[parameter]] is a single number, or one for each zone or pilot point. Formulas may name it, and
+it may set or multiply the values at some keys.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from valleyflow.arrays import Floats, Objects
+from valleyflow.case import schema
+from valleyflow.case.catalogue import Number, distinct_names, look_up
+from valleyflow.case.document import value_at
+from valleyflow.case.features import POINT, POLYGON
+from valleyflow.case.files import Files
+from valleyflow.case.maps import NEAREST, PointValue, ZoneValue
+from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.sites import Sites, Value
+from valleyflow.case.units import LENGTH
+from valleyflow.case.values import Combined, Named, Scope, ValueReader, constant
+from valleyflow.errors import Fault, InputError, gather_all, once, under_key
+
+MOST_PILOT_POINTS = 2_000
+# A column of these tables may be multiplied, as in rootzone.crops.efficiency.
+_TABLE_COLUMN = re.compile(r"rootzone\.(?:crops|soils|calendar)\.(\w+)")
+
+
+@dataclass(frozen=True)
+class Adjustable:
+    """One entry, with a name, a start and a place for each of its present `numbers`."""
+
+    entry: schema.Parameter
+    names: list[str]
+    start: Floats
+    numbers: Floats
+    bounds: tuple[float, float]
+    sweep: tuple[float, float]
+    points: Floats
+    value: Value
+
+
+class Adjustables:
+    """Adds the parameters' names to `scope`, and changes what `reader` reads at their keys."""
+
+    def __init__(self, files: Files, reader: ValueReader, scope: dict[str, Any]) -> None:
+        self.files, self._reader, self.entries = files, reader, files.settings.parameter
+        self._unadjusted: Scope = dict(scope)
+        self._read = {entry.name: once(partial(self._adjustable, entry)) for entry in self.entries}
+        self._given, self._keys = once(self._given_numbers), once(self._changed_keys)
+        self._reached: set[str] = set()
+        for name in self._read:
+            scope[name] = Named(f"parameter.{name}", partial(self._value, name))
+        if self.entries:
+            reader.adjust, files.column_factor = self._adjust, self._column_factor
+
+    def all(self) -> list[Adjustable]:
+        """Every entry, once the rest of the case has been read."""
+        *adjustables, given, keys = gather_all(*self._read.values(), self._given, self._keys)
+        names = [name for adjustable in adjustables for name in adjustable.names]
+        with under_key("parameter_values"):
+            look_up(np.array(list(given), object), names, lambda _: "a name", "that of a parameter")
+        listed = [entry.name for entry in self.entries] + [n.lower() for n in names if "." in n]
+        faults = [
+            Fault("two parameters have this name. Choose a new one.", f"parameter.{name}")
+            for name in listed
+            if listed.count(name) > 1
+        ]
+        if not self.files.memory.keeps:
+            message = "'{}' is not a physical value that this run reads. Name another key.".format
+            unread = [(key, of[0]) for key, of in keys.items() if key not in self._reached]
+            faults += [Fault(message(key), f"parameter.{entry.name}") for key, entry in unread]
+        if faults:
+            raise InputError(*faults)
+        return adjustables
+
+    def bearing_on(self, *sections: str) -> list[Any]:
+        """The fields and parameters on which some sections of the case may depend."""
+        settings = self.files.settings
+        words = set(re.findall(r"\w+", repr([getattr(settings, name) for name in sections])))
+        named, found = settings.fields | {"top": settings.aquifer.top}, dict[str, Any]()
+        while new := {name: named[name] for name in (words & named.keys()) - found.keys()}:
+            found |= new
+            words |= set(re.findall(r"\w+", repr(new)))
+        reached = (
+            *sections,
+            *(f"fields.{name}" for name in found),
+            *["aquifer.top"] * ("top" in found),
+        )
+        keys = [key for key in self._keys() if key.startswith(reached) and "pumping_" not in key]
+        names = {
+            entry.name for key in keys for entry in self._keys()[key]
+        } | words & self._read.keys()
+        return [found, [(self._read[n]().entry, self._read[n]().numbers) for n in sorted(names)]]
+
+    def _value(self, name: str, _: object = None) -> Value:
+        return self._read[name]().value
+
+    def _adjust(self, key: str, read: Callable[[], Value]) -> Value:
+        entries = self._keys().get(key, [])
+        self._reached.add(key)
+        value = self._value(entries[0].name) if entries and entries[0].sets else read()
+        for entry in entries:
+            if entry.multiplies:
+                value = Combined(np.multiply, value, self._value(entry.name))
+        return value
+
+    def _column_factor(self, column: str) -> float:
+        keys = [
+            key for key in self._keys() if (m := _TABLE_COLUMN.fullmatch(key)) and m[1] == column
+        ]
+        self._reached.update(keys)
+        return float(np.prod([self._read[e.name]().numbers for k in keys for e in self._keys()[k]]))
+
+    def _changed_keys(self) -> dict[str, list[schema.Parameter]]:
+        """The entries that change each key, with the one that sets it first."""
+        keys: dict[str, list[schema.Parameter]] = {}
+        for entry in sorted(self.entries, key=lambda entry: not entry.sets):
+            with under_key(f"parameter.{entry.name}"):
+                if entry.sets and entry.multiplies:
+                    raise InputError("both sets and multiplies. Keep one of the two.")
+                for given in entry.sets + entry.multiplies:
+                    key = self._full_key(entry, given)
+                    if entry.sets and key in keys:
+                        raise InputError(f"'{keys[key][0].name}' sets {key} too. Keep one of them.")
+                    keys.setdefault(key, []).append(entry)
+        return keys
+
+    def _full_key(self, entry: schema.Parameter, given: str) -> str:
+        if not _TABLE_COLUMN.fullmatch(given):
+            return value_at(self.files.settings.model_dump(), given)[0]
+        if entry.sets or _is_spread(entry):
+            raise InputError(f"{given} is a table's column. Multiply it, by a single number.")
+        return given
+
+    def _given_numbers(self) -> Mapping[str, float]:
+        given = self.files.settings.parameter_values
+        if given is None or (isinstance(given, dict) and "file" not in given):
+            return {str(name).lower(): number for name, number in (given or {}).items()}
+        with under_key("parameter_values"):
+            table = self.files.table(given)
+            numbers = Number(Rule(None)).read(table, "value", self.files.units())
+            return dict(zip(map(str.lower, distinct_names(table, "name")), numbers, strict=True))
+
+    def _adjustable(self, entry: schema.Parameter) -> Adjustable:
+        with under_key(f"parameter.{entry.name}"):
+            labels, sites, spread = self._places(entry)
+            names = [f"{entry.name}.{_plain(label)}" for label in labels] or [entry.name]
+            bounds = self._range(entry, entry.bounds)
+            start, given = self._start(entry, sites), self._given()
+            numbers = np.array([given.get(n.lower(), s) for n, s in zip(names, start, strict=True)])
+            if entry.log and (numbers <= 0).any():
+                raise InputError(
+                    f"{names[np.argmin(numbers)]} is not above 0. Drop log, or raise it."
+                )
+            sweep = self._range(entry, entry.sweep) if entry.sweep else bounds
+        return Adjustable(
+            entry, names, start, numbers, bounds, sweep, sites.points, spread(numbers)
+        )
+
+    def _range(self, entry: schema.Parameter, given: list[Any] | None) -> tuple[float, float]:
+        if given is None:
+            return 0.0 if entry.log else -np.inf, np.inf
+        low, high = (self.files.units().quantity(end, None) for end in given)
+        if not low < high or (entry.log and low <= 0):
+            raise InputError(f"{given} is no range. Give the low end first, and with log above 0.")
+        return low, high
+
+    def _start(self, entry: schema.Parameter, sites: Sites) -> Floats:
+        """Its `value`; or else 1 for a multiplier, what it sets, or the field of its name."""
+        given, settings = entry.value, self.files.settings
+        if given is None and entry.sets:
+            given = value_at(settings.model_dump(), entry.sets[0])[1]
+        elif given is None:
+            given = 1 if entry.multiplies else settings.fields.get(entry.name)
+        key, rule = f"parameter.{entry.name}.value", Rule(None)
+        start = Parameter.read(self._reader, given, key, rule, self._unadjusted)
+        if not _is_spread(entry) and sites.sample(start.value).width > 1:
+            raise InputError("would start from a value that varies. Multiply that, or give zones.")
+        return start.fixed_at(sites)[: len(sites) if _is_spread(entry) else 1]
+
+    def _places(self, entry: schema.Parameter) -> tuple[Objects, Sites, Callable[[Floats], Value]]:
+        """The label and the site of each number, and the way to make a value of them."""
+        if sum(key is not None for key in (entry.zones, entry.points, entry.spacing)) > 1:
+            raise InputError("has more than one of zones, points and spacing. Keep one.")
+        if entry.zones is not None:
+            zones = self.files.features(entry.zones).require(POLYGON)
+            labels = zones.names if entry.column is None else zones.table.labels(entry.column)
+            zone, names = pd.factorize(labels)
+            fill = 1.0 if entry.multiplies else NEAREST
+            sites = Sites.of(zones).take(np.unique(zone, return_index=True)[1])
+            return names, sites, lambda numbers: ZoneValue(zones, "", numbers[zone], fill)
+        if not _is_spread(entry):
+            # Two sites, so that a value that varies shows it.
+            return (
+                np.empty(0, object),
+                Sites(np.zeros((2, 2))),
+                lambda numbers: constant(numbers[0]),
+            )
+        if entry.points is None:
+            sites = Sites(self._grid(entry))
+            labels = np.arange(1, len(sites) + 1).astype(object)
+        else:
+            points = self.files.features(entry.points).require(POINT)
+            labels, sites = points.names, Sites.of(points)
+        return labels, sites, partial(_interpolated, entry, sites.points)
+
+    def _grid(self, entry: schema.Parameter) -> Floats:
+        """Points in a triangular pattern, in the domain or within half their spacing of it."""
+        assert entry.spacing is not None
+        domain, units = self.files.domain(), self.files.units()
+        step = units.quantity(entry.spacing, LENGTH) / self.files.scale()
+        if not step > 0 or domain.envelope.area > 10 * MOST_PILOT_POINTS * step**2:
+            raise InputError(f"its spacing makes over {MOST_PILOT_POINTS:,} points. Widen it.")
+        west, south, east, north = domain.bounds
+        rows = np.arange(south, north + step, step * np.sqrt(0.75))
+        x, y = np.meshgrid(np.arange(west - step, east + step, step), rows)
+        points = np.column_stack(
+            [(x + step / 2 * (np.arange(len(x)) % 2)[:, None]).ravel(), y.ravel()]
+        )
+        return points[shapely.dwithin(domain, shapely.points(points), step / 2)]
+
+
+def _is_spread(entry: schema.Parameter) -> bool:
+    return any(key is not None for key in (entry.zones, entry.points, entry.spacing))
+
+
+def _interpolated(entry: schema.Parameter, points: Floats, numbers: Floats) -> Value:
+    if not entry.log:
+        return PointValue(points, numbers, entry.method)
+    return Combined(np.exp, PointValue(points, np.log(numbers), entry.method))
+
+
+def _plain(label: object) -> str:
+    """A label as PEST can take it."""
+    return re.sub(r"\W+", "_", str(label)).strip("_")

@@ -1,0 +1,21 @@
+"""What a study of many runs has found."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+REPORT, PAGE = "study.json", "report.html"
+
+
+@dataclass(frozen=True)
+class Study:
+    """Its `folder`, the contents of study.json, and each of its CSV files by its stem."""
+
+    folder: Path
+    report: dict[str, Any]
+    tables: dict[str, pd.DataFrame]
+
+    def __repr__(self) -> str:
+        return f"<Study {self.report['study']} in {self.folder}>"

@@ -1,0 +1,1 @@
+"""Many runs of one case: calibration, scenarios, sweeps, ensembles and safe yield."""

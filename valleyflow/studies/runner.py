@@ -1,0 +1,168 @@
+"""The runs of a study. Each finished one is kept, so that an interrupted study can go on."""
+
+import os
+import time
+import zipfile
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from valleyflow.case.memory import fingerprint
+from valleyflow.errors import InputError, RunError
+from valleyflow.model import run as jobs
+from valleyflow.postproc.folder import spare_inputs, staging, write_report
+from valleyflow.postproc.spreadsheet import write_table
+from valleyflow.postproc.study import PAGE, REPORT, Study
+from valleyflow.studies import pools
+from valleyflow.studies.member import Outcome
+from valleyflow.studies.workplace import Workplace, digest_of, named_files
+from valleyflow.version import FORMAT, VERSION
+
+Document = dict[str, Any]
+# These do not bear on what a member finds.
+_IDLE = ("title", "report", "scenario", "particles", "sources", "zones")
+_STORE = "runs"
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a study writes, who does its runs, and who is told of them."""
+
+    out: Path
+    workers: int | None
+    scheduler: str | None
+    progress: jobs.Progress
+
+
+class Runner(ExitStack):
+    """`model` is the case as it stands, and `base` its document with its parameters' numbers."""
+
+    def __init__(self, document: Mapping[str, Any], folder: Path, place: Place, kind: str) -> None:
+        super().__init__()
+        if place.workers is not None and (place.workers < 1 or place.scheduler):
+            raise InputError("give at least 1 worker, or else a scheduler, which has its own.")
+        self.place, self.kind, self._started = place, kind, time.perf_counter()
+        place.progress("Reading and meshing", 0, 0)
+        self._store = place.out / _STORE
+        self.model = jobs.check(document, folder, self._store / "mesh")
+        numbers = {
+            n: float(v)
+            for a in self.model.adjustables
+            for n, v in zip(a.names, a.numbers, strict=True)
+        }
+        self.base = {k: v for k, v in document.items() if k not in _IDLE} | {
+            "parameter_values": numbers
+        }
+        self._named = named_files(self.model.files, dict(document))
+        self._digests = {name: digest_of(path) for name, path in self._named.items()}
+        self._pool: pools.Pool | None = None
+        self._log: list[tuple[str, str, str]] = []
+
+    def with_numbers(
+        self, numbers: Mapping[str, float], document: Document | None = None
+    ) -> Document:
+        document = document or self.base
+        given = {name: float(number) for name, number in numbers.items()}
+        return document | {"parameter_values": document["parameter_values"] | given}
+
+    def run(
+        self, members: Mapping[str, Document], stage: str, maps: bool = False
+    ) -> dict[str, Outcome]:
+        keys = {name: self._key(document, maps) for name, document in members.items()}
+        found = {key: outcome for key in set(keys.values()) if (outcome := self._kept(key))}
+        kept, todo = set(found), {k: (members[n], maps) for n, k in keys.items() if k not in found}
+        self.place.progress(stage, 0, len(todo))
+        for key, outcome in self._workers().run(todo) if todo else ():
+            found[key] = outcome
+            if not outcome.error:
+                self._keep(key, outcome)
+            self.place.progress(stage, len(found) - len(kept), len(todo))
+        for name, key in keys.items():
+            status = "failed" if found[key].error else "kept" if key in kept else "done"
+            self._log.append((name, status, found[key].error))
+        return {name: found[key] for name, key in keys.items()}
+
+    @staticmethod
+    def require(outcome: Outcome, what: str) -> Outcome:
+        if outcome.error:
+            raise RunError(f"The study cannot go on, for {what} failed: {outcome.error}")
+        return outcome
+
+    def publish(
+        self,
+        tables: dict[str, pd.DataFrame],
+        findings: dict[str, Any],
+        write_more: Callable[[Path, Study], None],
+    ) -> Study:
+        self.place.progress("Writing", 0, 0)
+        runs, files = pd.DataFrame(self._log, columns=["run", "status", "error"]), self.model.files
+        if len(failed := runs[runs["status"] == "failed"]):
+            name, _, error = failed.iloc[0]
+            files.warn(f"{len(failed)} of {len(runs)} runs failed: see runs.csv. '{name}': {error}")
+        report = {
+            "format": FORMAT,
+            "version": VERSION,
+            "study": self.kind,
+            "title": files.settings.title,
+        }
+        report |= {"units": dict(files.settings.units), "inputs": files.hashes(), **findings}
+        report |= {
+            "runs": {s: int((runs["status"] == s).sum()) for s in ("done", "kept", "failed")}
+        }
+        report |= {
+            "seconds": round(time.perf_counter() - self._started, 1),
+            "warnings": files.warnings,
+        }
+        study = Study(self.place.out, report, tables | {"runs": runs})
+        names = [f"{name}.csv" for name in study.tables]
+        spare_inputs(self.place.out, [*names, REPORT, PAGE], files.inputs())
+        with staging(self.place.out, REPORT) as stage:
+            for name, table in study.tables.items():
+                write_table(stage / f"{name}.csv", table)
+            write_more(stage, study)
+            report["files"] = sorted(path.name for path in stage.iterdir())
+            write_report(stage / REPORT, report)
+        return study
+
+    def _key(self, document: Document, maps: bool) -> str:
+        used = {name: self._digests.get(name) for name in named_files(self.model.files, document)}
+        return fingerprint([VERSION, document, used, maps])[:32]
+
+    def _kept(self, key: str) -> Outcome | None:
+        try:
+            return Outcome.from_bytes((self._store / f"{key}.npz").read_bytes())
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return None
+
+    def _keep(self, key: str, outcome: Outcome) -> None:
+        part = self._store / f"{key}.{os.getpid()}.part"
+        try:
+            part.write_bytes(outcome.to_bytes())
+            part.replace(self._store / f"{key}.npz")
+        except OSError as error:
+            raise RunError(f"A run cannot be kept in {self._store}: {error.strerror}.") from None
+
+    def _workers(self) -> pools.Pool:
+        if self._pool is None:
+            with staging(self._store / "mesh") as stage:
+                self.model.meshed.write(stage)
+            workplace = Workplace(self.model.files.folder, (self._store / "mesh").absolute())
+            workers = self.place.workers or _cores()
+            if self.place.scheduler:
+                self._pool = pools.Cluster(workplace, self._named, self.place.scheduler)
+            elif workers == 1:
+                self._pool = pools.OwnProcess(workplace)
+            else:
+                self._pool = pools.LocalProcesses(workplace, workers)
+            self.callback(self._pool.close)
+        return self._pool
+
+
+def _cores() -> int:
+    import loky
+
+    return int(loky.cpu_count())
