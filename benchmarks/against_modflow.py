@@ -24,7 +24,12 @@ from common import make_valley, report_of, timed, valleyflow, warm_up
 TOLERANCE = 1e-4
 # Inner iterations allowed, and relaxation. More fill than ILU(0) is many times slower.
 SETTINGS = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
-FASTEST = {"steady": 1, "convertible": 3}
+FASTEST = {"steady": 1}
+# Without it, MODFLOW's Newton iterations swing to and fro in the months when cells dry.
+DAMPING = (
+    "UNDER_RELAXATION DBD\nUNDER_RELAXATION_THETA 0.97\n"
+    "UNDER_RELAXATION_KAPPA 0.0001\nUNDER_RELAXATION_GAMMA 0\n"
+)
 VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast", "convertible")
 
 
@@ -71,9 +76,11 @@ def write_variant(case: Path, variant: str) -> None:
 def set_solver(folder: Path, settings: tuple[int, float]) -> None:
     """Only the head tolerance binds MODFLOW. valleyflow must also close its budget."""
     inner, relaxation = settings
-    method = "BICGSTAB" if "NEWTON" in (folder / "model.nam").read_text() else "CG"
+    newton = "NEWTON" in (folder / "model.nam").read_text()
+    method, damping = ("BICGSTAB", DAMPING) if newton else ("CG", "")
     (folder / "model.ims").write_text(
-        f"BEGIN NONLINEAR\nOUTER_DVCLOSE {TOLERANCE}\nOUTER_MAXIMUM 2000\nEND NONLINEAR\n"
+        f"BEGIN NONLINEAR\nOUTER_DVCLOSE {TOLERANCE}\nOUTER_MAXIMUM 2000\n"
+        f"{damping}END NONLINEAR\n"
         f"BEGIN LINEAR\nINNER_MAXIMUM {inner}\nINNER_DVCLOSE {TOLERANCE}\nINNER_RCLOSE 1e9\n"
         f"LINEAR_ACCELERATION {method}\nRELAXATION_FACTOR {relaxation}\nEND LINEAR\n"
     )

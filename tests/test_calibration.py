@@ -248,3 +248,8 @@ def test_pest_files_drive_the_case(strip):
     subprocess.run([*command, *control.model_command[0].split()[1:]], cwd=folder, check=True)
     found = pd.DataFrame(control.process_output_files(str(folder))).obsval[control.obs_names]
     assert found.to_numpy() == pytest.approx(mound(X, 2.5), abs=1e-3)
+
+
+def test_a_field_may_use_the_land_surface_and_a_parameter(strip):
+    strip.settings["fields"] = {"rain": "top * k * 1e-5"}
+    assert net(strip.run({"boundary.rain.rate": "rain"}), "rain") == pytest.approx(0.004 * 400_000)

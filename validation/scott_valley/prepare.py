@@ -212,7 +212,11 @@ def main() -> None:
     if folder.resolve() == data.resolve():
         parser.error("the case would replace some of the data. Choose another folder")
     folder.mkdir(parents=True, exist_ok=True)
-    for path in [HERE / "case.toml", *(data / name for name in AS_THEY_ARE)]:
+    for path in [
+        HERE / "case.toml",
+        HERE / "parameters.csv",
+        *(data / name for name in AS_THEY_ARE),
+    ]:
         shutil.copyfile(path, folder / path.name)
     for write in (write_aquifer, write_inflows, write_land, write_crops, write_wells):
         write(data, folder)

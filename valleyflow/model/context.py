@@ -37,11 +37,11 @@ class Context:
         self.nodes = once(lambda: Sites(self.meshed().mesh.nodes))
         self.reader = ValueReader(files, self._span())
         self._fields = self.reader.base_scope(self.settings.fields)
+        self.scope: dict[str, Any] = {}
+        top = self.named("top", self.settings.aquifer.top, "aquifer.top", LENGTH, self.scope)
+        self._fields.setdefault("top", top)
         self.adjustables = Adjustables(files, self.reader, self._fields)
-        self.scope: dict[str, Any] = dict(self._fields)
-        self.scope["top"] = self.named(
-            "top", self.settings.aquifer.top, "aquifer.top", LENGTH, self.scope
-        )
+        self.scope |= self._fields | {"top": top}
 
     def parameter(self, given: Any, key: str, rule: Rule, scope: Scope | None = None) -> Parameter:
         return Parameter.read(self.reader, given, key, rule, scope or self.scope)
