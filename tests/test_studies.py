@@ -174,7 +174,7 @@ def test_an_interrupted_study_goes_on_where_it_stopped(strip):
 
 
 def worker_of_a_run(folder):
-    return int(np.load(next((folder / "runs").glob("*.npz")))["worker"])
+    return int(np.load(next((folder / ".valleyflow" / "runs").glob("*.npz")))["worker"])
 
 
 def test_a_local_worker_may_die(strip):

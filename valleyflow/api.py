@@ -11,7 +11,7 @@ from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import InputError, suggest
 from valleyflow.model import run as jobs
 from valleyflow.postproc.demand import Demand
-from valleyflow.postproc.folder import staging
+from valleyflow.postproc.folder import default_folder, staging
 from valleyflow.postproc.results import Results
 from valleyflow.postproc.study import Study
 
@@ -66,9 +66,11 @@ class Case:
         """Write the mesh and its picture. Returns mesh.json, with `reused` and `warnings`."""
         return jobs.mesh(self.settings, self.folder, self._out(out))
 
-    def run(self, out: Folder | None = None, *, progress: Progress | None = None) -> Results:
+    def run(
+        self, out: Folder | None = None, *, resume: bool = False, progress: Progress | None = None
+    ) -> Results:
         """Solve the case. `progress` is told the stage, the periods done and their number."""
-        jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None))
+        jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None), resume)
         return Results(self._out(out))
 
     def demand(
@@ -84,7 +86,7 @@ class Case:
         """
         from valleyflow.model.demand import demand
 
-        folder = self.folder / "demand" if out is None else Path(out)
+        folder = self._out(out, "demand")
         return demand(self.settings, self.folder, folder, unit, progress or (lambda *_: None))
 
     def calibrate(
@@ -178,7 +180,7 @@ class Case:
 
         if to not in CASE_EXPORTS:
             raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, CASE_EXPORTS)}")
-        model, folder = jobs.check(self.settings, self.folder), Path(out or self.folder / to)
+        model, folder = jobs.check(self.settings, self.folder), self._out(out, to)
         with staging(folder) as stage:
             if to == "pest":
                 write_pest(model, stage, self.settings, folder.absolute())
@@ -196,9 +198,9 @@ class Case:
     ) -> "Runner":
         from valleyflow.studies.runner import Place, Runner
 
-        folder = self.folder / kind if out is None else Path(out)
+        folder = self._out(out, kind)
         place = Place(folder, workers, scheduler, progress or (lambda *_: None))
         return Runner(self.settings, self.folder, place, kind.replace("-", " "))
 
-    def _out(self, out: Folder | None) -> Path:
-        return self.folder / jobs.RESULTS_FOLDER if out is None else Path(out)
+    def _out(self, out: Folder | None, name: str = jobs.RESULTS_FOLDER) -> Path:
+        return default_folder(self.folder, name) if out is None else Path(out)

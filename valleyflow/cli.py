@@ -1,6 +1,7 @@
 """The command line. Exit status: 0 done, 2 bad input, 1 the run failed."""
 
 import gc
+import shlex
 import sys
 from functools import partial
 from pathlib import Path
@@ -58,28 +59,66 @@ def _about(
 
 
 @app.command()
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to make the case.")],
+    domain: Annotated[Path, typer.Option(metavar="FILE", help="The basin's outline.")],
+    streams: Annotated[Path | None, typer.Option(metavar="FILE", help="Its streams.")] = None,
+    dem: Annotated[Path | None, typer.Option(metavar="FILE", help="Its land surface.")] = None,
+    dem_unit: Annotated[str, typer.Option(help="The unit of the DEM's heights.")] = "m",
+    crs: Annotated[
+        str | None, typer.Option(help="The true system of files that name none or a wrong one.")
+    ] = None,
+) -> None:
+    """Make a first case for a basin, which runs as it is."""
+    from valleyflow.starter import start_case
+
+    sources = {"domain": domain, "streams": streams, "dem": dem}
+    warnings = start_case(
+        folder, {k: v for k, v in sources.items() if v is not None}, crs, dem_unit
+    )
+    terminal.list_warnings(warnings)
+    terminal.say(
+        f"The case is {folder / 'case.toml'}. To run it: valleyflow run {shlex.quote(str(folder))}"
+    )
+
+
+@app.command()
 def run(
     case: CasePath,
     out: Out = None,
     changes: Changes = None,
     parameters: Parameters = None,
     scenario: Annotated[str | None, typer.Option(metavar="NAME", help="Run this scenario.")] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the last checkpoint.")
+    ] = False,
 ) -> None:
     """Mesh a case, solve its root zone and flow, and write the results."""
     with terminal.progress_bar() as progress:
         loaded = _load(case, changes, parameters)
         loaded = loaded if scenario is None else loaded.with_scenario(scenario)
-        results = loaded.run(out or _default_out(case), progress=progress)
-    terminal.summarise_run(results.report, results.folder)
+        results = loaded.run(out, resume=resume, progress=progress)
+    terminal.summarise_run(results.report, out or _default_out(case))
 
 
 @app.command()
-def mesh(case: CasePath, out: Out = None, changes: Changes = None) -> None:
+def mesh(
+    case: CasePath,
+    out: Out = None,
+    changes: Changes = None,
+    nodes: Annotated[
+        int | None, typer.Option(help="Scale every size to about so many nodes.")
+    ] = None,
+) -> None:
     """Make the mesh alone, and draw it."""
     with terminal.progress_bar() as progress:
         progress("Meshing", 0, 0)
-        report = _load(case, changes).mesh(out)
+        report = _load(
+            case, [*(changes or []), *[f"mesh.nodes={nodes}"] * (nodes is not None)]
+        ).mesh(out)
     terminal.summarise_mesh(report, out or _default_out(case))
+    if nodes is not None:
+        terminal.say(f"To run on it, add nodes = {nodes} under [mesh].")
 
 
 @app.command()
@@ -148,8 +187,7 @@ def demand(
 ) -> None:
     """Work out pumping and recharge by field, crop and district, with no aquifer."""
     with terminal.progress_bar() as progress:
-        folder = out or _default_out(case).with_name("demand")
-        balance = _load(case, changes).demand(folder, unit=unit, progress=progress)
+        balance = _load(case, changes).demand(out, unit=unit, progress=progress)
     terminal.summarise_demand(balance)
 
 

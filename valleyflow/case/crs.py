@@ -82,6 +82,20 @@ def could_be_degrees(bounds: Floats) -> bool:
     return bool(np.all(np.abs(bounds) <= [360.5, 90.5, 360.5, 90.5]))
 
 
+def is_on_earth(crs: pyproj.CRS, bounds: Floats) -> bool:
+    """Whether coordinates can be of a projected system: not degrees, and not off its map."""
+    corners, area = bounds.reshape(2, 2), crs.area_of_use
+    degrees = _transform(corners.mean(axis=0)[None], crs, crs.geodetic_crs)[0]
+    if not np.isfinite(degrees).all():
+        return False
+    tiny = could_be_degrees(bounds) and 0 < np.ptp(corners, axis=0).max() < 20
+    if area is None or area.west > area.east:
+        return not tiny
+    # UTM zones and state planes are often stretched, but not over a continent.
+    beyond = np.max([[area.west, area.south] - degrees, degrees - [area.east, area.north]])
+    return beyond < 45 and not (tiny and np.abs(corners).min() > 1)
+
+
 @cache
 def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer | None:
     if source.equals(target, ignore_axis_order=True):

@@ -1,6 +1,11 @@
 """Points, lines and polygons with their attributes, from GIS files or tables of x and y."""
 
+import io
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +16,7 @@ import shapely
 
 from valleyflow.arrays import Integers, Objects
 from valleyflow.case.crs import Frame, parse_crs
+from valleyflow.case.offline import offline_vectors, require_self_contained
 from valleyflow.case.tables import Spelling, Table
 from valleyflow.errors import InputError, listing, suggest
 
@@ -97,10 +103,11 @@ def read_vector(path: Path, name: str, layer: str | None, spelling: Spelling) ->
     """The features of a GIS file, in its own coordinates. Some may lack a geometry."""
     import pyogrio
 
+    require_self_contained(path, name)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            layer = _choose_layer(pyogrio.list_layers(path), name, layer)
-            about, _, binary, columns = pyogrio.raw.read(path, layer=layer, force_2d=True)
+        with warnings.catch_warnings(action="ignore"), offline_vectors(), _apart(path) as source:
+            layer = _choose_layer(pyogrio.list_layers(source), name, layer)
+            about, _, binary, columns = pyogrio.raw.read(source, layer=layer, force_2d=True)
     except (RuntimeError, UnicodeDecodeError) as error:
         reason = str(error).replace(str(path), name).split(";")[0].rstrip(". ")
         raise InputError(
@@ -114,6 +121,18 @@ def read_vector(path: Path, name: str, layer: str | None, spelling: Spelling) ->
     crs = parse_crs(about["crs"]) if about["crs"] else None
     undefined = crs is not None and (crs.is_engineering or crs.name.startswith("Undefined"))
     return Features(shapely.from_wkb(binary, on_invalid="fix"), table, None if undefined else crs)
+
+
+@contextmanager
+def _apart(path: Path) -> Iterator[Path]:
+    """GDAL leaves a file beside any GML that it reads, so XML is read from a copy."""
+    with path.open("rb") if path.is_file() else io.BytesIO() as file:
+        is_xml = file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
+    if not is_xml:
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="valleyflow-") as folder:
+        yield Path(shutil.copy(path, folder))
 
 
 def _choose_layer(layers: np.ndarray, name: str, wanted: str | None) -> str | None:

@@ -1,6 +1,7 @@
 """The files of one case: each is found, read once, placed in the case's frame and hashed."""
 
 import hashlib
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ import pandas as pd
 import shapely
 
 from valleyflow.case import schema
-from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, parse_crs, utm_zone
+from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, is_on_earth, parse_crs, utm_zone
 from valleyflow.case.features import POLYGON, Features, points_of_table, read_vector
 from valleyflow.case.memory import Memory
 from valleyflow.case.rasters import Raster
@@ -58,7 +59,10 @@ class Files:
         """A file by a path that may come from Windows, where letter case does not matter."""
         if self.memory.aliases is not None:
             return self.memory.aliases.get(name)
-        path = self.folder / name.strip().replace("\\", "/")
+        plain = name.strip().replace("\\", "/")
+        if plain.startswith("//"):  # On Windows, even looking for it would reach the network.
+            return None
+        path = self.folder / plain
         try:
             return _ignoring_case(path)
         except (OSError, ValueError):
@@ -66,6 +70,10 @@ class Files:
 
     def path(self, name: str) -> Path:
         path = self.find(name)
+        if path is None and re.match(r"\s*([/\\]{2}|/vsi|\w{2,}://)", name):
+            raise InputError(f"'{name}' is not on this machine. Copy it into the case's folder.")
+        if path is not None and not (path.is_file() or path.is_dir()):
+            raise InputError(f"'{name}' is not an ordinary file. Name one that is.")
         if path is None:
             wanted = Path(name.replace("\\", "/"))
             folder = self.find(str(wanted.parent))
@@ -78,6 +86,7 @@ class Files:
     def table(self, given: schema.File) -> Table:
         form = file_form(given)
         table = self._table(form.file, form.sheet)
+        table = replace(table, given_unit=form.unit)
         return table.take(_selected(table, form)) if form.where else table
 
     def features(self, given: schema.File) -> Features:
@@ -92,7 +101,7 @@ class Files:
         stated = None if form.crs is None else parse_crs(form.crs)
         raster = Raster.open(self.path(form.file), form.file, form.band, stated)
         if raster.crs is None:
-            self._assume_frame(form.file)
+            self.assume_frame(form.file)
         return raster
 
     def inputs(self) -> list[Path]:
@@ -119,7 +128,7 @@ class Files:
 
     def _unplaced(self, form: schema.FileForm) -> Features:
         path = self.path(form.file)
-        if path.suffix.lower() in TABLE_SUFFIXES:
+        if path.suffix.lower() in TABLE_SUFFIXES and path.is_file():
             features = points_of_table(self._table(form.file, form.sheet))
         else:
             features = self._with_shapes(read_vector(path, form.file, form.layer, self._spelling))
@@ -149,18 +158,29 @@ class Files:
                     f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
                 )
             features = replace(features, crs=None)
+        if features.crs and features.crs.is_projected and not is_on_earth(features.crs, bounds):
+            raise InputError(
+                f"{name} says that it is in {features.crs.name}, where its x and y of "
+                f"{bounds[2]:,.6g} and {bounds[3]:,.6g} cannot be right. "
+                f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
+            )
         if features.crs is None:
-            self._assume_frame(name)
+            self.assume_frame(name)
         return features
 
-    def _assume_frame(self, name: str) -> None:
+    def assume_frame(self, name: str) -> None:
         if self.settings.crs != LOCAL:
-            self.warn(f"{name} names no coordinate system, so it is taken to be in the case's.")
+            self.warn(
+                f"{name} names no coordinate system, so it is taken to be in the case's. "
+                f'To state one: {{ file = "{name}", crs = "EPSG:..." }}.'
+            )
 
     def _domain(self) -> shapely.Geometry:
         with under_key("mesh.domain"):
             polygons = self.features(self.settings.mesh.domain).require(POLYGON)
-        return shapely.union_all(polygons.geometry)
+            if not (domain := shapely.union_all(polygons.geometry)).area > 0:
+                raise InputError(f"{polygons.table.name} encloses no area. Draw it again.")
+        return domain
 
     def _units(self) -> Units:
         def check(key: str, unit: str) -> None:
@@ -197,6 +217,18 @@ def file_form(given: schema.File) -> schema.FileForm:
     if isinstance(given, schema.FileForm):
         return given
     return validate(schema.FileForm, given if isinstance(given, dict) else {"file": str(given)})
+
+
+def parts_of(path: Path) -> list[Path]:
+    """A file with its companions, such as the rest of a shapefile, or all that a folder holds."""
+    if path.is_dir():
+        return sorted(part for part in path.rglob("*") if part.is_file())
+    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg"):
+        return [path]
+    stem = path.stem.lower() + "."
+    return sorted(
+        p for p in path.parent.iterdir() if p.name.lower().startswith(stem) and p.is_file()
+    ) or [path]
 
 
 def _selected(table: Table, form: schema.FileForm) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Bilinear sampling of rasters, in which no-data stays blank."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,6 +15,8 @@ from scipy.spatial import KDTree
 
 from valleyflow.arrays import Floats
 from valleyflow.case.crs import Frame
+from valleyflow.case.offline import OPTIONS, RASTER_DRIVERS, require_self_contained
+from valleyflow.case.text import NO_DATA
 from valleyflow.errors import InputError
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".nc", ".bil", ".flt", ".grd", ".adf", ".dem")
@@ -80,19 +84,27 @@ class Raster:
             cells = grid.read(self.band, window=window, masked=True)
         except OSError:
             raise InputError(f"{self.name} is damaged or cut short. Copy it again.") from None
-        cells = cells.astype(np.result_type(cells.dtype, np.float32)).filled(np.nan)
-        # Some programs mark no-data with the most negative number, and do not say so.
-        return np.where(np.abs(cells) < 1e30, cells, np.nan)
+        return without_markers(cells.astype(np.result_type(cells.dtype, np.float32)).filled(np.nan))
 
 
-def _open(path: Path, name: str) -> Any:
+def without_markers(cells: np.ndarray) -> np.ndarray:
+    """Many programs mark no-data with a customary or an extreme number, and do not say so."""
+    return np.where((np.abs(cells) < 1e30) & ~np.isin(cells, NO_DATA), cells, np.nan)
+
+
+@contextmanager
+def _open(path: Path, name: str) -> Iterator[Any]:
     import rasterio
 
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            return rasterio.open(path)
-    except OSError:
-        raise InputError(
-            f"{name} cannot be read as a raster. Export it as a GeoTIFF, or for points and "
-            f'polygons name a column: {{ file = "{name}", column = "..." }}.'
-        ) from None
+    require_self_contained(path, name)
+    with rasterio.Env(**OPTIONS):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                grid = rasterio.DatasetReader(path, driver=RASTER_DRIVERS)
+        except OSError:
+            raise InputError(
+                f"{name} cannot be read as a raster. Export it as a GeoTIFF, or for points and "
+                f'polygons name a column: {{ file = "{name}", column = "..." }}.'
+            ) from None
+        with grid:
+            yield grid

@@ -9,7 +9,8 @@ import pandas as pd
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
-from valleyflow.case.calendar import Span
+from valleyflow.case.agencies import UNSTATED
+from valleyflow.case.calendar import Span, iso
 from valleyflow.case.fields import Field, Static
 from valleyflow.case.files import Files
 from valleyflow.case.maps import Smooth
@@ -19,6 +20,11 @@ from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import FLOW, LENGTH, Dimension, Units, parse_unit, split_quantity
 from valleyflow.errors import InputError, gather, suggest
+
+_ASK = (
+    'the file does not state its unit. Give it beside the file\'s name, as in unit = "ft". '
+    'Rain from NOAA may be in "inch/day", "mm/day" or "0.1 mm/day".'
+)
 
 
 @dataclass(frozen=True)
@@ -33,8 +39,17 @@ class Conversion:
         """The conversion that also heeds the unit in a column's header."""
         stated = table.unit(column)
         try:
+            if stated == UNSTATED and self.unit is None:
+                raise InputError(_ASK)
+            stated = None if stated == UNSTATED else stated
             result = replace(self, unit=self.unit or stated)
-            if stated and not np.isclose(result.factor(), replace(self, unit=stated).factor()):
+            # "mm" in the header agrees with "mm/day" in the case.
+            per_row = stated and self.unit and self.unit.replace(" ", "").startswith(f"{stated}/")
+            if (
+                stated
+                and not per_row
+                and not np.isclose(result.factor(), replace(self, unit=stated).factor())
+            ):
                 raise InputError(f"it is in {stated}, but the case says {self.unit}. Keep one.")
         except InputError as error:
             raise InputError(f"{table.name}, column '{column}': {error}") from None
@@ -63,7 +78,9 @@ class Conversion:
 
 def column_in(units: Units, table: Table, column: str, dimension: Dimension | None) -> Floats:
     """A column in the units of the case."""
-    conversion = Conversion(units, None, dimension).for_column(table, column)
+    unit = table.given_unit
+    fits = unit and (parse_unit(unit).dimension == dimension or table.unit(column) == UNSTATED)
+    conversion = Conversion(units, unit if fits else None, dimension).for_column(table, column)
     return table.numbers(column) * conversion.factor()
 
 
@@ -103,22 +120,42 @@ class Attribute(Smooth):
         )
 
 
+def _by_name(table: Table, column: str) -> Table:
+    """A table with rows for several names, as one with a column for each."""
+    unit, times = table.unit(column), table.times()
+    rows = pd.DataFrame(
+        {"date": times, "name": table.labels("name"), "value": table.numbers(column)}
+    )
+    if (twice := rows.duplicated(["date", "name"]).to_numpy()).any():
+        raise InputError(f"{table.place(int(np.argmax(twice)))} repeats a name and date. Keep one.")
+    wide = rows.pivot(index="date", columns="name", values="value")
+    wide.columns = [f"{name} [{unit or ''}]" for name in wide.columns]
+    first_rows = table.cells.index[np.unique(times, return_index=True)[1]]
+    return replace(table, cells=wide.assign(date=list(map(iso, wide.index))).set_axis(first_rows))
+
+
 class SeriesValue(Smooth):
     """One column of a series for all sites, or for each feature the column that it names."""
 
     def __init__(
         self, files: Files, form: schema.SeriesForm, dimension: Dimension | None, span: Span
     ) -> None:
-        if (form.column is None) == (form.key is None):
+        if form.column is None and form.key is None:
             raise InputError(
                 'give either column = "...", or key = "..." to pick each feature\'s own column.'
             )
         self.form = form
-        self.table = files.table({"file": form.series, "sheet": form.sheet})
+        self.table = files.table({"file": form.series, "sheet": form.sheet, "where": form.where})
+        if form.column and form.key:
+            self.table = _by_name(self.table, form.column)
         self.rating = None if form.rating is None else files.table(form.rating)
         self.conversion = Conversion(files.units(), form.unit, FLOW if self.rating else dimension)
         self.timeline = Timeline.of(self.table, span, filled=form.fill is not None)
-        self.common = self._field([form.column], np.zeros(1, int)) if form.column else None
+        self.common = (
+            self._field([form.column], np.zeros(1, int))
+            if form.key is None and form.column
+            else None
+        )
 
     def at(self, sites: Sites) -> Field:
         if self.common is not None:

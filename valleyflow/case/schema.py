@@ -42,6 +42,9 @@ Date = Annotated[
 Layers = Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), Field(min_length=1)]
 
 
+Selection = dict[str, Annotated[list[str | float], BeforeValidator(_listed)]]
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -65,7 +68,8 @@ class FileForm(Section):
     layer: str | None = None
     sheet: str | None = None
     crs: str | int | None = None
-    where: dict[str, Annotated[list[str | float], BeforeValidator(_listed)]] = {}
+    where: Selection = {}
+    unit: str | None = None
 
 
 class MapForm(FileForm):
@@ -73,10 +77,10 @@ class MapForm(FileForm):
 
     column: str | None = None
     band: int = Field(1, ge=1)
+    variable: str | None = None
     method: Literal["linear", "nearest", "idw"] = "linear"
     default: Quantity | None = None
     fill: Quantity | None = None
-    unit: str | None = None
 
 
 class ColumnForm(Section):
@@ -88,6 +92,7 @@ class ColumnForm(Section):
 
 class SeriesForm(Section):
     series: str
+    where: Selection = {}
     sheet: str | None = None
     column: str | None = None
     key: str | None = None
@@ -132,6 +137,7 @@ class Mesh(Section):
     domain: File = None
     file: File = None
     size: Quantity | None = None
+    nodes: int | None = Field(None, ge=10)
     growth: float = Field(0.2, gt=0, le=2)
     refine: Annotated[list[Refine], BeforeValidator(_listed)] = []
 
@@ -142,6 +148,7 @@ class Time(Section):
     period: list[Date] | float | str
     steps: int = Field(1, ge=1)
     multiplier: float = Field(1.0, gt=0)
+    start_from: str | None = None
 
 
 class Aquifer(Section):
@@ -479,12 +486,13 @@ class Settings(Section):
     units: UnitNames = Field(default_factory=UnitNames)
     water_year_start: int = Field(10, ge=1, le=12)
     report: bool = True
+    checkpoints: bool = True
     tables: Tables = Field(default_factory=Tables)
     mesh: Mesh = Field(default_factory=Mesh)
     time: Time | None = None
     fields: dict[str, Value] = {}
     aquifer: Aquifer = Field(default_factory=Aquifer)
-    layer: Annotated[list[Layer], BeforeValidator(_listed)] = []
+    layer: Annotated[list[Layer], BeforeValidator(_listed), Field(max_length=50)] = []
     boundary: Annotated[
         list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
     ] = []

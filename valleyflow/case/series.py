@@ -44,7 +44,7 @@ class Timeline:
         if len(twice := np.flatnonzero(np.diff(times) == 0)):
             raise InputError(
                 f"{table.place(order[twice[0] + 1])}: {iso(times[twice[0]])} appears twice. "
-                "Keep one row for each date."
+                'Keep one row for each date, or choose one site\'s with where = { name = "..." }.'
             )
         edges = np.union1d(times, _ends(times))
         row = np.full(len(edges) - 1, _NO_ROW)
@@ -66,6 +66,14 @@ class Timeline:
 
         columns = [self._filled(column, fill) for column, fill in zip(rows.T, fills, strict=True)]
         return Stepwise(self.edges, np.column_stack(columns), column_of, why_blank)
+
+    def within(self, span: Span) -> tuple["Timeline", Integers]:
+        """Only the intervals that a span touches, with their rows renumbered, and those rows."""
+        kept = np.flatnonzero((self.edges[1:] > span[0]) & (self.edges[:-1] < span[1]))
+        row = self.row[kept]
+        needed = np.unique(row[row != _NO_ROW]) if (row != _NO_ROW).any() else np.zeros(1, int)
+        row = np.where(row == _NO_ROW, _NO_ROW, np.searchsorted(needed, row))
+        return Timeline(self.table.take(needed), self.edges[kept[0] : kept[-1] + 2], row), needed
 
     def by_month(self) -> tuple["Timeline", Floats]:
         """The same rows cut at months, and the factor that makes a month's amount a rate."""

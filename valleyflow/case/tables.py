@@ -7,22 +7,30 @@ import zipfile
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from valleyflow.arrays import Floats, Integers, Objects
-from valleyflow.case import text
+from valleyflow.case import agencies, text
 from valleyflow.case.calendar import instants
 from valleyflow.case.text import canonical
 from valleyflow.errors import InputError, suggest
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".rdb", ".xlsx", ".xlsm")
 _DATE_COLUMNS = ("date", "datetime", "date_time", "time", "month")
 _HEADER = re.compile(r"(.*?\S)\s*\[\s*(.*?)\s*\]")
-Rows = list[tuple[int, list[str]]]
+# Round brackets hold many things, so they are taken for a unit only if it is one of the field's.
+_UNIT_IN_BRACKETS = re.compile(
+    r"(.*?\S)\s*\(\s*((?:[mck]?m|in|inch(?:es)?|ft|feet|met(?:er|re)s|cfs|cms|gp[md]|mgd|t?af|ML|L"
+    r"|ac(?:re)?[- ]?f(?:ee)?t|gal(?:lons)?)(?:\^?[23²³])?(?:\s*(?:/|per )\s*[a-z]+)?)"
+    r"(?:[ ,]+(?:a?msl|asl|bgs|bgl|NAVD ?88|NGVD ?29))?\s*\)",
+    re.IGNORECASE,
+)
+_LARGEST_WORKBOOK = 2e9
+Rows = agencies.Rows
 
 
 @dataclass(frozen=True)
@@ -35,13 +43,17 @@ class Spelling:
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns. The index of `cells` numbers the rows as the user's editor does."""
+    """Named columns. The index of `cells` numbers the rows as the user's editor does.
+
+    `given_unit` is the one that the case gives for measurements whose headers have none.
+    """
 
     name: str
     cells: pd.DataFrame
     spelling: Spelling = Spelling()
     delimiter: str = ","
     row_word: str = "row"
+    given_unit: str | None = None
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -61,15 +73,31 @@ class Table:
         return f"{where}, column '{column}'" if column else where
 
     def unit(self, column: str) -> str | None:
-        """The unit in the column's header, as in `rain [mm/day]`."""
-        return _split_header(self._column(column).name)[1]
+        """The unit in the column's header, as in `rain [mm/day]`, or that its agency uses."""
+        header = self._column(column).name
+        meaning = self._meanings.get(header)
+        return meaning.unit if meaning else _split_header(header)[1]
 
     def labels(self, column: str) -> Objects:
         codes, distinct = pd.factorize(self._column(column), use_na_sentinel=False)
         return np.array([text.label(cell) for cell in distinct], object)[codes]
 
     def numbers(self, column: str) -> Floats:
-        """The column as numbers, with NaN for blanks."""
+        """The column as numbers, with NaN for blanks and for the customary marks of no data."""
+        numbers = self._as_written(column)
+        if np.isinf(numbers).any():
+            raise InputError(
+                f"{self.place(int(np.argmax(np.isinf(numbers))), column)} is too large. Correct it."
+            )
+        return np.where(
+            np.isin(numbers, text.NO_DATA) & (column not in ("x", "y")), np.nan, numbers
+        )
+
+    @cached_property
+    def _meanings(self) -> dict[str, agencies.Meaning]:
+        return agencies.meanings(list(map(str, self.cells.columns)))
+
+    def _as_written(self, column: str) -> Floats:
         cells = self._column(column)
         if pd.api.types.is_numeric_dtype(cells):
             return cells.to_numpy(float)
@@ -89,7 +117,9 @@ class Table:
         headers = [(str(whole), _split_header(whole)[0]) for whole in self.cells.columns]
         exact = [i for i, names in enumerate(headers) if column in names]
         wanted = canonical(column)
-        return exact or [i for i, names in enumerate(headers) if wanted in map(canonical, names)]
+        loose = [i for i, names in enumerate(headers) if wanted in map(canonical, names)]
+        meant = [name for name, meaning in self._meanings.items() if meaning.alias == wanted != ""]
+        return exact or loose or [i for i, (whole, _) in enumerate(headers) if whole in meant]
 
     def _column(self, column: str) -> pd.Series:
         matches = self._matches(column)
@@ -119,12 +149,14 @@ def _is_plain(cells: pd.Series) -> bool:
 
 
 def _split_header(header: object) -> tuple[str, str | None]:
-    match = _HEADER.fullmatch(str(header))
+    match = _HEADER.fullmatch(str(header)) or _UNIT_IN_BRACKETS.fullmatch(str(header))
     return (match[1], match[2] or None) if match else (str(header), None)
 
 
 def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:
     """Read a table however it was saved. `name` is what messages call it."""
+    if path.is_dir():
+        raise InputError(f"{name} is a folder. Name a table in it.")
     if zipfile.is_zipfile(path):
         rows, delimiter = _workbook_rows(path, name, sheet), ","
     else:
@@ -169,6 +201,8 @@ def _text_rows(content: bytes, name: str) -> tuple[Rows, str]:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old Excel workbook. Save it as .xlsx or .csv.")
     decoded = text.decode(content)
+    if rows := agencies.waterml_rows(decoded, name) or agencies.rdb_rows(decoded):
+        return rows, ","
     delimiter = max("\t;,|", key=partial(_agreement, decoded[:65_536]))
     if stated := re.match(r'"?sep=(.)"?\n', decoded):
         decoded, delimiter = decoded[stated.end() - 1 :], stated[1]
@@ -192,6 +226,9 @@ def _workbook_rows(path: Path, name: str, sheet: str | None) -> Rows:
     import openpyxl
 
     try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(part.file_size for part in archive.infolist()) > _LARGEST_WORKBOOK:
+                raise ValueError("it unpacks to over 2 GB")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     except Exception as error:  # openpyxl passes on the errors of zip and XML readers.
         raise InputError(f"{name} is not a workbook ({error}). Save it as .xlsx or .csv.") from None

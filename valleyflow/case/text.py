@@ -14,6 +14,7 @@ from valleyflow.errors import InputError
 Place = Callable[[int], str]
 
 BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
+NO_DATA = (-9999, -32768, -32767, -99999, -999999, -2147483648)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -121,6 +121,9 @@ def parse_unit(text: str) -> Unit:
     """Read a unit as hydrogeologists write it: m3/d, ft^2/day, acre-ft/year, cfs."""
     if text in _PLAIN:
         return _PLAIN[text]
+    if scaled := re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d{1,2})?)\s+([^\d\s/.].*)", text):
+        unit = parse_unit(scaled[2])
+        return unit._replace(size=unit.size * float(scaled[1]))
     try:
         one = _registry().Quantity(1.0, _for_pint(text.strip()))
         powers = dict(one.dimensionality)
@@ -132,6 +135,8 @@ def parse_unit(text: str) -> Unit:
     dimension = Dimension(powers.pop("[length]", 0), powers.pop("[time]", 0))
     if powers:
         raise InputError(f"the unit '{text}' is not made of lengths and times. Choose one that is.")
+    if not 0 < size < math.inf:
+        raise InputError(f"the unit '{text}' is too large or too small. Choose another.")
     return Unit(size, dimension, dict(one.unit_items()).get("month") == -1)
 
 

@@ -16,7 +16,15 @@ from valleyflow.case.calendar import Span
 from valleyflow.case.features import LINE, POINT, POLYGON, Features
 from valleyflow.case.fields import Field, Monthly, Static, derive
 from valleyflow.case.files import Files
-from valleyflow.case.formula import FUNCTIONS, LIKE_TERMS, Call, Expression, names_in, parse_formula
+from valleyflow.case.formula import (
+    DEEPEST,
+    FUNCTIONS,
+    LIKE_TERMS,
+    Call,
+    Expression,
+    names_in,
+    parse_formula,
+)
 from valleyflow.case.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneValue
 from valleyflow.case.rasters import RASTER_SUFFIXES
 from valleyflow.case.records import Attribute, Conversion, SeriesValue
@@ -24,10 +32,11 @@ from valleyflow.case.sites import Sites, Value
 from valleyflow.case.tables import TABLE_SUFFIXES
 from valleyflow.case.units import Dimension, parse_unit, split_quantity
 from valleyflow.case.validate import validate
-from valleyflow.errors import InputError, gather_all, suggest, under_key
+from valleyflow.errors import Fault, InputError, gather_all, once, suggest, under_key
 
 _FILE_SUFFIXES = (*RASTER_SUFFIXES, *TABLE_SUFFIXES, ".shp", ".gpkg", ".geojson", ".json")
 
+MOST_OPERATIONS = 10_000
 Scope = Mapping[str, Callable[[Dimension | None], Value]]
 
 
@@ -55,6 +64,13 @@ class Combined:
     def __init__(self, function: Callable[..., Any], *arguments: Value) -> None:
         self.function = function
         self.arguments = arguments
+        self.size: int = 1 + sum(map(_size, arguments))
+        self.depth: int = 1 + max(getattr(_bare(argument), "depth", 0) for argument in arguments)
+        if self.size > MOST_OPERATIONS or self.depth > DEEPEST + 50:
+            raise InputError(
+                f"with the fields that it names, the formula has over {MOST_OPERATIONS:,} "
+                f"operations or is nested too deep. Simplify it."
+            )
 
     def at(self, sites: Sites) -> Field:
         return derive(self.function, *map(sites.sample, self.arguments))
@@ -76,6 +92,16 @@ class Keyed:
 
     def zones(self) -> list[Features]:
         return self.value.zones()
+
+
+def _bare(value: Value) -> Value:
+    while isinstance(value, Keyed):
+        value = value.value
+    return value
+
+
+def _size(value: Value) -> int:
+    return getattr(_bare(value), "size", 0)
 
 
 def constant(number: float) -> Value:
@@ -101,21 +127,24 @@ class Named:
         self._key = key
         self._dimension = dimension
         self._read = read
-        self._known: dict[Dimension | None, Value] = {}
+        self._known: dict[Dimension | None, Callable[[], Value]] = {}
         self._reading = False
 
     def __call__(self, dimension: Dimension | None = None) -> Value:
         dimension = self._dimension or dimension
-        if dimension not in self._known:
-            with under_key(self._key):
-                if self._reading:
-                    raise InputError("its formula depends on itself. Break the circle.")
-            self._reading = True
-            try:
-                self._known[dimension] = self._read(dimension)
-            finally:
-                self._reading = False
-        return self._known[dimension]
+        return self._known.setdefault(dimension, once(partial(self._read_once, dimension)))()
+
+    def _read_once(self, dimension: Dimension | None) -> Value:
+        if self._reading:
+            raise InputError(Fault("its formula depends on itself. Break the circle.", self._key))
+        self._reading = True
+        try:
+            return self._read(dimension)
+        except RecursionError:
+            message = "names fields that are nested too deep. Simplify it."
+            raise InputError(Fault(message, self._key)) from None
+        finally:
+            self._reading = False
 
 
 class ValueReader:
@@ -222,6 +251,10 @@ class ValueReader:
     def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)
         given_fill = form.default if form.fill is None else form.fill
+        if form.column is None and form.file.strip().lower().endswith((".nc", ".nc4")):
+            from valleyflow.case.grids import GridValue
+
+            return GridValue(self.files, form, conversion, self.span)
         if form.column is None:
             raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
             fill = conversion.fill(given_fill, [NEAREST])

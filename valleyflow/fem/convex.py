@@ -53,6 +53,9 @@ class ConvexStep(Step):
                 enough = 0.0
         raise NotConverged(change, iteration)
 
+    def solved_by(self, head: Floats, iterations: int) -> Solution:
+        return self._solution(head, [_Tangent.at(t, head[t.cells]) for t in self.laws], iterations)
+
     def _residual(self, head: Floats, tangents: list[_Tangent]) -> Floats:
         """The net inflow of each cell."""
         residual = self.solver.imbalance(head, self.start, self.rate, self.source)

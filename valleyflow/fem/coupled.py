@@ -67,6 +67,9 @@ class CoupledStep(Step):
                     return solution
         raise NotConverged(moved, iteration)
 
+    def solved_by(self, head: Floats, iterations: int) -> Solution:
+        return self._solution(head, self._linearise(head)[1], iterations)
+
     def flows_at(self, level: float) -> list[tuple[Integers, Floats]]:
         flows, head = super().flows_at(level), np.full(len(self.start), level)
         if self.tables:

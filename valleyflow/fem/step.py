@@ -88,6 +88,10 @@ class Step(ABC):
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
         """Iterate until the heads are right to `tolerance` and the budget closes."""
 
+    @abstractmethod
+    def solved_by(self, head: Floats, iterations: int) -> Solution:
+        """The flows that go with heads which were found before."""
+
     def holding(self, guess: Floats) -> Floats:
         head = guess.copy()
         for term in self.fixed:

@@ -309,13 +309,18 @@ class Layers:
         return np.column_stack(surfaces)
 
     def _initial_head(self) -> Floats:
+        if state := self.context.state():
+            return state.heads_on(self.context.files, self.context.meshed().mesh, len(self))
+
         def head(layer: Layer) -> Floats:
             given, key = self.context.settings.aquifer.initial_head, "aquifer.initial_head"
             if layer.gives("initial_head"):
                 given, key = layer.entry.initial_head, f"{layer.key}.initial_head"
             with under_key(key):
                 if given is None and self.context.settings.time is not None:
-                    raise InputError(f'missing. Give the heads at the start, or "{STEADY}".')
+                    raise InputError(
+                        f'missing. Give the heads at the start, "{STEADY}", or time.start_from.'
+                    )
             if given is None or given == STEADY:
                 return np.full(len(self.context.nodes()), np.nan)
             parameter = self.context.parameter(given, key, _ELEVATION, layer.scope)

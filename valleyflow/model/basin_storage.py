@@ -37,7 +37,8 @@ def measured_storage(context: Context, land: Land) -> pd.Series:
         return storage
     wells, names = read_wells(context, settings.wells, "observations.wells")
     measured, specific_yield = gather_all(
-        partial(read_measured, context, settings.heads, names), partial(_specific_yield, context)
+        partial(read_measured, context, settings.heads, wells, names),
+        partial(_specific_yield, context),
     )
     basin = context.domain() or shapely.union_all(land.features.geometry)
     sites = Sites(grid_within(np.array([basin]), _SAMPLES)[0])

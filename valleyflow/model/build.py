@@ -24,6 +24,7 @@ from valleyflow.model.meshing import Meshed
 from valleyflow.model.observations import Observations, build_observations
 from valleyflow.model.releases import Release, SourceStudy, read_releases, read_source_studies
 from valleyflow.model.rootzone import LandStresses, RootZoneModel, build_root_zone
+from valleyflow.model.states import State
 from valleyflow.model.surface import Surface
 from valleyflow.model.targets import Targets, read_targets
 from valleyflow.model.zonings import Zonings
@@ -87,6 +88,13 @@ class Model:
         return Stresses(
             terms, land, self.streams.during(start, end, reaches, runoff, demand), runoff
         )
+
+    def state(self, head: Floats) -> State:
+        """That of a run which has ended with these heads."""
+        soil = np.empty((0, 2)), np.empty(0, object), np.empty((0, 0))
+        if self.root_zone and self.schedule:
+            soil = self.root_zone.fields.last_stores()
+        return State(self.meshed.mesh, head.reshape(self.aquifer.network.shape), *soil)
 
     def describe(self, cell: int) -> str:
         node, layer = divmod(cell, self.aquifer.network.shape[1])

@@ -22,6 +22,7 @@ from valleyflow.errors import InputError, gather_all, once
 from valleyflow.mesh.domain import clip
 from valleyflow.model.adjustables import Adjustables
 from valleyflow.model.meshing import obtain_mesh
+from valleyflow.model.states import read_state
 from valleyflow.model.zonings import read_zonings
 
 
@@ -36,6 +37,7 @@ class Context:
         self.zonings = once(partial(read_zonings, files))
         self.nodes = once(lambda: Sites(self.meshed().mesh.nodes))
         self.reader = ValueReader(files, self._span())
+        self.state = once(lambda: read_state(files, self.reader.span[0]))
         self._fields = self.reader.base_scope(self.settings.fields)
         self.scope: dict[str, Any] = {}
         top = self.named("top", self.settings.aquifer.top, "aquifer.top", LENGTH, self.scope)
@@ -72,7 +74,11 @@ class Context:
 
     def _schedule(self) -> Schedule | None:
         time = self.settings.time
-        return None if time is None else make_schedule(**dict(time), units=self.files.units())
+        if time is None:
+            return None
+        return make_schedule(
+            time.start, time.end, time.period, time.steps, time.multiplier, self.files.units()
+        )
 
     def _span(self) -> tuple[float, float]:
         try:

@@ -25,7 +25,7 @@ from valleyflow.model.run import Progress, read_case
 from valleyflow.model.surface import Fields, Surface
 from valleyflow.postproc import demand as files_of
 from valleyflow.postproc.demand import Demand
-from valleyflow.postproc.folder import spare_inputs, staging, write_report
+from valleyflow.postproc.folder import spare, staging, write_report
 from valleyflow.postproc.gis import write_layer
 from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE_CHANGE
 from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
@@ -40,13 +40,13 @@ def demand(
 ) -> Demand:
     progress("Reading", 0, 0)
     balance = read_case(document, folder, lambda files: Balance(files, [folder / "results"], unit))
-    spare_inputs(out, files_of.FILE_NAMES, balance.files.inputs())
-    with staging(out) as stage:
+    spare(out, files_of.FILE_NAMES, balance.files.inputs())
+    with staging(out, files_of.REPORT) as stage:
         tables = balance.solve(stage, progress)
         progress("Writing", 0, 0)
         files_of.write_tables(stage, tables)
         balance.draw(stage, tables)
-        report = balance.report()
+        report = balance.report() | {"files": sorted(path.name for path in stage.iterdir())}
         write_report(stage / files_of.REPORT, report)
     return Demand(out, report, tables)
 

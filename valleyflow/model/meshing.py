@@ -25,7 +25,7 @@ from valleyflow.version import FORMAT, VERSION
 
 MESH_FILE, MESH_REPORT = "mesh.msh", "mesh.json"
 MOST_NODES = 20_000_000
-_POOR_ANGLE = 10
+_POOR_ANGLE, _NEAR_ENOUGH = 10, 0.03
 
 
 @dataclass(frozen=True)
@@ -66,24 +66,72 @@ def _from_file(files: Files) -> Meshed:
 
 
 def _from_geometry(files: Files, settings: schema.Mesh, earlier: Sequence[Path]) -> Meshed:
+    sized = settings.size is not None or settings.nodes is None
     domain, size, *refinements = gather_all(
         files.domain,
-        partial(_size, files, settings.size, "mesh.size"),
+        partial(_size, files, settings.size, "mesh.size")
+        if sized
+        else lambda: np.sqrt(files.domain().area),
         *(
             partial(_refinement, files, r, f"mesh.refine.{n}")
             for n, r in enumerate(settings.refine, 1)
         ),
     )
     _warn_of_misses(files, domain, refinements)
-    inputs = _fingerprint(domain, refinements, size, settings.growth, files.frame().name)
+    if not sized and refinements:
+        size = 4 * max(refinement.size for refinement in refinements)
+    inputs = _fingerprint(
+        domain, refinements, size, settings.growth, settings.nodes, files.frame().name
+    )
     for folder in earlier:
         if meshed := _reuse(folder, inputs, domain):
             return meshed
-    _require_modest_size(domain, refinements, size, settings.growth)
-    drawing = clean(domain, refinements, size, settings.growth)
-    mesh = triangulate(drawing)
-    report = _report(files, mesh) | {"cleaning": drawing.changes, "inputs": inputs}
-    return Meshed(Overlay(mesh, domain), report | {"checksum": _checksum(mesh)})
+    if settings.nodes is None:
+        mesh, more = _made(domain, refinements, size, settings.growth)
+    else:
+        mesh, more = _aimed(files, domain, refinements, size)
+    report = _report(files, mesh) | more | {"inputs": inputs, "checksum": _checksum(mesh)}
+    return Meshed(Overlay(mesh, domain), report)
+
+
+def _made(
+    domain: shapely.Geometry,
+    refinements: list[Refinement],
+    size: float,
+    growth: float,
+    factor: float = 1,
+) -> tuple[TriangleMesh, dict[str, Any]]:
+    """The mesh for every size times a factor, and what cleaning changed."""
+    scaled = [Refinement(r.geometry, r.size * factor) for r in refinements]
+    _require_modest(_estimate(domain, scaled, size * factor, growth), "mesh.size")
+    drawing = clean(domain, scaled, size * factor, growth)
+    return triangulate(drawing), {"cleaning": drawing.changes, "size": size * factor}
+
+
+def _aimed(
+    files: Files, domain: shapely.Geometry, refinements: list[Refinement], size: float
+) -> tuple[TriangleMesh, dict[str, Any]]:
+    """The best of a few meshes, each scaled by how far those before it missed."""
+    wanted, growth = files.settings.mesh.nodes or 0, files.settings.mesh.growth
+    _require_modest(wanted, "mesh.nodes")
+    factor, power, tries = 1.0, 1.7, []
+    for _ in range(8):
+        scaled = [Refinement(r.geometry, r.size * factor) for r in refinements]
+        factor *= np.sqrt(_estimate(domain, scaled, size * factor, growth) / wanted)
+    for _ in range(6):
+        mesh, more = _made(domain, refinements, size, growth, factor)
+        tries.append((np.log(len(mesh.nodes) / wanted), np.log(factor), mesh, more))
+        if abs(miss := tries[-1][0]) < _NEAR_ENOUGH:
+            break
+        if len(tries) > 1:
+            power = np.clip((tries[-2][0] - miss) / (tries[-1][1] - tries[-2][1]), 0.8, 2.5)
+        factor *= np.exp(np.clip(miss / power, -1, 1))
+    miss, _, mesh, more = min(tries, key=lambda attempt: abs(attempt[0]))
+    if abs(miss) > 3 * _NEAR_ENOUGH:
+        files.warn(
+            f"mesh.nodes: the nearest mesh that keeps the domain's shape has {len(mesh.nodes):,}."
+        )
+    return mesh, more
 
 
 def _size(files: Files, given: float | str | None, key: str) -> float:
@@ -94,6 +142,8 @@ def _size(files: Files, given: float | str | None, key: str) -> float:
         size = files.units().quantity(given, LENGTH)
         if not size > 0:
             raise InputError(f"is {given}, but must be above 0. Correct it.")
+        if size * files.units().metres < 1e-3:
+            raise InputError(f"is {given}, which is under a millimetre. Check its unit.")
     return size / files.scale()
 
 
@@ -105,20 +155,30 @@ def _refinement(files: Files, refine: schema.Refine, key: str) -> Refinement:
     return Refinement(*gather_all(geometry, partial(_size, files, refine.size, f"{key}.size")))
 
 
-def _require_modest_size(
+def _estimate(
     domain: shapely.Geometry, refinements: list[Refinement], size: float, growth: float
-) -> None:
-    """Estimate the nodes from the areas, and from the bands of growing size beside the lines."""
-    nodes = domain.area / (NODE_AREA * size**2)
+) -> float:
+    """The nodes, from the areas and from the bands of growing size round lines and points."""
+    nodes = np.float64(domain.area) / NODE_AREA / size / size
     for refinement in refinements:
-        inside = shapely.clip_by_rect(refinement.geometry, *domain.bounds)
-        nodes += shapely.area(inside).sum() / (NODE_AREA * refinement.size**2)
-        nodes += shapely.length(inside).sum() * 2 / (NODE_AREA * refinement.size * growth)
-    with under_key("mesh.size"):
-        if nodes > MOST_NODES:
+        inside, fine = (
+            shapely.clip_by_rect(refinement.geometry, *domain.bounds),
+            min(refinement.size, size),
+        )
+        points = shapely.get_num_coordinates(inside[shapely.get_dimensions(inside) == 0]).sum()
+        near = shapely.area(inside).sum() / fine / fine
+        near += shapely.length(inside).sum() * 2 / growth * (1 / fine - 1 / size)
+        near += points * 2 * np.pi / growth / growth * (np.log(size / fine) + fine / size - 1)
+        nodes += min(near, domain.area / fine / fine) / NODE_AREA
+    return float(nodes)
+
+
+def _require_modest(nodes: float, key: str) -> None:
+    with under_key(key):
+        if not nodes <= MOST_NODES:
             raise InputError(
-                f"these sizes would make about {nodes:,.0f} nodes, and the limit is "
-                f"{MOST_NODES:,}. Make them larger, and check their unit."
+                f"this would make about {nodes:,.0f} nodes, and the limit is {MOST_NODES:,}. "
+                "Make the sizes larger, and check their unit."
             )
 
 

@@ -10,9 +10,11 @@ from scipy import sparse
 from valleyflow.arrays import Floats
 from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, places_of
-from valleyflow.case.parameters import Rule
+from valleyflow.case.features import Features
+from valleyflow.case.parameters import Parameter, Rule
 from valleyflow.case.records import column_in
 from valleyflow.case.sites import Sites
+from valleyflow.case.tables import Table
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import gather_all, listing, once, under_key
 from valleyflow.model.aquifer import Layers
@@ -42,7 +44,7 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
     weights, measured = gather_all(
         lambda: well_weights(layers, wells()[0], "observations.wells"),
         lambda: (
-            None if settings.heads is None else read_measured(context, settings.heads, wells()[1])
+            None if settings.heads is None else read_measured(context, settings.heads, *wells())
         ),
     )
     inside = np.flatnonzero(np.diff(weights.indptr))
@@ -53,14 +55,16 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
     return Observations([names[i] for i in inside], weights[inside], points, thresholds, measured)
 
 
-def read_measured(context: Context, given: schema.File, wells: list[str]) -> pd.DataFrame:
+def read_measured(
+    context: Context, given: schema.File, places: Features, wells: list[str]
+) -> pd.DataFrame:
     with under_key("observations.heads"):
         table = context.files.table(given)
         steady = context.settings.time is None
-        names, times, heads, weights = gather_all(
+        names, times, (heads, depths), weights = gather_all(
             partial(table.labels, "name"),
             (lambda: np.zeros(len(table))) if steady and not table.has("date") else table.times,
-            partial(column_in, context.files.units(), table, "head", LENGTH),
+            partial(_levels, context, table),
             partial(
                 Number(Rule(NUMBER, least=0), 1.0).read, table, "weight", context.files.units()
             ),
@@ -71,7 +75,23 @@ def read_measured(context: Context, given: schema.File, wells: list[str]) -> pd.
             f"observations.heads: {table.name} has wells that observations.wells lacks, and they "
             f"are left out: {listing(pd.unique(names[well < 0]))}."
         )
+    if (by_depth := np.isnan(heads) & ~np.isnan(depths) & (well >= 0)).any():
+        top = Parameter("aquifer.top", context.scope["top"](), Rule(LENGTH), context.reader.span)
+        heads[by_depth] = top.fixed_at(Sites.of(places).take(well[by_depth])) - depths[by_depth]
+        context.files.warn(
+            f"observations.heads: depths in {table.name} are taken from aquifer.top, which "
+            "may not be the ground at the well."
+        )
     measured = pd.DataFrame(
         {"name": np.array(wells, object)[well], "time": times, "head": heads, "weight": weights}
     )
     return measured[(well >= 0) & ~np.isnan(heads)]
+
+
+def _levels(context: Context, table: Table) -> tuple[Floats, Floats]:
+    """Heads, and depths to water. A table needs one of the two."""
+    units, blank = context.files.units(), np.full(len(table), np.nan)
+    if not table.has("depth_to_water"):
+        return column_in(units, table, "head", LENGTH), blank
+    heads = column_in(units, table, "head", LENGTH) if table.has("head") else blank
+    return heads, column_in(units, table, "depth_to_water", LENGTH)

@@ -3,7 +3,7 @@
 import platform
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,6 +17,7 @@ from valleyflow.case.validate import salvage
 from valleyflow.errors import InputError, RunError
 from valleyflow.model.analyses import Analyses, write_water_years
 from valleyflow.model.build import Model, build_model, require_level
+from valleyflow.model.checkpoint import Journal, checkpoint_folder
 from valleyflow.model.following import Follower, target_table
 from valleyflow.model.meshing import MESH_FILE, MESH_REPORT, obtain_mesh
 from valleyflow.model.recording import Recorder
@@ -24,8 +25,11 @@ from valleyflow.model.simulation import Simulation
 from valleyflow.postproc import results
 from valleyflow.postproc.folder import (
     RUN_REPORT,
+    finish_moving_in,
+    locked,
     record_failure,
-    spare_inputs,
+    remove_own,
+    spare,
     staging,
     write_report,
 )
@@ -41,7 +45,8 @@ _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "gmsh", "shapely", "pandas")
 
 def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) -> Model:
     """The model of a case, or all its faults."""
-    earlier = [out or folder / RESULTS_FOLDER, folder / RESULTS_FOLDER]
+    out = out or folder / RESULTS_FOLDER
+    earlier = [checkpoint_folder(out), out, folder / RESULTS_FOLDER]
     model = read_case(document, folder, lambda files: build_model(files, earlier))
     require_level(model)
     return model
@@ -55,35 +60,45 @@ def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]
     needed = {key: value for key, value in document.items() if key not in unused}
     earlier = [out, folder / RESULTS_FOLDER]
     files, meshed = read_case(needed, folder, lambda files: (files, obtain_mesh(files, earlier)))
-    _spare_inputs(files, out, [])
+    _spare(files, out, [MESH_PICTURE])
     with staging(out) as stage:
         meshed.write(stage)
         draw_mesh(meshed.mesh, files.settings.title, files.frame(), stage / MESH_PICTURE)
     return meshed.report | {"reused": meshed.reused, "warnings": files.warnings}
 
 
-def run(document: Mapping[str, Any], folder: Path, out: Path, progress: Progress) -> None:
+def run(
+    document: Mapping[str, Any], folder: Path, out: Path, progress: Progress, resume: bool = False
+) -> None:
     timings: dict[str, float] = {}
     progress("Reading and meshing", 0, 0)
     with _timed(timings, "build"):
         model = check(document, folder, out)
-    _spare_inputs(model.files, out, [RUN_REPORT, *results.FILE_NAMES])
     report = _describe(model, document) | {"timings": timings}
-    try:
-        with staging(out) as stage:
-            report |= _simulate(model, stage, progress, timings)
-            report["completed"] = True
-            if model.files.settings.report:
-                progress("Writing the report", 0, 0)
-                with _timed(timings, "report"):
-                    _write_page(model, stage, report)
-            report["files"] = sorted(path.name for path in stage.iterdir())
-            write_report(stage / RUN_REPORT, report)
-    except RunError as error:
-        record_failure(out, report | {"completed": False, "error": str(error)})
-        raise
-    if not model.meshed.reused:
-        (out / MESH_PICTURE).unlink(missing_ok=True)
+    with locked(out):
+        finish_moving_in(out)
+        _spare(model.files, out, [RUN_REPORT, *results.FILE_NAMES])
+        try:
+            with staging(out) as stage:
+                with closing(Journal(checkpoint_folder(out), model, report, resume)) as journal:
+                    report |= _simulate(model, journal, stage, progress, timings)
+                _conclude(model, stage, report, progress)
+        except RunError as error:
+            record_failure(out, report | {"completed": False, "error": str(error)})
+            raise
+        if not model.meshed.reused:
+            remove_own(out, MESH_PICTURE)
+        journal.discard()
+
+
+def _conclude(model: Model, stage: Path, report: dict[str, Any], progress: Progress) -> None:
+    report["completed"] = True
+    if model.files.settings.report:
+        progress("Writing the report", 0, 0)
+        with _timed(report["timings"], "report"):
+            _write_page(model, stage, report)
+    report["files"] = sorted(path.name for path in stage.iterdir())
+    write_report(stage / RUN_REPORT, report)
 
 
 def read_case(
@@ -105,19 +120,19 @@ def read_case(
     return built
 
 
-def _spare_inputs(files: Files, out: Path, names: list[str]) -> None:
+def _spare(files: Files, out: Path, names: list[str]) -> None:
     # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
-    ours = (out / MESH_REPORT).exists()
-    spare_inputs(out, names if ours else [*names, MESH_FILE], files.inputs())
+    inputs = [path for path in files.inputs() if path.resolve() != (out / MESH_FILE).resolve()]
+    spare(out, [*names, MESH_FILE, MESH_REPORT], inputs)
 
 
 def _simulate(
-    model: Model, stage: Path, progress: Progress, timings: dict[str, float]
+    model: Model, journal: Journal, stage: Path, progress: Progress, timings: dict[str, float]
 ) -> dict[str, Any]:
     periods = model.schedule.periods if model.schedule else 1
     progress("Setting up the solver", 0, 0)
     with _timed(timings, "solve"):
-        simulation = Simulation(model)
+        simulation = Simulation(model, journal)
         initial_head = simulation.begin() if model.schedule else None
         model.meshed.write(stage)
         with Recorder(model, stage, initial_head) as recorder, Analyses(model, stage) as analyses:
@@ -134,12 +149,13 @@ def _simulate(
                 progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, periods)
             summary = recorder.conclude(simulation.observed) | analyses.conclude()
         write_water_years(model, stage)
+        model.state(simulation.head).write(stage, model.files, model.span[1])
         if follower:
             table = target_table(model, follower.simulated(simulation.observed))
             write_table(stage / results.TARGETS, table, digits=15)
     timings["solve"] = round(timings["solve"] - timings["write"], 3)
     counts = {"periods": periods, "steps": simulation.steps, "iterations": simulation.iterations}
-    counts["cuts"] = simulation.cuts
+    counts |= {"cuts": simulation.cuts, "resumed_steps": journal.resumed}
     return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary
 
 

@@ -17,6 +17,7 @@ from valleyflow.fem.direct import DirectSolver
 from valleyflow.fem.linear import LinearSolver
 from valleyflow.fem.step import NoSteadyState, NotConverged, Solution, Step
 from valleyflow.model.build import Model, Stresses, Terms
+from valleyflow.model.checkpoint import Entry, Journal
 from valleyflow.model.flows import SolvedStep
 from valleyflow.postproc.ledger import Ledger
 
@@ -39,8 +40,8 @@ class Period:
 class Simulation:
     """Iterating over it solves the periods. `observed` collects the wells' heads at each step."""
 
-    def __init__(self, model: Model) -> None:
-        self.model = model
+    def __init__(self, model: Model, journal: Journal | None = None) -> None:
+        self.model, self.journal = model, journal
         self.method = _choose_method(model)
         self.solver = _make_solver(model, self.method)
         self.steps = self.iterations = self.cuts = 0
@@ -86,18 +87,45 @@ class Simulation:
     ) -> Iterator[tuple[Span, Solution]]:
         """A step, or if it fails its halves, with the same stresses. The caller moves the heads."""
         try:
-            if span == ALWAYS:
-                yield span, self._steady(stresses)
-            else:
-                yield span, self._solve(stresses, self.head, self._duration(*span))
+            solution = (
+                self._recalled(stresses, span) if self._known else self._found(stresses, span)
+            )
         except NoSteadyState as failure:
             raise RunError(_no_steady_state(self.model, span, failure)) from None
         except NotConverged as failure:
             if span == ALWAYS or cuts == _MOST_CUTS:
                 raise RunError(_not_converged(self.model, stresses.terms, span, failure)) from None
-            self.cuts += 1
-            for half in pairwise(np.linspace(*span, 3)):
-                yield from self._solved(stresses, half, cuts + 1)
+            solution = None
+        if solution is not None:
+            self.steps += 1
+            self.iterations += solution.iterations
+            yield span, solution
+            return
+        self.cuts += 1
+        for half in pairwise(np.linspace(*span, 3)):
+            yield from self._solved(stresses, half, cuts + 1)
+
+    @property
+    def _known(self) -> Entry | None:
+        return self.journal.waiting if self.journal else None
+
+    def _recalled(self, stresses: Stresses, span: Span) -> Solution | None:
+        """A step from the journal, or None if it was cut then."""
+        assert self.journal is not None and self._known is not None
+        if self._known.span != span:
+            return None
+        _, iterations, head = self.journal.take()
+        start = head if span == ALWAYS else self.head
+        return self._step(stresses, start, self._duration(*span)).solved_by(head, iterations)
+
+    def _found(self, stresses: Stresses, span: Span) -> Solution:
+        if span == ALWAYS:
+            solution = self._steady(stresses)
+        else:
+            solution = self._solve(stresses, self.head, self._duration(*span))
+        if self.journal:
+            self.journal.add(Entry(span, solution.iterations, solution.head))
+        return solution
 
     def _steady(self, stresses: Stresses) -> Solution:
         """If Newton's method fails, creep there: tie each head to its last, ever more loosely."""
@@ -122,21 +150,17 @@ class Simulation:
         return self._solve(stresses, head, np.inf)
 
     def _solve(self, stresses: Stresses, start: Floats, duration: float) -> Solution:
-        model, network = self.model, self.model.aquifer.network
-        terms = [term for of_boundary in stresses.terms.values() for term in of_boundary]
-        step: Step
-        if network.convertible is None and stresses.streams is None:
-            step = ConvexStep(network, self.solver, terms, start, duration)
-        else:
-            from valleyflow.fem.coupled import CoupledStep  # It loads Numba.
+        most = self.model.files.settings.solver.max_iterations
+        return self._step(stresses, start, duration).solve(start, self.model.head_tolerance, most)
 
-            step = CoupledStep(network, self.solver, terms, start, duration, stresses.streams)
-        solution = step.solve(
-            start, model.head_tolerance, model.files.settings.solver.max_iterations
-        )
-        self.steps += 1
-        self.iterations += solution.iterations
-        return solution
+    def _step(self, stresses: Stresses, start: Floats, duration: float) -> Step:
+        network = self.model.aquifer.network
+        terms = [term for of_boundary in stresses.terms.values() for term in of_boundary]
+        if network.convertible is None and stresses.streams is None:
+            return ConvexStep(network, self.solver, terms, start, duration)
+        from valleyflow.fem.coupled import CoupledStep  # It loads Numba.
+
+        return CoupledStep(network, self.solver, terms, start, duration, stresses.streams)
 
     def _duration(self, start: float, end: float) -> float:
         return (end - start) / self.model.files.units().seconds

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers, distinct
+from valleyflow.arrays import Floats, Integers, Objects, distinct
 from valleyflow.case import schema
 from valleyflow.case.calendar import Span, month_starts, water_year
 from valleyflow.case.fields import Field, Static, common_record, product
@@ -25,6 +25,7 @@ from valleyflow.model.diversions import districts_on_demand, joined, read_divers
 from valleyflow.model.drivers import Drivers, Supplies
 from valleyflow.model.land import GROUNDWATER, MIXED, SURFACE, Land, read_land
 from valleyflow.model.parcels import Parcels, cut_parcels
+from valleyflow.model.states import State
 from valleyflow.rootzone.land import LandUnits
 from valleyflow.rootzone.years import RootZone
 
@@ -54,6 +55,17 @@ class Fields:
     parcels: Parcels
     crops: list[str]
     span: Span
+
+    def last_stores(self) -> tuple[Floats, Objects, Floats]:
+        """The place, the crop and the stores at the end, of each crop on each parcel."""
+        *_, year = self.root_zone.years_over(self.span[1] - 1e-3, self.span[1])
+        parcel, unit = year.forcing.land.cover.tocoo().coords
+        crop = self.root_zone.columns["crop"][year.forcing.land.column[unit]]
+        return (
+            self.parcels.sites.points[parcel],
+            np.array(self.crops, object)[crop],
+            year.stores()[unit],
+        )
 
 
 class Surface:
@@ -114,9 +126,18 @@ class Surface:
             steps=steps,
         )
         root_zone = RootZone(columns, drivers, by_day, vadose, keeps=self.files.memory.keeps)
+        if (state := self.context.state()) and len(state.soil):
+            root_zone.first_stores = self._stores(state, columns, land_of(first))
         return Fields(
             root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
         )
+
+    def _stores(self, state: State, columns: np.ndarray, land: LandUnits) -> Floats:
+        cover = land.cover.tocoo()
+        parcel, unit = cover.coords
+        crops = np.array(self.tables.crops().names, object)[columns["crop"][land.column[unit]]]
+        points, area = self.parcels().sites.points[parcel], cover.data * land.piece_area[parcel]
+        return state.soil_of(points, crops, unit, area, len(land.column))
 
     def _all_supplies(self, given: Supplies) -> Supplies:
         supplies = given + self.conveyance().deliveries + supplies_of(self.diversions())

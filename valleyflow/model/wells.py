@@ -1,6 +1,7 @@
 """Named wells, and the cells that each is open to."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers
@@ -8,6 +9,7 @@ from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, distinct_names, read_columns, require
 from valleyflow.case.features import POINT, Features
 from valleyflow.case.parameters import Rule
+from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import under_key
 from valleyflow.model.aquifer import Layers
@@ -26,6 +28,10 @@ _COLUMNS = {
 def read_wells(context: Context, given: schema.File, key: str) -> tuple[Features, list[str]]:
     with under_key(key):
         wells = context.files.features(given).require(POINT)
+        # A table of measurements may give each well's place on every row.
+        places = pd.DataFrame(Sites.of(wells).points).assign(name=wells.names)
+        if wells.table.has("date"):
+            wells = wells.take(np.flatnonzero(~places.duplicated()))
         return wells, distinct_names(wells.table, "name")
 
 

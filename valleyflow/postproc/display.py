@@ -8,6 +8,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 from valleyflow.errors import InputError, RunError
+from valleyflow.postproc.folder import default_folder
 from valleyflow.postproc.view import View
 from valleyflow.system import VIEW_LIBRARIES, install_advice
 
@@ -18,7 +19,7 @@ def has_display() -> bool:
 
 def show(folder: Path, picture: Path | None, view: View) -> Path | None:
     if picture is None and not has_display():
-        picture = folder / "view.png"
+        picture = default_folder(folder, "view.png")
     if picture is not None:
         prepare_picture(picture, ".gif")
     job = {"folder": str(folder), "picture": picture and str(picture), "options": asdict(view)}

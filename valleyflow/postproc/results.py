@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from valleyflow.errors import InputError, suggest
-from valleyflow.postproc.folder import RUN_REPORT, read_report, staging
+from valleyflow.postproc.folder import (
+    RUN_REPORT,
+    default_folder,
+    finish_moving_in,
+    read_report,
+    staging,
+)
 from valleyflow.postproc.spreadsheet import read_result_table
 from valleyflow.version import FORMAT
 
@@ -27,13 +33,14 @@ SOURCES, ZONES, CONTRIBUTING_AREAS = "sources.csv", "zones.geojson", "contributi
 STREAMFLOW, DIVERSION_BUDGET = "streamflow.csv", "diversion_budget.csv"
 GAUGE_FLOWS, SHORTFALLS = "gauge_flows.csv", "shortfalls.csv"
 STREAM_TERMS = ("outflow", "inflow", "upstream", "runoff", "from_aquifer", "to_aquifer", "diverted")
+STATE = "state.npz"
 TARGETS, THRESHOLDS = "targets.csv", "thresholds.csv"
 PAGE = "report.html"
 _BUDGETS = (BUDGET, ZONE_BUDGET, REACH_BUDGET)
 FILE_NAMES = (
     *(HEADS, STAGES, BOUNDARIES, ROOT_ZONE_BUDGET, CHANNEL_BUDGET, HYDROGRAPHS, RESIDUALS, PAGE),
     *(SOURCES, ZONES, CONTRIBUTING_AREAS, ENDPOINTS, PATHLINES, *_BUDGETS),
-    *(STREAMFLOW, DIVERSION_BUDGET, GAUGE_FLOWS, SHORTFALLS, TARGETS, THRESHOLDS),
+    *(STREAMFLOW, DIVERSION_BUDGET, GAUGE_FLOWS, SHORTFALLS, TARGETS, THRESHOLDS, STATE),
     *(name.replace(".csv", "_by_year.csv") for name in _BUDGETS),
 )
 
@@ -43,8 +50,10 @@ class Results:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
+        finish_moving_in(self.folder)
         if not (self.folder / RUN_REPORT).exists() and (self.folder / "results").is_dir():
             self.folder /= "results"
+            finish_moving_in(self.folder)
         self.report: dict[str, Any] = read_report(self.folder)
         """The contents of run.json."""
         if not self.report.get("completed"):
@@ -150,7 +159,7 @@ class Results:
         if to not in WRITERS:
             raise InputError(f"results cannot be exported to '{to}'. {suggest(to, WRITERS)}")
         self._path(HEADS)
-        folder = self.folder / to if out is None else Path(out)
+        folder = default_folder(self.folder, to) if out is None else Path(out)
         with staging(folder) as stage:
             WRITERS[to](self, stage, date, cell_size)
         return folder
@@ -198,7 +207,9 @@ class Results:
             read_profile(self._path(STAGES), boundary),
             read_block(self._path(HEADS), date),
         )
-        path = prepare_picture(self.folder / "profile.png" if picture is None else Path(picture))
+        path = prepare_picture(
+            default_folder(self.folder, "profile.png") if picture is None else Path(picture)
+        )
         when = f"in the period to {block.date}" if block.date else "in the steady state"
         draw_profile(profile, block.period, f"{boundary}, {when}", self.report, path)
         return path

@@ -53,6 +53,14 @@ class Year:
     pumping: Floats
     recharge: Floats
     unused: Floats
+    state: np.ndarray
+    below: Floats | None = None
+
+    def stores(self) -> Floats:
+        """At its end, by unit: the fields of STATE, and last the vadose zone's store or NaN."""
+        column = self.forcing.land.column
+        below = np.full(len(column), np.nan) if self.below is None else self.below
+        return np.column_stack([*(self.state[name][column] for name in STATE.names or ()), below])
 
     @cached_property
     def whole(self) -> Floats:
@@ -88,6 +96,7 @@ class RootZone:
     ) -> None:
         self._keeps, self._kept = keeps, list[Year]()
         self.columns, self.forcings, self.by_day, self.vadose = columns, forcings, by_day, vadose
+        self.first_stores: Floats | None = None
         self._mean_percolation: Floats | None = None
         self._coming: Iterator[Year] = iter(())
         self._year: Year | None = None
@@ -119,10 +128,15 @@ class RootZone:
             yield from self._root_zone_years()
             return
         storage, land = self.vadose.steady_storage(self._percolation_rate()), None
+        if self.first_stores is not None:
+            storage = np.where(
+                np.isnan(self.first_stores[:, -1]), storage, self.first_stores[:, -1]
+            )
         for year in self._root_zone_years():
             storage = year.forcing.land.carried_over(land or year.forcing.land, storage)
             land, days = year.forcing.land, np.diff(year.forcing.edges) / _DAY
-            yield replace(year, recharge=self.vadose.drain(storage, year.recharge, days))
+            recharge = self.vadose.drain(storage, year.recharge, days)
+            yield replace(year, recharge=recharge, below=storage.copy())
 
     def _percolation_rate(self) -> Floats:
         """The mean over the run, with which the vadose zone starts in balance.
@@ -148,12 +162,23 @@ class RootZone:
         for forcing in self.forcings():
             if land is None:
                 state = self._initial_state(forcing)
+                self._take_over(forcing.land, state)
             elif forcing.land is not land:
                 # Where crops change, each unit is its own column.
                 for name in state.dtype.names or ():
                     state[name] = forcing.land.carried_over(land, state[name])
             land = forcing.land
             yield self._daily(forcing, state) if self.by_day else self._monthly(forcing, state)
+
+    def _take_over(self, land: LandUnits, state: np.ndarray) -> None:
+        """Start each column with the mean of its units' `first_stores`, if another run left any."""
+        if self.first_stores is None:
+            return
+        area = sum_by(land.column, land.area, len(state))
+        for name, store in zip(STATE.names or (), np.nan_to_num(self.first_stores).T, strict=False):
+            state[name][area > 0] = (
+                sum_by(land.column, land.area * store, len(state))[area > 0] / area[area > 0]
+            )
 
     def _initial_state(self, forcing: Forcing) -> np.ndarray:
         depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
@@ -179,11 +204,13 @@ class RootZone:
         met, surplus = land.met_share(np.einsum("ug,g->u", applied, seconds / lengths), supply)
         unused = forcing.supply * lengths[:, None] * (surplus / np.where(supply > 0, supply, 1))
         percolation = balance[land.column, :, PERCOLATION]
-        return Year(forcing, balance, applied * (1 - met)[:, None], percolation, unused)
+        return Year(
+            forcing, balance, applied * (1 - met)[:, None], percolation, unused, state.copy()
+        )
 
     def _monthly(self, forcing: Forcing, state: np.ndarray) -> Year:
         supply = forcing.supply * np.diff(forcing.edges)[:, None]
         balance, pumping, unused = monthly.simulate(
             self.columns, forcing.calendar, state, forcing.weather, forcing.land, supply
         )
-        return Year(forcing, balance, pumping, balance[:, :, PERCOLATION], unused)
+        return Year(forcing, balance, pumping, balance[:, :, PERCOLATION], unused, state.copy())

@@ -14,7 +14,7 @@ import pandas as pd
 from valleyflow.case.memory import fingerprint
 from valleyflow.errors import InputError, RunError
 from valleyflow.model import run as jobs
-from valleyflow.postproc.folder import spare_inputs, staging, write_report
+from valleyflow.postproc.folder import PRIVATE, locked, spare, staging, write_report
 from valleyflow.postproc.spreadsheet import write_table
 from valleyflow.postproc.study import PAGE, REPORT, Study
 from valleyflow.studies import pools
@@ -24,7 +24,16 @@ from valleyflow.version import FORMAT, VERSION
 
 Document = dict[str, Any]
 # These do not bear on what a member finds.
-_IDLE = ("title", "report", "scenario", "particles", "sources", "zones")
+_IDLE = (
+    "title",
+    "checkpoints",
+    "calibration",
+    "report",
+    "scenario",
+    "particles",
+    "sources",
+    "zones",
+)
 _STORE = "runs"
 
 
@@ -47,7 +56,7 @@ class Runner(ExitStack):
             raise InputError("give at least 1 worker, or else a scheduler, which has its own.")
         self.place, self.kind, self._started = place, kind, time.perf_counter()
         place.progress("Reading and meshing", 0, 0)
-        self._store = place.out / _STORE
+        self._store = place.out / PRIVATE / _STORE
         self.model = jobs.check(document, folder, self._store / "mesh")
         numbers = {
             n: float(v)
@@ -59,6 +68,8 @@ class Runner(ExitStack):
         }
         self._named = named_files(self.model.files, dict(document))
         self._digests = {name: digest_of(path) for name, path in self._named.items()}
+        spare(place.out, [REPORT, PAGE, "runs.csv"], self.model.files.inputs())
+        self.enter_context(locked(place.out))
         self._pool: pools.Pool | None = None
         self._log: list[tuple[str, str, str]] = []
 
@@ -118,8 +129,6 @@ class Runner(ExitStack):
             "warnings": files.warnings,
         }
         study = Study(self.place.out, report, tables | {"runs": runs})
-        names = [f"{name}.csv" for name in study.tables]
-        spare_inputs(self.place.out, [*names, REPORT, PAGE], files.inputs())
         with staging(self.place.out, REPORT) as stage:
             for name, table in study.tables.items():
                 write_table(stage / f"{name}.csv", table)

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from valleyflow.case.files import Files
+from valleyflow.case.files import Files, parts_of
 from valleyflow.case.memory import Memory
+from valleyflow.postproc.results import STATE
 
 _MESH = "mesh"
 
@@ -51,24 +52,14 @@ class Workplace:
 
 def named_files(files: Files, document: Any) -> dict[str, Path]:
     """Every text in a case that names a file. Its scenarios' are among them."""
-    found = {text: files.find(text) for text in _texts(document) if text.strip()}
+    texts = [text for text in _texts(document) if text.strip()]
+    texts += [f"{text}/{rest}" for text in texts for rest in (STATE, f"results/{STATE}")]
+    found = {text: files.find(text) for text in texts}
     return {
         name: path
         for name, path in found.items()
         if path and (path.is_file() or path in files.inputs() or path.suffix.lower() == ".gdb")
     }
-
-
-def parts_of(path: Path) -> list[Path]:
-    """A file with its companions, such as the rest of a shapefile, or all that a folder holds."""
-    if path.is_dir():
-        return sorted(part for part in path.rglob("*") if part.is_file())
-    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg"):
-        return [path]
-    stem = path.stem.lower() + "."
-    return sorted(
-        p for p in path.parent.iterdir() if p.name.lower().startswith(stem) and p.is_file()
-    ) or [path]
 
 
 def digest_of(path: Path) -> str:

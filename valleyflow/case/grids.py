@@ -1,0 +1,245 @@
+"""Values from NetCDF grids, which may change in time."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+from scipy import ndimage, sparse
+
+from valleyflow.arrays import Floats
+from valleyflow.case import schema
+from valleyflow.case.calendar import Span, instants, iso
+from valleyflow.case.crs import parse_crs
+from valleyflow.case.fields import Derived, Field, Static, Stepwise
+from valleyflow.case.files import Files
+from valleyflow.case.maps import NEAREST, Smooth
+from valleyflow.case.rasters import without_markers
+from valleyflow.case.records import Conversion
+from valleyflow.case.series import Timeline
+from valleyflow.case.sites import Sites
+from valleyflow.case.tables import Table
+from valleyflow.errors import InputError, listing, suggest
+
+MOST_NUMBERS = 250_000_000
+_AXES = {
+    "x": ("x", "lon", "longitude", "easting", "projection_x_coordinate"),
+    "y": ("y", "lat", "latitude", "northing", "projection_y_coordinate"),
+}
+
+
+class _Sampled(Derived):
+    """Cells that change in time, taken to sites. Blank cells give their weight to the others."""
+
+    def __init__(self, cells: Stepwise, weights: sparse.csr_array, fill: float, why: str) -> None:
+        def sample(values: Floats) -> Floats:
+            mean = (weights @ np.nan_to_num(values).T / (weights @ ~np.isnan(values).T)).T
+            return np.where(np.isnan(mean), fill, mean)
+
+        super().__init__(sample, cells)
+        self.width, self._weights, self._why = weights.shape[0], weights, why
+
+    def signature(self) -> list[np.ndarray]:
+        return list(
+            (self._weights @ np.random.default_rng(0).random((self._weights.shape[1], 2))).T
+        )
+
+    def blame(self, time: float, place: int) -> str | None:
+        return self._why
+
+
+@dataclass(eq=False)
+class GridValue(Smooth):
+    """Only the cells round the sites, and the times within the `span`, are ever read."""
+
+    files: Files
+    form: schema.MapForm
+    conversion: Conversion
+    span: Span
+
+    def __post_init__(self) -> None:
+        self.path = self.files.path(self.form.file)
+        with _opened(self.path, self.form.file) as data:
+            grid = self._variable(data)
+            self.name, self.crs, self.times = grid.name, self._crs(data, grid), _times(data, grid)
+            self.x, self.y = self._axes(grid)
+            stated = str(grid.attrs.get("units", "")).strip()
+        if self.form.unit is None and stated not in ("", "1"):
+            self.conversion = Conversion(self.conversion.units, stated, self.conversion.dimension)
+        try:
+            self.factor = self.conversion.factor()
+        except InputError as error:
+            raise InputError(
+                f'{self.form.file}: {error} Give the true one, as in unit = "mm/day".'
+            ) from None
+
+    def at(self, sites: Sites) -> Field:
+        x, y = self.files.frame().take(sites.points, self.crs).T
+        if self.crs is not None and self.crs.is_geographic:
+            x = (x - self.x.mean() + 180) % 360 + self.x.mean() - 180
+        given = self.form.default if self.form.fill is None else self.form.fill
+        fill = self.conversion.fill(given, [NEAREST])
+        (rows, down), (columns, across) = (
+            _cells(self.y, y, fill == NEAREST),
+            _cells(self.x, x, fill == NEAREST),
+        )
+        # With room to find the nearest cell that has data.
+        window = [
+            slice(max(of.min() - 20 * (fill == NEAREST), 0), of.max() + 1 + 20 * (fill == NEAREST))
+            for of in (rows, columns)
+        ]
+        timeline, cells = self._read(window)
+        if fill == NEAREST and (blank := np.isnan(cells).all(axis=0)).any() and not blank.all():
+            cells = cells[
+                :,
+                *ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True),
+            ]
+        index = (
+            (rows[:, :, None] - window[0].start) * cells.shape[2]
+            + columns[:, None]
+            - window[1].start
+        )
+        used, column = np.unique(index, return_inverse=True)
+        places = np.repeat(np.arange(len(x)), 4), column.ravel()
+        weights = sparse.csr_array(((down[:, :, None] * across[:, None]).ravel(), places))
+        values = cells.reshape(len(cells), -1)[:, used] * self.factor
+        why = (
+            f'{self.form.file} has no data there. Extend it, or give fill = "nearest" or a number.'
+        )
+        number = fill if isinstance(fill, float) else np.nan
+        if timeline is None:
+            steady = Stepwise(
+                np.array([-np.inf, np.inf]), values, np.arange(len(used)), lambda *_: why
+            )
+            return Static(_Sampled(steady, weights, number, why).at(np.zeros(1))[0], lambda _: why)
+        stretch = np.ones(1)
+        if self.conversion.per_month:
+            timeline, stretch = timeline.by_month()
+        series = np.where(
+            (timeline.row < 0)[:, None], np.nan, values[timeline.row] * stretch[:, None]
+        )
+        return _Sampled(
+            Stepwise(timeline.edges, series, np.arange(len(used)), lambda *_: why),
+            weights,
+            number,
+            why,
+        )
+
+    def _read(self, window: list[slice]) -> tuple[Timeline | None, Floats]:
+        with _opened(self.path, self.form.file) as data:
+            grid, timeline = _ordered(data[self.name])[..., window[0], window[1]], None
+            if self.times is not None:
+                table = Table(
+                    self.form.file,
+                    pd.DataFrame(
+                        {"date": list(map(iso, self.times))}, range(1, len(self.times) + 1)
+                    ),
+                    row_word="time",
+                )
+                filled = not isinstance(self.form.fill, str | None)
+                timeline, needed = Timeline.of(table, self.span, filled).within(self.span)
+                grid = grid[needed]
+            if grid.size > MOST_NUMBERS:
+                raise InputError(
+                    f"{self.form.file} has {grid.size:,} values here; the limit is "
+                    f"{MOST_NUMBERS:,}. Coarsen it."
+                )
+            return timeline, without_markers(grid.to_numpy().astype(float)).reshape(
+                -1, *grid.shape[-2:]
+            )
+
+    def _variable(self, data: Any) -> Any:
+        grids = {
+            str(n): grid for n, v in data.data_vars.items() if (grid := _ordered(v)) is not None
+        }
+        name, wanted = self.form.file, self.form.variable
+        if not grids:
+            raise InputError(
+                f"{name} has no grid over x and y, or longitude and latitude, and at most "
+                "time. Export one."
+            )
+        if wanted is None and len(grids) > 1:
+            raise InputError(
+                f"{name} has the variables {listing(grids, 12)}. "
+                f'Choose one: {{ file = "{name}", variable = "..." }}.'
+            )
+        if wanted is not None and wanted not in grids:
+            raise InputError(f"{name} has no variable '{wanted}'. {suggest(wanted, grids)}")
+        return grids[wanted or next(iter(grids))]
+
+    def _axes(self, grid: Any) -> tuple[Floats, Floats]:
+        y, x = (
+            grid[name].to_numpy() * (1000.0 if grid[name].attrs.get("units") == "km" else 1.0)
+            for name in grid.dims[-2:]
+        )
+        return x, y
+
+    def _crs(self, data: Any, grid: Any) -> pyproj.CRS | None:
+        if self.form.crs is not None:
+            return parse_crs(self.form.crs)
+        x = grid[grid.dims[-1]]
+        if str(x.name).lower().startswith("lon") or "degree" in str(x.attrs.get("units")):
+            return pyproj.CRS.from_epsg(4326)
+        try:
+            return pyproj.CRS.from_cf(data[grid.attrs["grid_mapping"]].attrs)
+        except (KeyError, pyproj.exceptions.CRSError):
+            self.files.assume_frame(self.form.file)
+            return None
+
+
+def _opened(path: Path, name: str) -> Any:
+    import xarray
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        reason = str(error).replace(str(path), name).split(". ")[0]
+        raise InputError(f"{name} cannot be read as NetCDF ({reason}). Export it again.") from None
+
+
+def _ordered(variable: Any) -> Any:
+    """With y and x last, and at most one more dimension, or None if it is no such grid."""
+
+    def names(dimension: str) -> set[str]:
+        about = variable[dimension].attrs
+        return {str(n).lower() for n in (dimension, about.get("standard_name"), about.get("axis"))}
+
+    axes = [
+        [d for d in variable.dims if d in variable.coords and names(d) & set(_AXES[k])]
+        for k in "yx"
+    ]
+    if [len(of) for of in axes] != [1, 1]:
+        return None
+    others = [d for d in variable.dims if [d] not in axes]
+    grid = variable.squeeze([d for d in others if variable.sizes[d] == 1]).transpose(
+        ..., *axes[0], *axes[1]
+    )
+    return grid if grid.ndim <= 3 else None
+
+
+def _times(data: Any, grid: Any) -> Floats | None:
+    """The instant from which each grid holds: its lower bound, if the file gives bounds."""
+    if grid.ndim == 2:
+        return None
+    time = grid[grid.dims[0]]
+    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
+    dates = (data[bounds][:, 0] if bounds in data else time).to_numpy()
+    if dates.dtype.kind != "M":
+        raise InputError(
+            f"its dimension '{time.name}' is not a time in the standard calendar. Convert it."
+        )
+    return instants(dates)
+
+
+def _cells(axis: Floats, places: Floats, anywhere: bool) -> tuple[np.ndarray, Floats]:
+    """The two cells round each place, and their weights, which are zero beyond the grid."""
+    order, half = np.argsort(axis), np.abs(np.diff(axis)).max(initial=0) * 0.501
+    position = np.interp(np.nan_to_num(places), axis[order], np.arange(len(axis)))
+    first = np.minimum(position.astype(int), max(len(axis) - 2, 0))
+    inside = anywhere | ((places >= axis.min() - half) & (places <= axis.max() + half))
+    weights = np.column_stack([first + 1 - position, position - first]) * inside[:, None]
+    return order[np.column_stack([first, np.minimum(first + 1, len(axis) - 1)])], weights
