@@ -20,8 +20,8 @@ from valleyflow.mesh.domain import clip
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.storage import read_mesh
 from valleyflow.model.context import Context
-from valleyflow.model.run import check, read_case
 from valleyflow.model.surface import Surface
+from valleyflow.runs.run import check, read_case
 
 
 def meshed_valley(scratch: Path, months: int) -> Path:
@@ -178,10 +178,8 @@ def particles(scratch: Path) -> None:
     group = '{name="all", count=100000, depth=0.5, flow="mean", max_time="100 year"}'
     small = ["--set=mesh.size=8000", "--set=mesh.refine=[]", "--out", scratch / "warm"]
     valleyflow("run", case, f"--set=particles=[{group}]", *small)
-    without, tracked = (
-        valleyflow("run", case),
-        valleyflow("run", case, f"--set=particles=[{group}]"),
-    )
+    without = valleyflow("run", case)
+    tracked = valleyflow("run", case, f"--set=particles=[{group}]")
     print(
         f"100,000 particles for 100 years add {tracked.seconds - without.seconds:.1f} s: {tracked}"
     )

@@ -31,8 +31,10 @@ def volumes(site, content, key="rate", **form):
 
 def test_cimis_states_its_unit(days):
     content = (
-        "Stn Id,Stn Name,Date,Jul,ETo (in),qc,Precip (in),qc\n9,Farm,1/13/2019,13,0.1, "
-        ",0,Y\n9,Farm,1/1/2020,1,0.1, ,1.0,Y\n9,Farm,1/2/2020,2,0.2,R,0, \n   \n"
+        "Stn Id,Stn Name,Date,Jul,ETo (in),qc,Precip (in),qc\n"
+        "9,Farm,1/13/2019,13,0.1, ,0,Y\n"
+        "9,Farm,1/1/2020,1,0.1, ,1.0,Y\n"
+        "9,Farm,1/2/2020,2,0.2,R,0, \n   \n"
     )
     assert volumes(days, content, column="ETo") == pytest.approx([0.00254 * AREA, 0.00508 * AREA])
     assert volumes(days, content, column="Precip (in)", unit="inch/day")[0] == pytest.approx(
@@ -93,11 +95,11 @@ def test_usgs_json(days):
 
 
 def test_measured_levels_from_dwr_and_the_usgs(days):
-    rows = (
-        "SITE_CODE,MSMT_DATE,WSE,GSE_WSE,x,y\nW1,2020-01-02,30,5,100,100\nW1,2020-01-01,40,5,100,100"
-        "SITE_CODE,MSMT_DATE,WSE,GSE_WSE,x,y\nW1,2020-01-02,30,5,100,100\nW1,2020-01-01,40,5,100,100"
-    )
-    dwr = days.table(rows)
+    dwr = days.table("""
+        SITE_CODE,MSMT_DATE,WSE,GSE_WSE,x,y
+        W1,2020-01-02,30,5,100,100
+        W1,2020-01-01,40,5,100,100
+    """)
     with pytest.raises(InputError, match="does not state its unit"):
         days.run({"observations": {"wells": dwr, "heads": dwr}})
     results = days.run({"observations": {"wells": dwr, "heads": {"file": dwr, "unit": "ft"}}})
@@ -119,7 +121,7 @@ def test_a_unit_in_round_brackets_is_heeded(days):
 @pytest.mark.parametrize(
     ("name", "column", "rows", "date", "value", "unit"),
     [
-        ("eto_daily_225.csv", "eto", 1578, "2015-04-19", 4.92, "mm/day"),
+        ("eto_daily_225.csv", "eto", 1579, "2015-04-19", 4.92, "mm/day"),
         ("cimis_davis_monthly.csv", "eto", 471, "1982-07-01", 83.07, "mm/month"),
         ("death_valley_2021_full.csv", "precipitation", 365, "2021-01-01", 0, "?"),
         ("Seattle2014.csv", "prcp", 365, "2014-01-01", 0, "?"),

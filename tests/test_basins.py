@@ -33,7 +33,8 @@ def test_real_valley_takes_in_the_volumes_of_its_data(data, tmp_path):
     year = budget[budget.month.between("1983-10-01", "1984-09-01")].groupby("month").sum()
     assert -net(results, "urban pumping") == pytest.approx(year.urban_pumping.to_numpy())
     delivered = results.rootzone_budget[["surface_water", "unused_supply"]].to_numpy().sum()
-    assert delivered == pytest.approx(year.ag_surface_deliveries.sum())
+    lacking = results.diversion_budget.shortfall.sum()
+    assert delivered + lacking == pytest.approx(year.ag_surface_deliveries.sum())
     inflows = pd.read_csv(source / "stream_inflow_monthly_m3_per_s.csv", index_col="month")
     days = pd.date_range("1983-10-01", periods=12, freq="MS").days_in_month
     rim = inflows["1983-10-01":"1984-09-01"].sum(axis=1) @ days * 86_400

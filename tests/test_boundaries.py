@@ -247,3 +247,14 @@ def test_river_that_is_never_wet_is_reported(held):
     assert held.case().check() == [
         "boundary.creek is never wet: its stage is always blank or below its bed."
     ]
+
+
+def test_a_steady_start_may_be_under_the_stresses_of_one_season(site):
+    site.add("lake", "general_head", head={"monthly": [12, 12, 18] * 4}, resistance=10)
+    site.transient("2021-01-01", "2021-04-01", "month", "steady")
+    march = {"time.steady_during": ["2021-03-01", "2021-04-01"]}
+    for changes, head in (({}, (59 * 12 + 31 * 18) / 90), (march, 18)):
+        with site.run(changes).heads as data:
+            assert data.initial_head_layer_1.values == pytest.approx(head)
+    with pytest.raises(InputError, match="steady_during: needs two dates in order"):
+        site.run(march | {"time.end": "2021-03-15"})

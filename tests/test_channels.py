@@ -17,10 +17,8 @@ def rates(results):
 
 
 def test_from_gauged_river_to_field(district):
-    river, ditch = (
-        district.shapes(line((0, 350), (1000, 350))),
-        district.shapes(line((100, 350), (100, 50), (300, 50))),
-    )
+    river = district.shapes(line((0, 350), (1000, 350)))
+    ditch = district.shapes(line((100, 350), (100, 50), (300, 50)))
     channel(district, "river", geometry=river, inflow=5000, outflow=2000)
     channel(
         district,
@@ -141,10 +139,8 @@ def test_water_is_conserved_from_the_diversion_to_the_water_table(site, seed):
     site.transient("2018-12-11", "2021-08-20", "47 day", 10, steps=2)
     results = site.run()
 
-    land, canals = (
-        results.rootzone_budget.sum(numeric_only=True),
-        results.channel_budget.groupby("channel").sum(numeric_only=True),
-    )
+    land = results.rootzone_budget.sum(numeric_only=True)
+    canals = results.channel_budget.groupby("channel").sum(numeric_only=True)
     entering = canals.inflow["upper"] + canals.gain.sum() + land.precipitation
     to_the_air = canals.evaporation.sum() + land.et
     leaving = canals.outflow["lower"] + canals.seepage_outside.sum() + land.unused_supply

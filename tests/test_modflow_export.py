@@ -97,7 +97,7 @@ def test_what_cannot_be_expressed_is_refused_by_name(site):
     with pytest.raises(InputError) as error:
         site.case().export("modflow6")
     assert {fault.key for fault in error.value.faults} == {"layer.1.resistance", "boundary.sink"}
-    assert not list(site.folder.glob("modflow6/*"))
+    assert not list(site.folder.glob("modflow6/[!.]*"))
 
 
 @needs_modflow

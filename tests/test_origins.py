@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import shapely
 
-from valleyflow.postproc.gis import read_geojson
+from valleyflow.postproc.store.gis import read_geojson
 
 
 def shares(results):

@@ -106,7 +106,46 @@ def test_a_table_is_read_rightly_or_its_doubt_is_named(
         assert "under [tables]" in str(error)
 
 
-SCRAPS = ['date', 'name', 'flow', 'flow [m]', '(cfs)', ',', ';', '\t', '\n', '\r', '"', '1', '0', '99999999999999999999', '.', '-', '/', ':', ' ', 'e', 'e999', '%', '2020', '13', 'Jan', 'T', 'PM', '#', '\x00', 'sep=', '5s', '٣', '²', 'agency_cd\tsite_no', 'STATION,DATE,PRCP', 'NaN', '{', '"timeSeries"']
+SCRAPS = [
+    "date",
+    "name",
+    "flow",
+    "flow [m]",
+    "(cfs)",
+    ",",
+    ";",
+    "\t",
+    "\n",
+    "\r",
+    '"',
+    "1",
+    "0",
+    "99999999999999999999",
+    ".",
+    "-",
+    "/",
+    ":",
+    " ",
+    "e",
+    "e999",
+    "%",
+    "2020",
+    "13",
+    "Jan",
+    "T",
+    "PM",
+    "#",
+    "\x00",
+    "sep=",
+    "5s",
+    "٣",
+    "²",
+    "agency_cd\tsite_no",
+    "STATION,DATE,PRCP",
+    "NaN",
+    "{",
+    '"timeSeries"',
+]
 
 
 @seeded

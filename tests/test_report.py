@@ -9,7 +9,7 @@ import pytest
 import shapely
 from builders import line
 
-from valleyflow.postproc.stages import read_profile
+from valleyflow.postproc.store.stages import read_profile
 
 NAME = "<script>_$\\a$ & 河</script>"
 

@@ -149,7 +149,7 @@ NO_SOLUTION = {
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
 
 
 def test_failed_run_leaves_earlier_results(tank):

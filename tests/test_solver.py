@@ -151,7 +151,9 @@ def test_pumping_that_drains_cannot_supply(site):
 def test_failure_names_date_place_and_boundary(site):
     hilly(site, 1, 1)
     site.transient("2020-01-01", "2020-03-01", "month", "top + 1")
-    with pytest.raises(RunError, match=r"2020-01-01 to 2020-02-01.*x = \d.*layer 1.*'seepage'"):
+    with pytest.raises(
+        RunError, match=r"step from 2020-01-01.*halving.*x = \d.*layer 1.*'seepage'"
+    ):
         site.run({"solver.max_iterations": 1})
 
 

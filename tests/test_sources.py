@@ -6,7 +6,7 @@ import shapely
 from builders import line, net, node_heads, write_raster
 
 from valleyflow import InputError
-from valleyflow.postproc.stages import read_profile
+from valleyflow.postproc.store.stages import read_profile
 
 INCH, ACRE_FOOT = 0.0254, 43_560 * 0.3048**3
 
@@ -44,6 +44,15 @@ def test_yield_follows_each_water_years_rain_and_the_watersheds_mean(year):
     results = year.run({"time.start": "2020-09-01", "time.end": "2020-11-01"})
     expected = [0.024 * (12 - 2 * 12**0.5), 0.03 * (30 - 2 * 30**0.5)]
     assert net(results, "front") == pytest.approx(800_000 * INCH * np.array(expected), rel=2e-3)
+
+
+def test_parameters_reach_the_rain_of_a_front(site):
+    site.add("east", "fixed_head", geometry=site.east, head=0)
+    front = {"geometry": site.west, "area": "1 km2", "precipitation": "rain"}
+    site.add("front", "mountain_front", **front, et_coefficient=2, et_exponent=0.5)
+    site.settings["fields"] = {"rain": "8 inch/year"}
+    site.settings["parameter"] = [{"name": "wetter", "multiplies": "fields.rain", "value": 2}]
+    assert net(site.run(), "front") == pytest.approx(1e6 * (16 - 2 * 4) * INCH / 365.25)
 
 
 def test_front_enters_along_its_own_stretch(site):

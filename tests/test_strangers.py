@@ -110,7 +110,7 @@ def chain(count):
     [
         ({"mesh.size": 0.01}, r"about 4,618,802,154 nodes"),
         ({"mesh.size": 1e-200}, "under a millimetre"),
-        ({"mesh.nodes": 10**9}, "the limit is 20,000,000"),
+        ({"mesh.nodes": 10**9}, "the limit is 5,000,000"),
         ({"time": {"start": "1000-01-01", "end": "9000-01-01", "period": "hour"}}, "the limit is"),
         ({"particles": [{"name": "p", "count": 10**9}]}, "10000000"),
         ({"aquifer.top": "1+" * 2000 + "1"}, "over 2,000 characters"),

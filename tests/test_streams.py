@@ -8,7 +8,7 @@ from builders import line, net
 from scipy.integrate import solve_ivp
 
 from valleyflow import InputError
-from valleyflow.postproc.stages import read_profile
+from valleyflow.postproc.store.stages import read_profile
 
 MAIN = line((1000, 200), (0, 200))
 BED = {"bed": "10 + x / 200", "width": 4, "roughness": 0.03, "slope": 0.005, "resistance": 2}

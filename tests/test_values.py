@@ -10,7 +10,7 @@ from valleyflow import InputError
 from valleyflow.case import schema
 from valleyflow.case.calendar import instants, iso, make_schedule, water_year
 from valleyflow.case.files import Files
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import FLOW, LENGTH, PER_LENGTH, TIME, VELOCITY, Units
 from valleyflow.model.context import Context
@@ -238,7 +238,7 @@ def test_repeated_date(site, value):
 )
 def test_periods(start, period, inner):
     time = schema.Time(start=start, end="2020-04-15", period=period, steps=3, multiplier=2)
-    schedule = make_schedule(**dict(time), units=Units())
+    schedule = make_schedule(time, Units())
     assert list(map(iso, schedule.edges)) == [start, *inner, "2020-04-15"]
     steps = np.diff(schedule.step_edges(0))
     assert steps / steps.sum() == pytest.approx([1 / 7, 2 / 7, 4 / 7])

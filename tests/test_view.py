@@ -6,9 +6,9 @@ from builders import line
 from PIL import Image
 
 from valleyflow import InputError
-from valleyflow.postproc.scene import Scene
-from valleyflow.postproc.view import View
-from valleyflow.postproc.window import Controls
+from valleyflow.postproc.viewer.scene import Scene
+from valleyflow.postproc.viewer.view import View
+from valleyflow.postproc.viewer.window import Controls
 
 
 @pytest.fixture
@@ -50,7 +50,7 @@ def test_controls(results):
     plotter = results.plotter()
     plotter.clear()
     controls = Controls(
-        Scene(results, View(section=(0, 100, 1000, 100)), plotter, fixed_colours=True)
+        Scene(results.folder, View(section=(0, 100, 1000, 100)), plotter, fixed_colours=True)
     )
     controls.set_period(1.2)
     controls.set_heights(2)

@@ -11,18 +11,18 @@ from valleyflow.version import VERSION as __version__
 
 if TYPE_CHECKING:
     from valleyflow.api import Case
-    from valleyflow.postproc.demand import Demand
-    from valleyflow.postproc.results import Results
-    from valleyflow.postproc.study import Study
+    from valleyflow.postproc.store.demand import Demand
+    from valleyflow.postproc.store.study import Study
+    from valleyflow.results import Results
 
 __all__ = ["Case", "Demand", "InputError", "Results", "RunError", "Study", "__version__"]
 
 # These load on first use, so that `valleyflow --help` answers at once.
 _HOMES = {
     "Case": "valleyflow.api",
-    "Demand": "valleyflow.postproc.demand",
-    "Results": "valleyflow.postproc.results",
-    "Study": "valleyflow.postproc.study",
+    "Demand": "valleyflow.postproc.store.demand",
+    "Results": "valleyflow.results",
+    "Study": "valleyflow.postproc.store.study",
 }
 
 

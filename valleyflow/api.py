@@ -2,25 +2,29 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from valleyflow.case.document import changed, find_case_file, read_document
 from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import InputError, suggest
-from valleyflow.model import run as jobs
-from valleyflow.postproc.demand import Demand
-from valleyflow.postproc.folder import default_folder, staging
-from valleyflow.postproc.results import Results
-from valleyflow.postproc.study import Study
+from valleyflow.postproc.store.demand import Demand
+from valleyflow.postproc.store.folder import default_folder, staging
+from valleyflow.postproc.store.study import Study
+from valleyflow.results import Results
+from valleyflow.runs import run as jobs
+from valleyflow.runs.run import Progress
 
 if TYPE_CHECKING:
     from valleyflow.studies.runner import Runner
 
 CASE_EXPORTS = ("modflow6", "pest")
-Progress = Callable[[str, int, int], None]
 Folder = str | os.PathLike[str]
+
+
+def _quiet(stage: str, done: int, total: int) -> None:
+    pass
 
 
 class Case:
@@ -69,8 +73,11 @@ class Case:
     def run(
         self, out: Folder | None = None, *, resume: bool = False, progress: Progress | None = None
     ) -> Results:
-        """Solve the case. `progress` is told the stage, the periods done and their number."""
-        jobs.run(self.settings, self.folder, self._out(out), progress or (lambda *_: None), resume)
+        """Solve the case, or `resume` a run that was cut short.
+
+        `progress` is told the stage, the periods done and their number.
+        """
+        jobs.run(self.settings, self.folder, self._out(out), progress or _quiet, resume)
         return Results(self._out(out))
 
     def demand(
@@ -84,10 +91,10 @@ class Case:
 
         `out` defaults to the folder `demand` in the case's.
         """
-        from valleyflow.model.demand import demand
+        from valleyflow.runs.demand import demand
 
         folder = self._out(out, "demand")
-        return demand(self.settings, self.folder, folder, unit, progress or (lambda *_: None))
+        return demand(self.settings, self.folder, folder, unit, progress or _quiet)
 
     def calibrate(
         self,
@@ -147,10 +154,9 @@ class Case:
         """Run random parameters, from their priors or from the folder of a `calibration`."""
         from valleyflow.studies.ensemble import ensemble
 
+        fitted = None if calibration is None else Path(calibration)
         with self._runner("ensemble", out, workers, scheduler, progress) as runner:
-            return ensemble(
-                runner, members, seed, scenario, None if calibration is None else Path(calibration)
-            )
+            return ensemble(runner, members, seed, scenario, fitted)
 
     def safe_yield(
         self,
@@ -165,9 +171,9 @@ class Case:
         """Find the largest factor on pumping, or on some `keys`, that keeps to all thresholds."""
         from valleyflow.studies.safe_yield import safe_yield
 
-        with self._runner(
-            "safe-yield", out, workers or (None if scheduler else 1), scheduler, progress
-        ) as runner:
+        if workers is None and scheduler is None:  # Each trial waits for the one before.
+            workers = 1
+        with self._runner("safe-yield", out, workers, scheduler, progress) as runner:
             return safe_yield(runner, [keys] if isinstance(keys, str) else keys, since)
 
     def export(self, to: str, out: Folder | None = None) -> list[str]:
@@ -199,7 +205,7 @@ class Case:
         from valleyflow.studies.runner import Place, Runner
 
         folder = self._out(out, kind)
-        place = Place(folder, workers, scheduler, progress or (lambda *_: None))
+        place = Place(folder, workers, scheduler, progress or _quiet)
         return Runner(self.settings, self.folder, place, kind.replace("-", " "))
 
     def _out(self, out: Folder | None, name: str = jobs.RESULTS_FOLDER) -> Path:

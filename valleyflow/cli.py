@@ -11,7 +11,7 @@ import typer
 
 import valleyflow
 from valleyflow import terminal
-from valleyflow.errors import InputError, RunError, gather_all
+from valleyflow.errors import InputError, RunError, gather_all, suggest
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -29,6 +29,9 @@ Changes = Annotated[
 
 Parameters = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Numbers for the parameters, as from calibrate.")
+]
+Scenario = Annotated[
+    str | None, typer.Option("--scenario", metavar="NAME", help="Make this scenario's changes.")
 ]
 StudyOut = Annotated[
     Path | None,
@@ -61,22 +64,30 @@ def _about(
 @app.command()
 def init(
     folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="Where to make the case.")],
-    domain: Annotated[Path, typer.Option(metavar="FILE", help="The basin's outline.")],
+    domain: Annotated[Path | None, typer.Option(metavar="FILE", help="A basin's outline.")] = None,
     streams: Annotated[Path | None, typer.Option(metavar="FILE", help="Its streams.")] = None,
     dem: Annotated[Path | None, typer.Option(metavar="FILE", help="Its land surface.")] = None,
     dem_unit: Annotated[str, typer.Option(help="The unit of the DEM's heights.")] = "m",
     crs: Annotated[
         str | None, typer.Option(help="The true system of files that name none or a wrong one.")
     ] = None,
+    example: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Or copy sacramento, tule, panoche or kesterson."),
+    ] = None,
 ) -> None:
-    """Make a first case for a basin, which runs as it is."""
+    """Make a first case for a basin, which runs as it is, or copy an example."""
+    from valleyflow.examples import copy_example
     from valleyflow.starter import start_case
 
-    sources = {"domain": domain, "streams": streams, "dem": dem}
-    warnings = start_case(
-        folder, {k: v for k, v in sources.items() if v is not None}, crs, dem_unit
-    )
-    terminal.list_warnings(warnings)
+    given = {"domain": domain, "streams": streams, "dem": dem}
+    sources = {role: path for role, path in given.items() if path is not None}
+    if example is not None and not sources and crs is None:
+        copy_example(example, folder)
+    elif example is None and domain is not None:
+        terminal.list_warnings(start_case(folder, sources, crs, dem_unit))
+    else:
+        raise InputError("give --domain FILE for a basin of your own, or else only --example NAME.")
     terminal.say(
         f"The case is {folder / 'case.toml'}. To run it: valleyflow run {shlex.quote(str(folder))}"
     )
@@ -88,15 +99,14 @@ def run(
     out: Out = None,
     changes: Changes = None,
     parameters: Parameters = None,
-    scenario: Annotated[str | None, typer.Option(metavar="NAME", help="Run this scenario.")] = None,
+    scenario: Scenario = None,
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from the last checkpoint.")
     ] = False,
 ) -> None:
     """Mesh a case, solve its root zone and flow, and write the results."""
     with terminal.progress_bar() as progress:
-        loaded = _load(case, changes, parameters)
-        loaded = loaded if scenario is None else loaded.with_scenario(scenario)
+        loaded = _load(case, changes, parameters, scenario)
         results = loaded.run(out, resume=resume, progress=progress)
     terminal.summarise_run(results.report, out or _default_out(case))
 
@@ -113,9 +123,8 @@ def mesh(
     """Make the mesh alone, and draw it."""
     with terminal.progress_bar() as progress:
         progress("Meshing", 0, 0)
-        report = _load(
-            case, [*(changes or []), *[f"mesh.nodes={nodes}"] * (nodes is not None)]
-        ).mesh(out)
+        aim = {} if nodes is None else {"mesh.nodes": nodes}
+        report = _load(case, changes).with_changes(aim).mesh(out)
     terminal.summarise_mesh(report, out or _default_out(case))
     if nodes is not None:
         terminal.say(f"To run on it, add nodes = {nodes} under [mesh].")
@@ -194,6 +203,7 @@ def demand(
 @app.command()
 def calibrate(
     case: CasePath,
+    variant: Scenario = None,
     out: StudyOut = None,
     changes: Changes = None,
     parameters: Parameters = None,
@@ -201,8 +211,7 @@ def calibrate(
     scheduler: Scheduler = None,
 ) -> None:
     """Fit a case's parameters to its measurements."""
-    where = {"out": out, "workers": workers, "scheduler": scheduler}
-    _study("calibrate", case, changes, parameters, **where)
+    _study("calibrate", **locals())
 
 
 @app.command()
@@ -218,8 +227,7 @@ def scenarios(
     scheduler: Scheduler = None,
 ) -> None:
     """Run a case's scenarios, and compare them with it."""
-    where = {"out": out, "workers": workers, "scheduler": scheduler}
-    _study("scenarios", case, changes, parameters, names=names or (), **where)
+    _study("scenarios", **locals())
 
 
 @app.command()
@@ -232,8 +240,7 @@ def sweep(
     scheduler: Scheduler = None,
 ) -> None:
     """Run each parameter low and high, and compare."""
-    where = {"out": out, "workers": workers, "scheduler": scheduler}
-    _study("sweep", case, changes, parameters, **where)
+    _study("sweep", **locals())
 
 
 @app.command()
@@ -254,18 +261,7 @@ def ensemble(
     scheduler: Scheduler = None,
 ) -> None:
     """Run random parameters, and give percentiles of the results."""
-    where = {"out": out, "workers": workers, "scheduler": scheduler}
-    _study(
-        "ensemble",
-        case,
-        changes,
-        parameters,
-        members=members,
-        seed=seed,
-        scenario=scenario,
-        calibration=calibration,
-        **where,
-    )
+    _study("ensemble", **locals())
 
 
 @app.command()
@@ -285,8 +281,7 @@ def safe_yield(
     scheduler: Scheduler = None,
 ) -> None:
     """Find the most pumping that keeps every well above its threshold."""
-    where = {"out": out, "workers": workers, "scheduler": scheduler}
-    _study("safe_yield", case, changes, parameters, keys=keys or (), since=since, **where)
+    _study("safe_yield", **locals())
 
 
 @app.command()
@@ -310,32 +305,41 @@ def export(
     parameters: Parameters = None,
 ) -> None:
     """Write a case for MODFLOW 6 or PEST++, or its results for ParaView or a GIS."""
+    from valleyflow.api import CASE_EXPORTS
+    from valleyflow.results import RESULT_EXPORTS
+
+    if to not in (formats := CASE_EXPORTS + RESULT_EXPORTS):
+        raise InputError(f"--to: there is no format '{to}'. {suggest(to, formats)}")
     with terminal.progress_bar() as progress:
         progress("Exporting", 0, 0)
-        if to.startswith(("mod", "pes")):
-            warnings, out = (
-                _load(folder, changes, parameters).export(to, out),
-                out or _default_out(folder).with_name(to),
-            )
+        if to in CASE_EXPORTS:
+            terminal.list_warnings(_load(folder, changes, parameters).export(to, out))
+            out = out or _default_out(folder).with_name(to)
         else:
-            warnings, out = (
-                [],
-                valleyflow.Results(folder).export(to, out, date=date, cell_size=cell_size),
-            )
-    terminal.list_warnings(warnings)
+            out = valleyflow.Results(folder).export(to, out, date=date, cell_size=cell_size)
     terminal.say(f"The files are in {out}")
 
 
 def _study(
-    name: str, case: Path, changes: list[str] | None, parameters: Path | None, **options: Any
+    name: str,
+    case: Path,
+    changes: list[str] | None,
+    parameters: Path | None,
+    variant: str | None = None,
+    **options: Any,
 ) -> None:
+    """The other options of a study's command are the arguments of the method of that name."""
+    given = {key: value for key, value in options.items() if value is not None}
     with terminal.progress_bar() as progress:
-        study = getattr(_load(case, changes, parameters), name)(progress=progress, **options)
+        study = getattr(_load(case, changes, parameters, variant), name)(progress=progress, **given)
     terminal.summarise_study(study)
 
 
 def _load(
-    path: Path, changes: list[str] | None, parameters: Path | None = None
+    path: Path,
+    changes: list[str] | None,
+    parameters: Path | None = None,
+    scenario: str | None = None,
 ) -> "valleyflow.Case":
     from valleyflow.case.document import parse_change
 
@@ -343,7 +347,8 @@ def _load(
         partial(valleyflow.Case.load, path), *(partial(parse_change, c) for c in changes or [])
     )
     case = case.with_changes(dict(pairs))
-    return case if parameters is None else case.with_parameters(parameters)
+    case = case if parameters is None else case.with_parameters(parameters)
+    return case if scenario is None else case.with_scenario(scenario)
 
 
 def _default_out(case: Path) -> Path:

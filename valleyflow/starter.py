@@ -1,7 +1,6 @@
 """A first case for a new basin: its files, and a commented case.toml that runs as it is."""
 
 import json
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +13,15 @@ from valleyflow.case.crs import LOCAL, utm_zone
 from valleyflow.case.document import CASE_FILE
 from valleyflow.case.features import LINE
 from valleyflow.case.files import Files, parts_of
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH
 from valleyflow.case.values import ValueReader
 from valleyflow.errors import InputError, gather_all, under_key
-from valleyflow.mesh.planar import grid_within
 from valleyflow.mesh.sizing import NODE_AREA
+from valleyflow.planar import grid_within
+from valleyflow.postproc.store.folder import copy_into
 
 _TEMPLATES = Path(__file__).parent / "library" / "starter"
 # The nodes to aim for in the open, and beside the streams.
@@ -40,20 +41,20 @@ def start_case(folder: Path, sources: dict[str, Path], crs: str | None, dem_unit
     )[0]
     names = _copy(folder, sources)
     values = {role: _toml(form | {"file": names[role]}) for role, form in forms.items()}
-    frame = files.frame()
-    known = frame.crs is None or frame.crs.to_epsg(min_confidence=100) or files.settings.crs
-    values |= sizes | {
-        "title": _toml(folder.resolve().name),
-        "crs": f"crs = {_toml(frame.name)}"
-        if known
-        else "# With no crs, that of the domain is used.",
-    }
-    parts = ["top", *["streams"] * ("streams" in forms), "more"]
+    values.setdefault("dem", "100  # Level, for want of a DEM.")
+    values |= sizes | {"title": _toml(folder.resolve().name), "crs": _crs_line(files)}
+    parts = ["top", "streams", "more"] if "streams" in forms else ["top", "more"]
     text = "\n".join((_TEMPLATES / f"{part}.txt").read_text("utf-8") for part in parts)
-    (folder / CASE_FILE).write_text(
-        text.format(**{"dem": "100  # Level, for want of a DEM."} | values), "utf-8"
-    )
+    (folder / CASE_FILE).write_text(text.format(**values), "utf-8")
     return files.warnings
+
+
+def _crs_line(files: Files) -> str:
+    """A system that has no code would fill the page."""
+    frame = files.frame()
+    if frame.crs is None or frame.crs.to_epsg(min_confidence=100) or files.settings.crs:
+        return f"crs = {_toml(frame.name)}"
+    return "# With no crs, that of the domain is used."
 
 
 def _form(role: str, path: Path, crs: str | None) -> dict[str, Any]:
@@ -113,10 +114,8 @@ def _sizes(files: Files, streams: dict[str, Any] | None) -> dict[str, str]:
 def _check_dem(files: Files, dem: dict[str, Any] | None) -> None:
     if dem is None:
         return
-    reader, sites = (
-        ValueReader(files, (-np.inf, np.inf)),
-        Sites(grid_within(np.array([files.domain()]), 500)[0]),
-    )
+    reader = ValueReader(files, (-np.inf, np.inf))
+    sites = Sites(grid_within(np.array([files.domain()]), 500)[0])
     rule = Rule(LENGTH, may_be_blank=True)
     with under_key("--dem"):
         blank = np.isnan(
@@ -141,15 +140,7 @@ def _copy(folder: Path, sources: dict[str, Path]) -> dict[str, str]:
             copies |= {
                 folder / role / part.relative_to(path.parent): part for part in parts_of(path)
             }
-    if taken := [target for target in copies if target.exists()]:
-        raise InputError(f"{taken[0]} is there already. Move it, or choose another folder.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for target, part in copies.items():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(part, target)
-    except OSError as error:
-        raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another.") from None
+    copy_into(folder, copies)
     return names
 
 

@@ -15,8 +15,8 @@ from rich.table import Table
 from valleyflow.errors import Fault
 
 if TYPE_CHECKING:
-    from valleyflow.postproc.demand import Demand
-    from valleyflow.postproc.study import Study
+    from valleyflow.postproc.store.demand import Demand
+    from valleyflow.postproc.store.study import Study
 
 _MOST_ROWS = 20
 _HEADLINES = {

@@ -167,10 +167,8 @@ def write_crops(data: Path, folder: Path) -> None:
             "irrigate": (in_season.groupby(days.month).mean() > 0.5).astype(int),
         }
         for method in (*METHODS, "dry") if crop.irrigated else ("",):
-            name, efficiency = (
-                f"{crop.land_use} {method}".strip(),
-                getattr(crop, f"eff_{method}", 1),
-            )
+            name = f"{crop.land_use} {method}".strip()
+            efficiency = getattr(crop, f"eff_{method}", 1)
             row = {
                 "crop": name,
                 "kind": "crop" if method in METHODS else "native",

@@ -7,12 +7,9 @@ They are listed so that water only ever goes on to a later one.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from valleyflow.arrays import Floats, Integers
-
-compiled = njit(cache=True, error_model="numpy")
-inner = njit(cache=True, error_model="numpy", _nrt=False)
+from valleyflow.jit import compiled, inner
 
 
 class Stations(NamedTuple):

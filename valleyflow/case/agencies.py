@@ -14,13 +14,18 @@ Rows = list[tuple[int, list[str]]]
 UNSTATED = "?"
 # The words that the USGS puts in the place of a value.
 USGS_GAPS = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Fld", "Pr", "Tst", "Dry", "***")
-_USGS_CODES = {"00060": ("flow", "cfs"), "00065": ("stage", "ft"), "72019": ("depth", "ft")}
-_USGS_CODES |= dict.fromkeys(("62610", "62611"), ("head", "ft"))
+_USGS_CODES = {
+    "00060": ("flow", "cfs"),
+    "00065": ("stage", "ft"),
+    "72019": ("depth_to_water", "ft"),
+    "62610": ("head", "ft"),
+    "62611": ("head", "ft"),
+}
 _USGS = {
     "site_no": ("name", None),
     "lev_dt": ("date", None),
     "peak_dt": ("date", None),
-    "lev_va": ("depth", "ft"),
+    "lev_va": ("depth_to_water", "ft"),
     "sl_lev_va": ("head", "ft"),
     "peak_va": ("flow", "cfs"),
     "gage_ht": ("stage", "ft"),
@@ -67,12 +72,8 @@ def meanings(header: list[str]) -> dict[str, Meaning]:
 
 def _usgs(name: str) -> tuple[str, str | None] | None:
     if code := re.fullmatch(r"\d+_(\d{5})(?:_\d{5})?", name):
-        alias, unit = _USGS_CODES.get(code[1], ("", UNSTATED))
-    elif name in _USGS:
-        alias, unit = _USGS[name]  # type: ignore[assignment]
-    else:
-        return None
-    return alias.replace("depth", "depth_to_water"), unit
+        return _USGS_CODES.get(code[1], ("", UNSTATED))
+    return _USGS.get(name)
 
 
 def _cimis(name: str, per: str) -> tuple[str, str | None] | None:

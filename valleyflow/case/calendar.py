@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.arrays import Floats, Integers
+from valleyflow.case import schema
 from valleyflow.case.units import DAY, MONTH, TIME, Units, parse_unit, split_quantity
 from valleyflow.errors import InputError, under_key
 
@@ -79,10 +80,14 @@ def day_edges(start: float, end: float) -> Floats:
 
 @dataclass(frozen=True)
 class Schedule:
-    """The periods of a transient run, and the steps within each."""
+    """The periods of a transient run, and the steps within each.
+
+    A steady state at the start is under the mean stresses of the `steady_span`.
+    """
 
     edges: Floats
     step_fractions: Floats
+    steady_span: Span
 
     @property
     def span(self) -> Span:
@@ -101,31 +106,28 @@ class Schedule:
         return np.append(starts, self.edges[-1])
 
 
-def make_schedule(
-    start: datetime.datetime,
-    end: datetime.datetime,
-    period: float | str | Sequence[datetime.datetime],
-    steps: int,
-    multiplier: float,
-    units: Units,
-) -> Schedule:
-    first, last = instants([start, end])
+def make_schedule(time: schema.Time, units: Units) -> Schedule:
+    first, last = instants([time.start, time.end])
     with under_key("time.end"):
         if last <= first:
             raise InputError(f"{iso(last)} is not after the start, {iso(first)}. Move one of them.")
     with under_key("time.period"):
-        inner = _period_edges(first, last, period, units)
+        inner = _period_edges(first, last, time.period, units)
     edges = np.unique(np.r_[first, inner[inner < last - 1e-3], last])
     with under_key("time.steps"):
-        _limit(steps * (len(edges) - 1))
-        growth = np.arange(steps) * np.log(multiplier)
+        _limit(time.steps * (len(edges) - 1))
+        growth = np.arange(time.steps) * np.log(time.multiplier)
         lengths = np.exp(growth - growth.max())
         if lengths.min() / lengths.sum() * np.diff(edges).min() < 1e-4:
             raise InputError(
                 "the shortest step would be under 0.1 millisecond. "
                 "Use fewer steps, or a multiplier nearer to 1."
             )
-    return Schedule(edges, np.r_[0, np.cumsum(lengths)] / lengths.sum())
+    start, end = instants(time.steady_during or [time.start, time.end])
+    with under_key("time.steady_during"):
+        if not first <= start < end <= last:
+            raise InputError(f"needs two dates in order, from {iso(first)} to {iso(last)}.")
+    return Schedule(edges, np.r_[0, np.cumsum(lengths)] / lengths.sum(), (start, end))
 
 
 def _period_edges(

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.arrays import Booleans, Floats, Integers, Objects
-from valleyflow.case.parameters import Rule
 from valleyflow.case.records import column_in
+from valleyflow.case.rules import Rule
 from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import Units

@@ -113,4 +113,6 @@ def _transform(points: Floats, source: pyproj.CRS | None, target: pyproj.CRS | N
     transformer = _transformer(source, target) if source and target else None
     if transformer is None:
         return points
+    if len(points) == 1:  # pyproj would turn arrays of one into numbers, which NumPy deprecates.
+        return np.array([transformer.transform(*points[0].tolist())])
     return np.column_stack(transformer.transform(points[:, 0], points[:, 1]))

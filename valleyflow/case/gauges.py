@@ -17,7 +17,7 @@ from valleyflow.case.fields import Field, gathered
 from valleyflow.case.maps import Smooth
 from valleyflow.case.sites import Sites, Value
 from valleyflow.errors import InputError
-from valleyflow.mesh.planar import along, as_complex, as_lines, norm, segments_of, simple_parts
+from valleyflow.planar import along, as_complex, as_lines, norm, segments_of, simple_parts
 
 _NEAR_MISS = 1e-3
 
@@ -89,11 +89,9 @@ def _network(lines: Objects, points: Floats) -> sparse.csr_array:
         np.tile([0, 1], len(segments)), along(segments[nearest], points).clip(1e-12, 1 - 1e-12)
     ]
     order = np.lexsort((fraction, segment))
-    segment, fraction, stop = (
-        segment[order],
-        fraction[order],
-        np.r_[vertex, np.arange(len(points))][order],
-    )
+    segment = segment[order]
+    fraction = fraction[order]
+    stop = np.r_[vertex, np.arange(len(points))][order]
     link = np.flatnonzero(np.diff(segment) == 0)
     lengths = norm(segments[:, 1] - segments[:, 0])
     distance = np.maximum(np.diff(fraction)[link] * lengths[segment[link]], 1e-9 * lengths.sum())

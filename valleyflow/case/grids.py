@@ -10,9 +10,9 @@ import pandas as pd
 import pyproj
 from scipy import ndimage, sparse
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
-from valleyflow.case.calendar import Span, instants, iso
+from valleyflow.case.calendar import ALWAYS, Span, instants, iso
 from valleyflow.case.crs import parse_crs
 from valleyflow.case.fields import Derived, Field, Static, Stepwise
 from valleyflow.case.files import Files
@@ -25,6 +25,8 @@ from valleyflow.case.tables import Table
 from valleyflow.errors import InputError, listing, suggest
 
 MOST_NUMBERS = 250_000_000
+# The cells beyond the sites that are searched for the nearest with data.
+_SEARCH = 20
 _AXES = {
     "x": ("x", "lon", "longitude", "easting", "projection_x_coordinate"),
     "y": ("y", "lat", "latitude", "northing", "projection_y_coordinate"),
@@ -43,6 +45,7 @@ class _Sampled(Derived):
         self.width, self._weights, self._why = weights.shape[0], weights, why
 
     def signature(self) -> list[np.ndarray]:
+        """Sites whose weights give the same sums of random numbers have the same weights."""
         return list(
             (self._weights @ np.random.default_rng(0).random((self._weights.shape[1], 2))).T
         )
@@ -77,68 +80,51 @@ class GridValue(Smooth):
             ) from None
 
     def at(self, sites: Sites) -> Field:
+        fill = self.conversion.fill(self.form.filling, [NEAREST])
+        window, weights, used = self._weights(sites, anywhere=fill == NEAREST)
+        timeline, cells = self._read(window)
+        if fill == NEAREST and (blank := np.isnan(cells).all(axis=0)).any() and not blank.all():
+            cells = cells[:, *ndimage.distance_transform_edt(blank, None, False, True)]
+        edges, rows = self._in_time(timeline, cells.reshape(len(cells), -1)[:, used] * self.factor)
+        name, number = self.form.file, fill if isinstance(fill, float) else np.nan
+        why = f'{name} has no data there. Extend it, or give fill = "nearest" or a number.'
+        series = Stepwise(edges, rows, np.arange(len(used)), lambda *_: why)
+        field = _Sampled(series, weights, number, why)
+        return field if timeline else Static(field.at(np.zeros(1))[0], lambda _: why)
+
+    def _weights(
+        self, sites: Sites, anywhere: bool
+    ) -> tuple[list[slice], sparse.csr_array, Integers]:
+        """The window to read, the sites' weights on some of its cells, and which those are."""
         x, y = self.files.frame().take(sites.points, self.crs).T
         if self.crs is not None and self.crs.is_geographic:
             x = (x - self.x.mean() + 180) % 360 + self.x.mean() - 180
-        given = self.form.default if self.form.fill is None else self.form.fill
-        fill = self.conversion.fill(given, [NEAREST])
-        (rows, down), (columns, across) = (
-            _cells(self.y, y, fill == NEAREST),
-            _cells(self.x, x, fill == NEAREST),
-        )
-        # With room to find the nearest cell that has data.
-        window = [
-            slice(max(of.min() - 20 * (fill == NEAREST), 0), of.max() + 1 + 20 * (fill == NEAREST))
-            for of in (rows, columns)
-        ]
-        timeline, cells = self._read(window)
-        if fill == NEAREST and (blank := np.isnan(cells).all(axis=0)).any() and not blank.all():
-            cells = cells[
-                :,
-                *ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True),
-            ]
-        index = (
-            (rows[:, :, None] - window[0].start) * cells.shape[2]
-            + columns[:, None]
-            - window[1].start
-        )
+        (rows, down), (columns, across) = _cells(self.y, y, anywhere), _cells(self.x, x, anywhere)
+        room = _SEARCH if anywhere else 0
+        top, left = (max(of.min() - room, 0) for of in (rows, columns))
+        right = min(columns.max() + 1 + room, len(self.x))
+        index = (rows[:, :, None] - top) * (right - left) + columns[:, None] - left
         used, column = np.unique(index, return_inverse=True)
         places = np.repeat(np.arange(len(x)), 4), column.ravel()
         weights = sparse.csr_array(((down[:, :, None] * across[:, None]).ravel(), places))
-        values = cells.reshape(len(cells), -1)[:, used] * self.factor
-        why = (
-            f'{self.form.file} has no data there. Extend it, or give fill = "nearest" or a number.'
-        )
-        number = fill if isinstance(fill, float) else np.nan
+        return [slice(top, rows.max() + 1 + room), slice(left, right)], weights, used
+
+    def _in_time(self, timeline: Timeline | None, values: Floats) -> tuple[Floats, Floats]:
+        """The edges of intervals, and the cells' rates in each."""
         if timeline is None:
-            steady = Stepwise(
-                np.array([-np.inf, np.inf]), values, np.arange(len(used)), lambda *_: why
-            )
-            return Static(_Sampled(steady, weights, number, why).at(np.zeros(1))[0], lambda _: why)
+            return np.array(ALWAYS), values
         stretch = np.ones(1)
         if self.conversion.per_month:
             timeline, stretch = timeline.by_month()
-        series = np.where(
-            (timeline.row < 0)[:, None], np.nan, values[timeline.row] * stretch[:, None]
-        )
-        return _Sampled(
-            Stepwise(timeline.edges, series, np.arange(len(used)), lambda *_: why),
-            weights,
-            number,
-            why,
-        )
+        rates = values[timeline.row] * stretch[:, None]
+        return timeline.edges, np.where((timeline.row < 0)[:, None], np.nan, rates)
 
     def _read(self, window: list[slice]) -> tuple[Timeline | None, Floats]:
         with _opened(self.path, self.form.file) as data:
-            grid, timeline = _ordered(data[self.name])[..., window[0], window[1]], None
+            grid, timeline = _ordered(data[self.name])[..., *window], None
             if self.times is not None:
-                table = Table(
-                    self.form.file,
-                    pd.DataFrame(
-                        {"date": list(map(iso, self.times))}, range(1, len(self.times) + 1)
-                    ),
-                    row_word="time",
-                )
+                dates = pd.DataFrame({"date": map(iso, self.times)}, range(1, len(self.times) + 1))
+                table = Table(self.form.file, dates, row_word="time")
                 filled = not isinstance(self.form.fill, str | None)
                 timeline, needed = Timeline.of(table, self.span, filled).within(self.span)
                 grid = grid[needed]
@@ -147,9 +133,8 @@ class GridValue(Smooth):
                     f"{self.form.file} has {grid.size:,} values here; the limit is "
                     f"{MOST_NUMBERS:,}. Coarsen it."
                 )
-            return timeline, without_markers(grid.to_numpy().astype(float)).reshape(
-                -1, *grid.shape[-2:]
-            )
+            cells = without_markers(grid.to_numpy().astype(float))
+        return timeline, cells.reshape(-1, *cells.shape[-2:])
 
     def _variable(self, data: Any) -> Any:
         grids = {

@@ -49,8 +49,7 @@ def require_self_contained(path: Path, name: str) -> None:
             if _POINTS_ELSEWHERE.search(file.read(65_536)):
                 raise InputError(
                     f"{name} refers to data elsewhere, and valleyflow reads only what is in "
-                    "a file. "
-                    "Export it as a GeoPackage or a GeoTIFF."
+                    "a file. Export it as a GeoPackage or a GeoTIFF."
                 )
 
 

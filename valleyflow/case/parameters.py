@@ -5,40 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from valleyflow.arrays import Booleans, Floats
+from valleyflow.arrays import Floats
 from valleyflow.case.calendar import Span, iso
 from valleyflow.case.fields import Field, Static, common_record
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites, Value
-from valleyflow.case.units import Dimension
 from valleyflow.case.values import Scope, ValueReader
 from valleyflow.errors import InputError, under_key
-
-
-@dataclass(frozen=True)
-class Rule:
-    """What a parameter must be. `above` is a strict bound; `least` and `most` are not."""
-
-    dimension: Dimension | None
-    above: float | None = None
-    least: float | None = None
-    most: float | None = None
-    may_be_blank: bool = False
-
-    def allows(self, values: Floats) -> Booleans:
-        good = np.isfinite(values)
-        for bound, keeps in (
-            (self.above, np.greater),
-            (self.least, np.greater_equal),
-            (self.most, np.less_equal),
-        ):
-            if bound is not None:
-                good &= keeps(values, bound)
-        return good | np.isnan(values) if self.may_be_blank else good
-
-    def __str__(self) -> str:
-        bounds = {"above": self.above, "at least": self.least, "at most": self.most}
-        named = [f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None]
-        return " and ".join(named) or "a finite number"
 
 
 @dataclass(frozen=True)

@@ -111,8 +111,7 @@ class Attribute(Smooth):
         features, feature = sites.owners(column)
         conversion = self.conversion.for_column(features.table, column)
         values = features.table.numbers(column) * conversion.factor()
-        fill = self.form.default if self.form.fill is None else self.form.fill
-        if fill is not None:
+        if (fill := self.form.filling) is not None:
             values[np.isnan(values)] = conversion.number(fill)
         remedy = "is blank. Fill it in, or add a default."
         return Static(
@@ -189,9 +188,8 @@ class SeriesValue(Smooth):
     def _one_column(self, name: str) -> tuple[Floats, Conversion]:
         conversion = self.conversion.for_column(self.table, name)
         values = self.table.numbers(name)
-        return np.where(
-            values == self.form.missing, np.nan, values
-        ) * conversion.factor(), conversion
+        values = np.where(values == self.form.missing, np.nan, values)
+        return values * conversion.factor(), conversion
 
     def _rated(self, name: str, flows: Floats) -> Floats:
         """Flows turned into levels by the rating table, which is extended by its last slope."""

@@ -33,6 +33,9 @@ def _some_positive(shares: list[float]) -> list[float]:
 MonthlyShares = Annotated[
     list[float], Field(min_length=12, max_length=12), AfterValidator(_some_positive)
 ]
+# Tables 8 and 5 of SACFEM2013's manual, January first.
+_URBAN_SHARES = [4.6, 4.6, 4.6, 6.1, 6.1, 10.9, 14.8, 15.3, 13.1, 10.7, 4.6, 4.6]
+_FRONT_SHARES = [14.2, 15.2, 15.4, 13.6, 10.3, 5.1, 3.1, 2.6, 2.4, 3.0, 4.9, 10.2]
 Value = Any
 File = Any
 Quantity = float | str
@@ -72,21 +75,28 @@ class FileForm(Section):
     unit: str | None = None
 
 
-class MapForm(FileForm):
+class Fillable(Section):
+    """`default` and `fill` are two names for what takes the place of a blank."""
+
+    default: Quantity | None = None
+    fill: Quantity | None = None
+
+    @property
+    def filling(self) -> Quantity | None:
+        return self.default if self.fill is None else self.fill
+
+
+class MapForm(FileForm, Fillable):
     """A value from a raster, from polygons or from scattered points."""
 
     column: str | None = None
     band: int = Field(1, ge=1)
     variable: str | None = None
     method: Literal["linear", "nearest", "idw"] = "linear"
-    default: Quantity | None = None
-    fill: Quantity | None = None
 
 
-class ColumnForm(Section):
+class ColumnForm(Fillable):
     column: str
-    default: Quantity | None = None
-    fill: Quantity | None = None
     unit: str | None = None
 
 
@@ -149,6 +159,7 @@ class Time(Section):
     steps: int = Field(1, ge=1)
     multiplier: float = Field(1.0, gt=0)
     start_from: str | None = None
+    steady_during: tuple[Date, Date] | None = None
 
 
 class Aquifer(Section):
@@ -214,20 +225,7 @@ class Urban(Specified):
     pumping: Value = None
     population: Value = None
     per_capita: Value = "271 gallon/day"
-    monthly_shares: MonthlyShares = [
-        4.6,
-        4.6,
-        4.6,
-        6.1,
-        6.1,
-        10.9,
-        14.8,
-        15.3,
-        13.1,
-        10.7,
-        4.6,
-        4.6,
-    ]
+    monthly_shares: MonthlyShares = _URBAN_SHARES
 
 
 class MountainFront(Specified):
@@ -237,20 +235,7 @@ class MountainFront(Specified):
     factor: Value = 1
     et_coefficient: Value = 2.32
     et_exponent: Value = 0.66
-    monthly_shares: MonthlyShares = [
-        14.2,
-        15.2,
-        15.4,
-        13.6,
-        10.3,
-        5.1,
-        3.1,
-        2.6,
-        2.4,
-        3.0,
-        4.9,
-        10.2,
-    ]
+    monthly_shares: MonthlyShares = _FRONT_SHARES
 
 
 class FixedHead(Boundary):

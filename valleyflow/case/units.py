@@ -33,6 +33,8 @@ class Dimension(NamedTuple):
 NUMBER = Dimension()
 LENGTH = Dimension(length=1)
 TIME = Dimension(time=1)
+AREA = Dimension(length=2)
+VOLUME = Dimension(length=3)
 PER_LENGTH = Dimension(length=-1)
 VELOCITY = Dimension(length=1, time=-1)
 CONDUCTANCE = Dimension(length=2, time=-1)

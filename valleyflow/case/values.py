@@ -250,19 +250,18 @@ class ValueReader:
 
     def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)
-        given_fill = form.default if form.fill is None else form.fill
         if form.column is None and form.file.strip().lower().endswith((".nc", ".nc4")):
             from valleyflow.case.grids import GridValue
 
             return GridValue(self.files, form, conversion, self.span)
         if form.column is None:
             raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
-            fill = conversion.fill(given_fill, [NEAREST])
+            fill = conversion.fill(form.filling, [NEAREST])
             return RasterValue(raster, self.files.frame(), factor, fill)
         features = self.files.features(form)
         conversion = conversion.for_column(features.table, form.column)
         values = features.table.numbers(form.column) * conversion.factor()
-        fill = conversion.fill(given_fill, [NEAREST])
+        fill = conversion.fill(form.filling, [NEAREST])
         if features.dimension == LINE:
             raise InputError(f"{form.file} holds lines. Give polygons for zones, or points.")
         known = np.flatnonzero(~np.isnan(values))

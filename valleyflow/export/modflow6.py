@@ -16,7 +16,7 @@ from valleyflow.export.modflow_files import array_bytes, layered_array, write_bi
 from valleyflow.export.modflow_stresses import Stresses
 from valleyflow.mesh.voronoi import Cells, voronoi_cells
 from valleyflow.model.build import Model
-from valleyflow.model.simulation import Simulation
+from valleyflow.runs.simulation import Simulation
 
 MODEL = "model"
 _LENGTH_UNITS = {1.0: "METERS", 0.3048: "FEET", 0.01: "CENTIMETERS"}
@@ -59,8 +59,7 @@ def _shortfalls(model: Model, steps: int) -> Floats:
     )
     simulation, solved = Simulation(model), []
     simulation.watchers.append(lambda step: solved.append((step.duration, step.solution.shortfall)))
-    if model.schedule:
-        simulation.begin()
+    simulation.begin()
     deque(simulation, 0)
     durations, amounts = map(np.array, zip(*solved, strict=True))
     # Steps that were cut are put together again.
@@ -134,9 +133,7 @@ def _write_properties(model: Model, folder: Path) -> list[str]:
         *layered_array(folder, "K", kh),
         *layered_array(folder, "K33", kv),
     ]
-    start = layered_array(
-        folder, "STRT", Simulation(model).begin() if model.schedule else _guess(model)
-    )
+    start = layered_array(folder, "STRT", _starting_heads(model))
     packages = [
         _write_package(folder, "npf", {"OPTIONS": [], "GRIDDATA": flow}),
         _write_package(folder, "ic", {"OPTIONS": [], "GRIDDATA": start}),
@@ -160,9 +157,13 @@ def _write_storage(model: Model, folder: Path, kinds: list[str]) -> str:
     return _write_package(folder, "sto", blocks)
 
 
-def _guess(model: Model) -> Floats:
-    given = model.aquifer.initial_head
-    return np.where(np.isnan(given), model.aquifer.surfaces[:, :1], given)
+def _starting_heads(model: Model) -> Floats:
+    """For a steady run they are only a guess."""
+    head = model.aquifer.initial_head
+    if model.schedule and np.isnan(head).any():
+        (simulation := Simulation(model)).begin()
+        return simulation.head.reshape(head.shape)
+    return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
 
 
 def _thickness(model: Model) -> Floats:

@@ -119,11 +119,9 @@ class StreamPackage:
 
     def _roughness(self, channel: Channel) -> Floats:
         """Manning's n. For a rating it is the one that best fits the logarithms of its depths."""
-        stations, units, friction = (
-            self.network.stations,
-            self.model.files.units(),
-            channel.friction,
-        )
+        stations = self.network.stations
+        units = self.model.files.units()
+        friction = channel.friction
         if (rated := stations.rating >= 0).any():
             self.model.files.warn(
                 "MODFLOW 6 has no rating tables, so each became the Manning's n that fits it best."

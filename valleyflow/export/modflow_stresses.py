@@ -124,10 +124,8 @@ class Stresses:
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:
             kept = np.flatnonzero(np.broadcast_to(acting, term.cells.shape))
-            cells, values = (
-                term.cells[kept],
-                [np.broadcast_to(c, node.shape)[kept] for c in columns],
-            )
+            cells = term.cells[kept]
+            values = [np.broadcast_to(c, node.shape)[kept] for c in columns]
             if kind in ("chd", "ghb", "drn", "riv"):
                 cells, lowest = self.seat(component, cells, values[2 if kind == "riv" else 0])
                 values[0] = np.maximum(values[0], lowest)
@@ -157,10 +155,8 @@ class Stresses:
                 rate = conductance * stretch * depth / self.areas[node]
                 yield rows("evt", conductance, term.surface, rate, depth)
             case laws.River(stage=stage, bed=bed):
-                losing, extra = (
-                    term.infiltration_conductance * stretch,
-                    _easier_drainage(term) * stretch,
-                )
+                losing = term.infiltration_conductance * stretch
+                extra = _easier_drainage(term) * stretch
                 if np.isinf(bed).all():
                     yield rows("ghb", losing, stage, losing)
                 else:

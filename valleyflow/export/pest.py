@@ -12,9 +12,8 @@ import numpy as np
 from valleyflow.case.document import CASE_FILE, read_document
 from valleyflow.errors import Fault, InputError
 from valleyflow.model.build import Model
-from valleyflow.model.following import target_table
 from valleyflow.model.targets import CALIBRATION
-from valleyflow.postproc.results import TARGETS
+from valleyflow.runs.following import target_table
 from valleyflow.studies.space import Space
 
 _FAR = 1e10
@@ -35,10 +34,8 @@ def write_pest(model: Model, folder: Path, document: Mapping[str, Any], final: P
     """`final` is where the files will be, and so where the command will run."""
     if model.targets is None:
         raise InputError(Fault("missing. Give measured heads or flows.", "target"))
-    space, targets = (
-        Space.of(model.adjustables),
-        target_table(model, np.zeros(len(model.targets.table))),
-    )
+    space = Space.of(model.adjustables)
+    targets = target_table(model, np.zeros(len(model.targets.table)))
     fixed = [
         (n, v)
         for a in model.adjustables
@@ -47,15 +44,11 @@ def write_pest(model: Model, folder: Path, document: Mapping[str, Any], final: P
     ]
     value, low, high = (space.natural(of) for of in (space.present, space.low, space.high))
     low, high = np.maximum(low, np.where(space.log, 1 / _FAR, -_FAR)), np.minimum(high, _FAR)
-    names, with_prior = (
-        [name.lower() for name in space.names],
-        np.flatnonzero(np.isfinite(space.prior)),
-    )
+    names = [name.lower() for name in space.names]
+    with_prior = np.flatnonzero(np.isfinite(space.prior))
     weight = targets["weight"] * (targets["set"] == CALIBRATION)
-    groups, kinds = (
-        list(dict.fromkeys(space.group)),
-        [*targets["kind"].unique(), *["prior"] * bool(len(with_prior))],
-    )
+    groups = list(dict.fromkeys(space.group))
+    kinds = [*targets["kind"].unique(), *["prior"] * bool(len(with_prior))]
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     case = Path(os.path.relpath(model.files.folder, final)).as_posix()
     file = model.files.folder / CASE_FILE
@@ -77,7 +70,7 @@ def write_pest(model: Model, folder: Path, document: Mapping[str, Any], final: P
             for row, w in zip(targets.itertuples(), weight, strict=True)
         ],
         "model command line": [join(["valleyflow", "run", case, *options])],
-        "model input/output": ["parameters.tpl parameters.csv", f"targets.ins run/{TARGETS}"],
+        "model input/output": ["parameters.tpl parameters.csv", "targets.ins run/targets.csv"],
         "prior information": [
             f"prior{k + 1} 1.0 * {f'log({names[k]})' if space.log[k] else names[k]} = "
             f"{space.start[k]:.10g} {1 / space.prior[k]:.8g} prior"

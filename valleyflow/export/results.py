@@ -11,50 +11,49 @@ import shapely
 from valleyflow.case.features import LINE, POINT, POLYGON
 from valleyflow.errors import InputError
 from valleyflow.mesh.overlay import Overlay
-from valleyflow.postproc import results as names
-from valleyflow.postproc.block import Block, Blocks, path_numbers, read_block
-from valleyflow.postproc.gis import read_geojson, write_layer
-from valleyflow.postproc.results import Results
+from valleyflow.postproc.store import layout
+from valleyflow.postproc.store.block import Block, Blocks, path_lines, path_numbers, read_block
+from valleyflow.postproc.store.folder import read_report
+from valleyflow.postproc.store.gis import read_geojson, write_layer
+from valleyflow.postproc.store.spreadsheet import read_result_table
 
 _MOST_CELLS = 50_000_000
 
 
-def write_paraview(results: Results, folder: Path, date: str | None, _: float | None) -> None:
+def write_paraview(results: Path, folder: Path, date: str | None, _: float | None) -> None:
     """A file of wedges for each period, or for one date, and an index of their times in days."""
-    path, index = results.folder / names.HEADS, ElementTree.Element("VTKFile", type="Collection")
+    path, index = results / layout.HEADS, ElementTree.Element("VTKFile", type="Collection")
     collection = ElementTree.SubElement(index, "Collection")
     for block in Blocks(path) if date is None else [read_block(path, date)]:
         file = f"heads_{block.period + 1:04}.vtu"
         block.wedges().save(folder / file)
         ElementTree.SubElement(collection, "DataSet", timestep=repr(block.days), file=file)
     ElementTree.ElementTree(index).write(folder / "heads.pvd", xml_declaration=True)
-    if (results.folder / names.PATHLINES).exists():
-        results.lines().save(folder / "pathlines.vtp")
+    if (results / "pathlines.csv").exists():
+        path_lines(read_result_table(results / "pathlines.csv")).save(folder / "pathlines.vtp")
 
 
-def write_geopackage(results: Results, folder: Path, date: str | None, _: float | None) -> None:
-    block = read_block(results.folder / names.HEADS, date)
+def write_geopackage(results: Path, folder: Path, date: str | None, _: float | None) -> None:
+    block = read_block(results / layout.HEADS, date)
     layers = {
         "contours": (_contours(block), LINE),
-        "zones": (read_geojson(results.folder / names.ZONES), POLYGON),
-        "contributing_areas": (read_geojson(results.folder / names.CONTRIBUTING_AREAS), POLYGON),
+        "zones": (read_geojson(results / layout.ZONES), POLYGON),
+        "contributing_areas": (read_geojson(results / layout.CONTRIBUTING_AREAS), POLYGON),
     }
-    if (results.folder / names.PATHLINES).exists():
-        ends = results.endpoints
+    if (results / "pathlines.csv").exists():
+        ends = read_result_table(results / "endpoints.csv")
         layers["endpoints"] = ends.assign(geometry=shapely.points(ends[["x", "y"]])), POINT
-        layers["pathlines"] = _paths(results.pathlines), LINE
+        layers["pathlines"] = _paths(read_result_table(results / "pathlines.csv")), LINE
     for name, (features, dimension) in layers.items():
         if len(features) or name == "contours":
             write_layer(folder / "results.gpkg", name, features, dimension, block.crs)
 
 
-def write_geotiff(
-    results: Results, folder: Path, date: str | None, cell_size: float | None
-) -> None:
+def write_geotiff(results: Path, folder: Path, date: str | None, cell_size: float | None) -> None:
     """Heads with a band for each layer, by default in cells as large as a typical element."""
     import rasterio
 
-    block = read_block(results.folder / names.HEADS, date)
+    block = read_block(results / layout.HEADS, date)
     mesh, (west, south, east, north) = block.mesh, block.mesh.polygon.bounds
     size = float(f"{np.sqrt(2 * np.median(mesh.areas)):.1g}") if cell_size is None else cell_size
     if not size > 0 or (east - west) * (north - south) > _MOST_CELLS * size**2:
@@ -63,10 +62,8 @@ def write_geotiff(
     x, y = np.meshgrid(
         np.arange(west, east, size) + size / 2, np.arange(north, south, -size) - size / 2
     )
-    inside, bands = (
-        shapely.intersects_xy(mesh.polygon, x, y),
-        np.full((len(block.head), *x.shape), np.nan, "f4"),
-    )
+    inside = shapely.intersects_xy(mesh.polygon, x, y)
+    bands = np.full((len(block.head), *x.shape), np.nan, "f4")
     weights = Overlay(mesh, mesh.polygon).interpolation(np.column_stack([x[inside], y[inside]]))
     bands[:, inside] = (weights @ block.head.T).T
     grid = {
@@ -82,7 +79,7 @@ def write_geotiff(
         file.descriptions = [
             f"head layer {k} {block.date}".strip() for k in range(1, len(bands) + 1)
         ]
-        file.units = [results.report["units"]["length"]] * len(bands)
+        file.units = [read_report(results)["units"]["length"]] * len(bands)
 
 
 def _contours(block: Block) -> pd.DataFrame:
@@ -112,7 +109,7 @@ def _paths(points: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-WRITERS: dict[str, Callable[[Results, Path, str | None, float | None], None]] = {
+WRITERS: dict[str, Callable[[Path, Path, str | None, float | None], None]] = {
     "paraview": write_paraview,
     "geopackage": write_geopackage,
     "geotiff": write_geotiff,

@@ -98,11 +98,9 @@ class WaterTables:
 
     def hold_back(self, trial: Trial) -> None:
         layers, cells = self.layers, self.cells.ravel()
-        bottom, top, width = (
-            layers.bottom.ravel(),
-            layers.top.ravel(),
-            CUTBACK * self.thickness.ravel(),
-        )
+        bottom = layers.bottom.ravel()
+        top = layers.top.ravel()
+        width = CUTBACK * self.thickness.ravel()
         enter(trial, cells, Ramp(self.rate * layers.drainable.ravel(), bottom, top))
         enter(trial, cells, Ramp(self._wanted.ravel() / width, bottom, bottom + width))
         restraint.fill(trial, cells, self.network.weight_at_nodes.ravel(), bottom, top)

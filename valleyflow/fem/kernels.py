@@ -19,12 +19,11 @@ from valleyflow.fem.lanes import (
     spread,
     store,
 )
+from valleyflow.jit import compiled, inner, parallel
 
 Array = np.ndarray
 Lanes = tuple[int, ...]
 ZERO, TINY, ONE = np.float32(0), np.float32(1e-30), np.float32(1)
-serial = njit(cache=True, error_model="numpy", _nrt=False)
-parallel = njit(cache=True, error_model="numpy", parallel=True, nogil=True)
 
 
 class Links(NamedTuple):
@@ -88,7 +87,7 @@ def _relax(links: Links, columns: Columns, lanes: Lanes, i: int, right: Any, edg
     return value
 
 
-@serial
+@inner
 def _forward(links: Links, columns: Columns, lanes: Lanes, first: int, last: int) -> None:
     for i in range(first, last):
         edges = range(links.start[i], links.start[i + 1])
@@ -96,7 +95,7 @@ def _forward(links: Links, columns: Columns, lanes: Lanes, first: int, last: int
         store(columns.r, i, spread(ZERO, lanes))
 
 
-@serial
+@inner
 def _backward(links: Links, columns: Columns, lanes: Lanes, first: int, last: int) -> Any:
     product = spread(ZERO, lanes)
     for i in range(last - 1, first - 1, -1):
@@ -164,7 +163,7 @@ def _exchange(links: Links, lanes: Lanes, i: int, here: Any, head: Array, net: A
     return total, work
 
 
-@serial
+@inner
 def _balance(links: Links, lanes: Lanes, arrays: Any, rate: float, first: int, last: int) -> None:
     nodes, storage, head, start, source, net = arrays
     for i in range(first, last):
@@ -184,7 +183,7 @@ def balance(links: Links, lanes: Lanes, arrays: Any, rate: float) -> None:
     _balance(links, lanes, arrays, rate, bounds[-1], len(links.vertical))
 
 
-@serial
+@inner
 def _turn(links: Links, lanes: Lanes, vectors: Any, keep: float, first: int, last: int) -> Any:
     diagonal, z, p, q = vectors
     nothing = product = spread(ZERO, lanes)
@@ -229,7 +228,7 @@ def copy_rows(source: Array, rows: Array, target: Array) -> None:
             target[i, k] = source[rows[i], k]
 
 
-@njit(cache=True)
+@compiled
 def replace(links: Links, lateral: Array, layers: Array, conductance: Array) -> None:
     """Give some layers new horizontal conductances, and their sums at the nodes."""
     sums = np.zeros((len(lateral), len(layers)))

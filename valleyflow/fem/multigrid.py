@@ -50,10 +50,8 @@ class MultigridSolver:
         self._order, self._place = order, np.argsort(order).astype(np.uint32)
         self._levels.append(_level(links, width))
         self._exact = links._replace(neighbour=order[links.neighbour])
-        self._storage, self._single_storage = (
-            network.storage,
-            _single(network.storage[order], width),
-        )
+        self._storage = network.storage
+        self._single_storage = _single(network.storage[order], width)
         # For each level, the matrix that gives its conductances from those of the one before.
         self._galerkin: list[sparse.csr_array] = []
         if network.convertible:

@@ -7,12 +7,9 @@ rest of its equation. The cells above and below follow as far as they are tied t
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from valleyflow.arrays import Floats, Integers
-
-compiled = njit(cache=True, error_model="numpy")
-inner = njit(cache=True, error_model="numpy", _nrt=False)
+from valleyflow.jit import compiled, inner
 
 
 class Trial(NamedTuple):

@@ -13,8 +13,7 @@ from numba import njit
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.fem.assembly import Convertible
-
-compiled = njit(cache=True, error_model="numpy")
+from valleyflow.jit import compiled
 
 
 class Slopes(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from valleyflow.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
-from valleyflow.mesh.planar import cross, simple_parts
+from valleyflow.planar import cross, simple_parts
 
 _MOST_VERTICES = 40
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from valleyflow.arrays import Booleans, Floats, Integers, Objects, first_of_each
-from valleyflow.mesh.planar import regroup, simple_parts
+from valleyflow.planar import regroup, simple_parts
 
 
 class Junctions(NamedTuple):

@@ -15,9 +15,9 @@ import shapely
 from valleyflow.arrays import Floats, Integers
 from valleyflow.errors import RunError
 from valleyflow.mesh.cleaning import Drawing
-from valleyflow.mesh.planar import as_complex, segments_of
 from valleyflow.mesh.tiling import split_into_jobs
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.planar import as_complex, segments_of
 from valleyflow.system import GMSH_LIBRARIES, install_advice
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")

@@ -14,7 +14,8 @@ from scipy import sparse
 
 from valleyflow.arrays import Floats, Integers, Objects, first_of_each
 from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide
-from valleyflow.mesh.planar import (
+from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.planar import (
     along,
     as_lines,
     norm,
@@ -22,7 +23,6 @@ from valleyflow.mesh.planar import (
     segments_of,
     simple_parts,
 )
-from valleyflow.mesh.triangles import TriangleMesh
 
 _ROUNDING = 1e-8
 _PAIRS_AT_ONCE = 20_000

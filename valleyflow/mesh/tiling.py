@@ -9,7 +9,7 @@ import shapely
 from valleyflow.arrays import Floats
 from valleyflow.mesh.cleaning import Drawing, faces_within
 from valleyflow.mesh.linework import LINE, OUTLINE, YIELDING
-from valleyflow.mesh.planar import simple_parts
+from valleyflow.planar import simple_parts
 
 _NODES_IN_A_TILE = 12_000
 _NODES_IN_A_JOB = 45_000

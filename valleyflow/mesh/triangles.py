@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from valleyflow.arrays import Booleans, Floats, Integers, sum_by
-from valleyflow.mesh.planar import angle_between, as_complex, cross, norm
+from valleyflow.planar import angle_between, as_complex, cross, norm
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from valleyflow.arrays import Floats, Integers, first_of_each, next_in_ring, sum_by
-from valleyflow.mesh.planar import cross, norm
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.planar import cross, norm
 
 
 @dataclass(frozen=True)

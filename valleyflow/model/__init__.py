@@ -1,1 +1,1 @@
-"""The one place that wires the parts together: from a case to a model, and on to results."""
+"""The one place that wires the parts together: from a case to a model that is ready to solve."""

@@ -21,7 +21,8 @@ from valleyflow.case.document import value_at
 from valleyflow.case.features import POINT, POLYGON
 from valleyflow.case.files import Files
 from valleyflow.case.maps import NEAREST, PointValue, ZoneValue
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites, Value
 from valleyflow.case.units import LENGTH
 from valleyflow.case.values import Combined, Named, Scope, ValueReader, constant
@@ -55,8 +56,8 @@ class Adjustables:
         self._read = {entry.name: once(partial(self._adjustable, entry)) for entry in self.entries}
         self._given, self._keys = once(self._given_numbers), once(self._changed_keys)
         self._reached: set[str] = set()
-        for name in self._read:
-            scope[name] = Named(f"parameter.{name}", partial(self._value, name))
+        self.named = {n: Named(f"parameter.{n}", partial(self._value, n)) for n in self._read}
+        scope |= self.named
         if self.entries:
             reader.adjust, files.column_factor = self._adjust, self._column_factor
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case import schema
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites, Value
 from valleyflow.case.units import LENGTH, NUMBER, PER_LENGTH, TIME, VELOCITY
 from valleyflow.case.values import Combined, Named, constant

@@ -11,7 +11,7 @@ from valleyflow.boundaries import laws
 from valleyflow.case.features import KINDS, LINE, POINT, POLYGON
 from valleyflow.case.fields import Field, Static, Weighted, derive, product, yearly_pattern
 from valleyflow.case.formula import select
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.units import CONDUCTANCE, FLOW, LENGTH, NUMBER, TIME, VELOCITY
 from valleyflow.errors import InputError
 

@@ -12,7 +12,7 @@ from valleyflow.arrays import Floats
 from valleyflow.boundaries.laws import FixedHead, Law, Reaches, Term
 from valleyflow.case.calendar import ALWAYS, Schedule
 from valleyflow.case.files import Files
-from valleyflow.case.units import LENGTH
+from valleyflow.case.units import FLOW, LENGTH, VOLUME
 from valleyflow.errors import Fault, InputError, gather, gather_all, once, under_key
 from valleyflow.model.adjustables import Adjustable
 from valleyflow.model.aquifer import Aquifer, Layers
@@ -70,10 +70,19 @@ class Model:
         return self.schedule.span if self.schedule else ALWAYS
 
     @property
+    def periods(self) -> int:
+        return self.schedule.periods if self.schedule else 1
+
+    @property
     def components(self) -> list[str]:
         """The names in the budget, in the order of the terms, and last storage."""
         root_zone = [RECHARGE, PUMPING] if self.root_zone else []
         return [*(boundary.name for boundary in self.boundaries), *root_zone, STORAGE]
+
+    @property
+    def volume_unit(self) -> str:
+        """That of the budgets, which in a steady run are rates."""
+        return self.files.units().spell(VOLUME if self.schedule else FLOW)
 
     def stresses(self, start: float, end: float) -> Stresses:
         terms = _held_once({b.name: b.terms(start, end) for b in self.boundaries})
@@ -140,7 +149,8 @@ def require_level(model: Model) -> None:
     fixed = network.part_stores & (not steady)
     if fixed.all():
         return
-    for term in (term for boundary in model.boundaries for term in boundary.terms(*model.span)):
+    span = model.schedule.steady_span if model.schedule and steady else model.span
+    for term in (term for boundary in model.boundaries for term in boundary.terms(*span)):
         if isinstance(term, FixedHead | Law | Reaches):
             acting = term.cells[
                 ~np.isnan(term.head) if isinstance(term, FixedHead) else term.conductance > 0

@@ -15,7 +15,8 @@ from valleyflow.case.calendar import Span, iso
 from valleyflow.case.catalogue import places_of
 from valleyflow.case.features import LINE, Features
 from valleyflow.case.fields import Field, Stepwise, gathered
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import FLOW, NUMBER, PER_LENGTH
 from valleyflow.case.values import Uniform
@@ -141,9 +142,8 @@ def _place(
             raise InputError(f"no land of the root zone is in '{wanted}'. {suggest(wanted, names)}")
     within = land().district == district
     irrigated = within & land().irrigated
-    return bed or land().features.take(
-        np.flatnonzero(irrigated if irrigated.any() else within)
-    ), district
+    fields = np.flatnonzero(irrigated if irrigated.any() else within)
+    return bed or land().features.take(fields), district
 
 
 def _channel(entry: schema.Channel, read: Reach, edges: Floats) -> Channel:

@@ -12,9 +12,10 @@ from typing import Any
 import shapely
 
 from valleyflow.arrays import Objects
-from valleyflow.case.calendar import ALWAYS, Schedule, make_schedule
+from valleyflow.case.calendar import ALWAYS, Schedule, Span, make_schedule
 from valleyflow.case.files import Files
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH, Dimension
 from valleyflow.case.values import Named, Scope, ValueReader
@@ -48,6 +49,14 @@ class Context:
     def parameter(self, given: Any, key: str, rule: Rule, scope: Scope | None = None) -> Parameter:
         return Parameter.read(self.reader, given, key, rule, scope or self.scope)
 
+    def parameter_over(self, span: Span, given: Any, key: str, rule: Rule) -> Parameter:
+        """One whose series, and those of the fields that it names, must cover another span."""
+        reader = ValueReader(self.files, span)
+        reader.adjust = self.reader.adjust
+        scope = reader.base_scope(self.settings.fields)
+        scope |= self.adjustables.named
+        return Parameter.read(reader, given, key, rule, scope)
+
     def named(
         self, name: str, given: Any, key: str, dimension: Dimension | None, scope: Scope
     ) -> Named:
@@ -74,13 +83,9 @@ class Context:
 
     def _schedule(self) -> Schedule | None:
         time = self.settings.time
-        if time is None:
-            return None
-        return make_schedule(
-            time.start, time.end, time.period, time.steps, time.multiplier, self.files.units()
-        )
+        return None if time is None else make_schedule(time, self.files.units())
 
-    def _span(self) -> tuple[float, float]:
+    def _span(self) -> Span:
         try:
             schedule = self.schedule()
         except InputError:

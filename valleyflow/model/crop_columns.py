@@ -8,7 +8,7 @@ import pandas as pd
 from valleyflow.arrays import Integers
 from valleyflow.case.catalogue import Choice, Number, look_up, read_columns, require
 from valleyflow.case.files import Files
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.tables import Table
 from valleyflow.case.text import MONTH_NUMBERS, canonical
 from valleyflow.case.units import DAY, LENGTH, NUMBER, VELOCITY

@@ -62,10 +62,8 @@ class CropTables:
         crops, soils = self.crops().columns, self.soils().columns
         known = {k: v[crop] for k, v in crops.items()} | {k: v[soil] for k, v in soils.items()}
         ponded = (known["kind"] == PONDED) & ~np.isnan(known["ponded_ksat"])
-        start, half_full = (
-            known["initial_water_content"],
-            (known["wilting_point"] + known["field_capacity"]) / 2,
-        )
+        start = known["initial_water_content"]
+        half_full = (known["wilting_point"] + known["field_capacity"]) / 2
         known |= {
             "crop": crop,
             "weather": weather,

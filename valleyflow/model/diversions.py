@@ -12,7 +12,7 @@ from valleyflow.case import schema
 from valleyflow.case.catalogue import look_up
 from valleyflow.case.features import POINT, Features
 from valleyflow.case.fields import Field, gathered
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import FLOW
 from valleyflow.errors import Fault, InputError, gather_all, under_key

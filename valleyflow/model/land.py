@@ -12,7 +12,7 @@ from valleyflow.case import schema
 from valleyflow.case.catalogue import Choice, Number, look_up, places_of, require
 from valleyflow.case.features import POLYGON, Features
 from valleyflow.case.files import Files
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import NUMBER

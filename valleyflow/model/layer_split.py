@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import InputError, gather_all, under_key

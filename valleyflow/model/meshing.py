@@ -24,7 +24,7 @@ from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.version import FORMAT, VERSION
 
 MESH_FILE, MESH_REPORT = "mesh.msh", "mesh.json"
-MOST_NODES = 20_000_000
+MOST_NODES = 5_000_000
 _POOR_ANGLE, _NEAR_ENOUGH = 10, 0.03
 
 
@@ -161,10 +161,8 @@ def _estimate(
     """The nodes, from the areas and from the bands of growing size round lines and points."""
     nodes = np.float64(domain.area) / NODE_AREA / size / size
     for refinement in refinements:
-        inside, fine = (
-            shapely.clip_by_rect(refinement.geometry, *domain.bounds),
-            min(refinement.size, size),
-        )
+        inside = shapely.clip_by_rect(refinement.geometry, *domain.bounds)
+        fine = min(refinement.size, size)
         points = shapely.get_num_coordinates(inside[shapely.get_dimensions(inside) == 0]).sum()
         near = shapely.area(inside).sum() / fine / fine
         near += shapely.length(inside).sum() * 2 / growth * (1 / fine - 1 / size)

@@ -17,13 +17,13 @@ from valleyflow.case.catalogue import require
 from valleyflow.case.features import LINE, POLYGON, Features
 from valleyflow.case.fields import Field, Static, Stepwise, gathered, product, yearly_pattern
 from valleyflow.case.maps import Smooth
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
-from valleyflow.case.units import NUMBER, VELOCITY, YEAR, Dimension
-from valleyflow.case.values import ValueReader
+from valleyflow.case.units import AREA, NUMBER, VELOCITY, YEAR, Dimension
 from valleyflow.errors import InputError, gather_all, under_key
-from valleyflow.mesh.planar import grid_within, only
 from valleyflow.model.context import Context
+from valleyflow.planar import grid_within, only
 
 _SAMPLES = 400
 _NUMBERS = ("factor", "et_coefficient", "et_exponent")
@@ -60,12 +60,12 @@ def as_flux(context: Context, entry: schema.MountainFront) -> schema.Flux:
         return parameter.fixed_at(Sites.of(features))
 
     if features.dimension == LINE:
-        fronts, area, mean_rain = features, fixed("area", Dimension(2)), rain.at(Sites.of(features))
+        fronts, area, mean_rain = features, fixed("area", AREA), rain.at(Sites.of(features))
     else:
         with under_key(f"{key}.geometry"):
             fronts, watersheds = _fronts(context, features)
         area = shapely.area(watersheds) * context.files.scale() ** 2
-        area = area if entry.area is None else fixed("area", Dimension(2))
+        area = area if entry.area is None else fixed("area", AREA)
         mean_rain = _mean_over(rain, features, watersheds)
     depth = _yield(context, mean_rain, rain, *gather_all(*(partial(fixed, n) for n in _NUMBERS)))
     total = _ByFeature(product(depth, Static(area), yearly_pattern(entry.monthly_shares)))
@@ -79,11 +79,8 @@ def _rain(context: Context, entry: schema.MountainFront, key: str) -> Parameter:
     if span != ALWAYS:
         first, *_, last = water_year_edges(*span, context.settings.water_year_start)
         span = first, last
-    reader = ValueReader(context.files, span)
-    scope = reader.base_scope(context.settings.fields)
-    return Parameter.read(
-        reader, entry.precipitation, f"{key}.precipitation", Rule(VELOCITY, least=0), scope
-    )
+    rule = Rule(VELOCITY, least=0)
+    return context.parameter_over(span, entry.precipitation, f"{key}.precipitation", rule)
 
 
 def _fronts(context: Context, features: Features) -> tuple[Features, Objects]:
@@ -100,9 +97,8 @@ def _fronts(context: Context, features: Features) -> tuple[Features, Objects]:
     near = shapely.intersection(domain.boundary, shapely.buffer(watersheds, reach))
     near = shapely.line_merge(only(near, LINE))
     trimmed = shapely.difference(near, shapely.buffer(shapely.boundary(near), reach))
-    return replace(
-        features, geometry=np.where(shapely.is_empty(trimmed), near, trimmed)
-    ), watersheds
+    fronts = np.where(shapely.is_empty(trimmed), near, trimmed)
+    return replace(features, geometry=fronts), watersheds
 
 
 def _mean_over(rain: Parameter, features: Features, watersheds: Objects) -> Field:

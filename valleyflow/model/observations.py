@@ -11,8 +11,9 @@ from valleyflow.arrays import Floats
 from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, places_of
 from valleyflow.case.features import Features
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
 from valleyflow.case.records import column_in
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.tables import Table
 from valleyflow.case.units import LENGTH, NUMBER

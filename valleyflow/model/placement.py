@@ -11,8 +11,8 @@ from valleyflow.arrays import Floats, Integers, Objects, sum_by
 from valleyflow.case.features import KINDS, LINE, POINT, POLYGON, Features
 from valleyflow.case.sites import Sites
 from valleyflow.errors import InputError, listing
-from valleyflow.mesh.planar import only, regroup, simple_parts
 from valleyflow.model.context import Context
+from valleyflow.planar import only, regroup, simple_parts
 
 MEASURES = (shapely.get_num_coordinates, shapely.length, shapely.area)
 
@@ -101,10 +101,8 @@ def _report_outside(context: Context, features: Features, inside: Floats, label:
     dimension, name = features.dimension, features.table.name
     whole = MEASURES[dimension](features.geometry)
     if not inside.any():
-        (x, y), (west, south, east, north) = (
-            Sites.of(features).points[0],
-            shapely.bounds(context.domain()),
-        )
+        x, y = Sites.of(features).points[0]
+        west, south, east, north = shapely.bounds(context.domain())
         raise InputError(
             f"all the {KINDS[dimension]} of {name} lie outside the domain: the first is at "
             f"x = {x:.0f}, y = {y:.0f}, and the domain spans x = {west:.0f} to {east:.0f}, "

@@ -10,13 +10,13 @@ from valleyflow.arrays import Floats, Integers, Objects, expand
 from valleyflow.case import schema
 from valleyflow.case.calendar import instants, iso
 from valleyflow.case.features import LINE, POINT, POLYGON, Features
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import NUMBER, TIME
 from valleyflow.errors import InputError, gather_all, listing, suggest, under_key
-from valleyflow.mesh.planar import simple_parts
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.placement import MEASURES, whole_domain
+from valleyflow.planar import simple_parts
 from valleyflow.postproc.ledger import PUMPING
 
 

@@ -11,7 +11,7 @@ from valleyflow.boundaries.laws import Flux, Term
 from valleyflow.case.calendar import ALWAYS
 from valleyflow.case.catalogue import look_up, require
 from valleyflow.case.fields import Field
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import NUMBER
 from valleyflow.errors import gather_all, under_key
@@ -205,9 +205,8 @@ def _named_wells(layers: Layers, surface: Surface) -> tuple[Term, sparse.csr_arr
     if surface.settings.wells is None:
         if surface.land().features.table.has("well"):
             surface.files.warn(f"{key} is not given, so the land's column 'well' is not used.")
-        return Term(np.empty(0, int), region=np.empty(0, int)), sparse.csr_array(
-            (0, len(parcels.area))
-        )
+        none = np.empty(0, int)
+        return Term(none, region=none), sparse.csr_array((0, len(parcels.area)))
     wells, names = read_wells(layers.context, surface.settings.wells, key)
     with under_key(key):
         table = surface.land().features.table

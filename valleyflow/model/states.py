@@ -15,7 +15,7 @@ from valleyflow.case.files import Files
 from valleyflow.errors import InputError, under_key
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.results import STATE
+from valleyflow.postproc.store.layout import STATE
 from valleyflow.version import FORMAT
 
 _KEY = "time.start_from"
@@ -97,16 +97,12 @@ def read_state(files: Files, start: float) -> State | None:
                 arrays = dict(file)
             if arrays["format"] > FORMAT:
                 raise InputError(f"{name} is of format {arrays['format']}. Upgrade valleyflow.")
-            crs, frame = (
-                parse_crs(str(arrays["crs"])) if str(arrays["crs"]) else None,
-                files.frame(),
-            )
+            crs = parse_crs(str(arrays["crs"])) if str(arrays["crs"]) else None
+            frame = files.frame()
             factor = 1 if crs else arrays["crs_unit"] / frame.metres
             nodes, points = (frame.bring(arrays[key], crs) * factor for key in ("nodes", "points"))
-            mesh, head = (
-                TriangleMesh(nodes, arrays["triangles"]),
-                arrays["head"] / files.units().metres,
-            )
+            mesh = TriangleMesh(nodes, arrays["triangles"])
+            head = arrays["head"] / files.units().metres
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
             raise InputError(f"{name} is damaged. Run that case again.") from None
     if np.isfinite(arrays["end"]) and arrays["end"] != start:

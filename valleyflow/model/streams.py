@@ -16,8 +16,8 @@ from valleyflow.boundaries import routing
 from valleyflow.boundaries.laws import Reaches
 from valleyflow.case.catalogue import look_up, places_of
 from valleyflow.case.fields import Field
-from valleyflow.case.parameters import Rule
 from valleyflow.case.records import read_rating
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import FLOW
 from valleyflow.errors import Fault, InputError, gather_all, listing, under_key
@@ -122,10 +122,8 @@ def build_streams(surface: Surface, streams: list[Boundary]) -> StreamNetwork:
         (every, np.full(len(every), np.inf)),
     ]
     line, below, branch, of_kind = _chain(lines, places, joins, fed)
-    (rating, friction), (of_reach, rows, curves) = (
-        np.zeros((2, len(line))),
-        _ratings(context, lines),
-    )
+    rating, friction = np.zeros((2, len(line)))
+    of_reach, rows, curves = _ratings(context, lines)
     rating[of_kind[REACH]], friction[of_kind[REACH]] = of_reach + 1, _friction(context, lines)
     stations = routing.Stations(below, branch, rating.astype(np.intp) - 1, rows, curves)
     runoff = _runoff(surface, lines, of_kind[REACH], len(line))

@@ -13,7 +13,8 @@ from valleyflow.arrays import Floats, Integers, Objects, distinct
 from valleyflow.case import schema
 from valleyflow.case.calendar import Span, month_starts, water_year
 from valleyflow.case.fields import Field, Static, common_record, product
-from valleyflow.case.parameters import Parameter, Rule
+from valleyflow.case.parameters import Parameter
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY
 from valleyflow.case.values import zones_of
@@ -191,10 +192,8 @@ class Surface:
 
     def _alike(self, keys: dict[str, Rule]) -> tuple[Sites, Integers]:
         """One site for each distinct set of some values, and the site that each parcel is like."""
-        sites, parameters = (
-            self.parcels().sites,
-            [p for k, p in self._parameters().items() if k in keys],
-        )
+        sites = self.parcels().sites
+        parameters = [p for k, p in self._parameters().items() if k in keys]
         fields = gather_all(*(partial(sites.sample, parameter.value) for parameter in parameters))
         signature = [np.zeros(len(sites)), *(array for f in fields for array in f.signature())]
         _, first, like = distinct(*np.broadcast_arrays(*signature))

@@ -19,10 +19,10 @@ from valleyflow.case import schema
 from valleyflow.case.calendar import instants
 from valleyflow.case.catalogue import Number, look_up, places_of, require
 from valleyflow.case.features import POLYGON
-from valleyflow.case.parameters import Rule
 from valleyflow.case.records import column_in
+from valleyflow.case.rules import Rule
 from valleyflow.case.tables import Table
-from valleyflow.case.units import FLOW, LENGTH, NUMBER, Dimension
+from valleyflow.case.units import FLOW, LENGTH, NUMBER, VOLUME, Dimension
 from valleyflow.errors import InputError, gather_all, listing, under_key
 from valleyflow.model.boundaries import Boundary
 from valleyflow.model.context import Context
@@ -31,7 +31,7 @@ from valleyflow.model.observations import Observations
 from valleyflow.model.placement import place
 
 CALIBRATION, LATER, HELD_OUT = "calibration", "validation period", "held out"
-_DIMENSIONS = {"head": LENGTH, "gauge": FLOW, "flow": FLOW, "storage": Dimension(3)}
+_DIMENSIONS = {"head": LENGTH, "gauge": FLOW, "flow": FLOW, "storage": VOLUME}
 _WEIGHT = Number(Rule(NUMBER, least=0), 1.0)
 
 
@@ -63,6 +63,8 @@ def read_targets(
         return None
     reader = _Reader(context, boundaries, wells, gauges)
     tables = gather_all(*(partial(reader.read, n, entry) for n, entry in enumerate(entries, 1)))
+    if not (tables := [table for table in tables if len(table)]):
+        return None
     table = pd.concat(tables, ignore_index=True)
     with under_key("calibration.hold_out"):
         names = np.array(context.settings.calibration.hold_out, object)
@@ -96,8 +98,7 @@ class _Reader:
             if (entry.file is None) != (entry.type in ("head", "gauge")):
                 raise InputError(
                     "needs a file for flow and storage, and none for head and gauge, which "
-                    "come from "
-                    "[observations]. Correct it."
+                    "come from [observations]. Correct it."
                 )
             table, (first, last) = readers[entry.type](entry), self.context.reader.span
             if self.context.schedule():
@@ -105,7 +106,8 @@ class _Reader:
             table = table.dropna(subset="measured").assign(kind=entry.type)
             table = self._sorted_into_sets(table.reindex(columns=table.columns.union(["x", "y"])))
             if table.empty:
-                raise InputError("has no measurement within the run. Remove it, or extend the run.")
+                self.context.files.warn(f"target.{number} has no measurement within the run.")
+                return table
             return self._weighted(entry, table)
 
     def _sorted_into_sets(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -215,7 +217,7 @@ class _Reader:
         self.zones.append(sparse.csr_array((shares, places), (len(names), len(whole))))
         if len(outside := np.setdiff1d(zone, places[0])):
             raise InputError(f"{listing(names[outside])} lies outside the domain. Remove its rows.")
-        rows = self._measured(table, "change", Dimension(3))
+        rows = self._measured(table, "change", VOLUME)
         if not table.has("start"):
             rows["start"] = context.reader.span[0]
         centres = shapely.centroid(zones.geometry[np.unique(code, return_index=True)[1]])
@@ -231,10 +233,8 @@ class _Reader:
             start = table.times("start") if table.has("start") else end
             if table.has("start"):
                 require(table, start < end, "does not start before it ends. Correct its dates.")
-        values, weight = (
-            column_in(units, table, column, dimension),
-            _WEIGHT.read(table, "weight", units),
-        )
+        values = column_in(units, table, column, dimension)
+        weight = _WEIGHT.read(table, "weight", units)
         return pd.DataFrame({"start": start, "end": end, "measured": values, "weight": weight})
 
 

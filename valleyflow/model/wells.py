@@ -8,7 +8,7 @@ from valleyflow.arrays import Floats, Integers
 from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, distinct_names, read_columns, require
 from valleyflow.case.features import POINT, Features
-from valleyflow.case.parameters import Rule
+from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import under_key

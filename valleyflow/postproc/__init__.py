@@ -1,1 +1,1 @@
-"""The results store, budgets and views."""
+"""From solved flows to budgets and pathlines, and on to files, pages and the 3D view."""

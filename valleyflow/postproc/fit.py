@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, Integers
 
 
 def residuals(
@@ -20,10 +20,16 @@ def residuals(
     if len(times) > 1:
         table = table[table["time"].between(times[0], times[-1])]
     well = pd.Index(names).get_indexer(table["name"])
-    place = np.interp(table["time"], times, np.arange(len(times)))
-    before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
-    value = heads[before, well] + (place - before) * (heads[after, well] - heads[before, well])
+    value = at_times(times, heads, well, table["time"].to_numpy())
     return table.assign(simulated=value, residual=value - table["head"])
+
+
+def at_times(times: Floats, values: Floats, column: Integers, when: Floats) -> Floats:
+    """Each `column` of the values, which have a row for each time, interpolated to its `when`."""
+    place = np.interp(when, times, np.arange(len(times)))
+    before, after = np.floor(place).astype(int), np.ceil(place).astype(int)
+    first, second = values[before, column], values[after, column]
+    return first + (place - before) * (second - first)
 
 
 def statistics(table: pd.DataFrame) -> dict[str, float]:

@@ -9,8 +9,10 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
+from valleyflow.jit import compiled, parallel
+from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.flow_field import ElementFlows
 
 MOVING, SIDE, TOP, SINK, STALLED, CIRCLING = range(6)
@@ -28,7 +30,6 @@ PARTICLE = np.dtype(
         ("face", "i8"),
     ]
 )
-compiled = njit(cache=True, error_model="numpy")
 
 
 class Flow(NamedTuple):
@@ -40,6 +41,12 @@ class Flow(NamedTuple):
     volume: np.ndarray
     sinks: np.ndarray
     stops: np.ndarray
+
+
+def plan_position(particles: np.ndarray, mesh: TriangleMesh) -> np.ndarray:
+    """The x and y of each particle."""
+    corners = mesh.nodes[mesh.triangles[particles["element"]]]
+    return np.einsum("pc,pcx->px", particles["place"][:, :3], corners)
 
 
 def flow_for(flows: ElementFlows, volume: np.ndarray, sign: int, weak_sink_share: float) -> Flow:
@@ -76,10 +83,8 @@ def _cross_element(particle: Any, flow: Flow, until: float) -> None:
     volume = flow.volume[element, layer]
     outward = flow.outward[element, :, layer]
     spreading = (outward[0] + outward[1] + outward[2]) / (2 * volume)
-    above, below = (
-        flow.downward[element, layer] / volume,
-        flow.downward[element, layer + 1] / volume,
-    )
+    above = flow.downward[element, layer] / volume
+    below = flow.downward[element, layer + 1] / volume
     sinking = above + place[3] * (below - above)
     time, face = until - particle.time, -1
     for k in range(5):
@@ -142,7 +147,7 @@ def _track(particle: Any, flow: Flow, until: float, path: np.ndarray) -> int:
     return MOST_CROSSINGS
 
 
-@njit(cache=True, parallel=True)
+@parallel
 def _track_all(particles: Any, flow: Flow, until: float, path: Any, start: Any, moves: Any) -> None:
     for index in prange(len(particles)):
         # Neighbours cost alike, so each thread takes from all over the list.

@@ -100,10 +100,8 @@ class ZoneBudget:
     def _across_borders(
         self, placed: Sequence[Placed], flows: ElementFlows, release: Floats, downward: Floats
     ) -> Floats:
-        layer, areal = (
-            np.arange(self.layers),
-            release - np.diff(downward, axis=1, prepend=0, append=0),
-        )
+        layer = np.arange(self.layers)
+        areal = release - np.diff(downward, axis=1, prepend=0, append=0)
         (element, polygon), (edge, edge_polygon) = self._of_area.coords, self._of_edge.coords
         gains = (self.recovery.to_elements[self.inner] @ areal)[element] * self._of_area.data[
             :, None
@@ -140,9 +138,7 @@ class ZoneBudget:
 def _spread_over_triangle() -> Floats:
     """The barycentric centres of equal small triangles that fill a triangle."""
     i, j = np.nonzero(np.add.outer(*[np.arange(_FINENESS)] * 2) < _FINENESS)
-    upright, hanging = (
-        np.column_stack([i, j]) + 1 / 3,
-        np.column_stack([i, j])[i + j < _FINENESS - 1] + 2 / 3,
-    )
+    upright = np.column_stack([i, j]) + 1 / 3
+    hanging = np.column_stack([i, j])[i + j < _FINENESS - 1] + 2 / 3
     points = np.vstack([upright, hanging]) / _FINENESS
     return np.column_stack([points, 1 - points.sum(axis=1)])

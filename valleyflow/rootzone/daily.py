@@ -9,9 +9,10 @@ docs/root-zone.md gives the equations.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
 from valleyflow.arrays import Floats, Integers
+from valleyflow.jit import compiled, parallel
 from valleyflow.rootzone.records import CROP, PONDED, STATE, Balance, Weather
 from valleyflow.rootzone.soil import (
     Soil,
@@ -22,8 +23,6 @@ from valleyflow.rootzone.soil import (
     route,
     soil_of,
 )
-
-compiled = njit(cache=True, error_model="numpy")
 
 
 class Flows(NamedTuple):
@@ -143,7 +142,7 @@ def _one_day(
     )
 
 
-@njit(cache=True, parallel=True, nogil=True)
+@parallel
 def _simulate(
     columns: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:

@@ -53,10 +53,8 @@ class LandUnits:
 
         The land given up on each ground is pooled, and shared among the units that grow there.
         """
-        gained, lost = (
-            np.maximum(self.area - before.area, 0),
-            np.maximum(before.area - self.area, 0),
-        )
+        gained = np.maximum(self.area - before.area, 0)
+        lost = np.maximum(before.area - self.area, 0)
         pool, water = (sum_by(self.ground, of, 0)[self.ground] for of in (lost, lost * depth))
         brought = np.divide(water, pool, out=depth.copy(), where=pool > 0)
         newcomers = np.divide(gained, self.area, out=np.zeros_like(gained), where=gained > 0)

@@ -3,9 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
-from numba import njit
+from valleyflow.jit import compiled
 
-compiled = njit(cache=True, error_model="numpy")
 _TOLERANCE = 1e-10
 
 

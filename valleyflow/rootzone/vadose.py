@@ -9,9 +9,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
 from valleyflow.arrays import Floats
+from valleyflow.jit import parallel
 
 _LONGEST_STEP = 2.0
 
@@ -34,7 +35,7 @@ class Vadose(NamedTuple):
         return recharge
 
 
-@njit(cache=True, parallel=True, error_model="numpy")
+@parallel
 def _drain(
     full: Floats,
     ksat: Floats,

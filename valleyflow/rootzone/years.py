@@ -184,7 +184,7 @@ class RootZone:
         depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
         if not self.by_day:
             return monthly.initial_state(self.columns, depth)
-        from valleyflow.rootzone import daily
+        from valleyflow.rootzone import daily  # It loads Numba.
 
         return daily.initial_state(self.columns, depth)
 
@@ -195,11 +195,9 @@ class RootZone:
         balance = daily.simulate(
             self.columns, forcing.calendar, state, forcing.weather, forcing.group
         )
-        land, lengths, seconds = (
-            forcing.land,
-            np.diff(forcing.edges),
-            forcing.seconds(*forcing.span),
-        )
+        land = forcing.land
+        lengths = np.diff(forcing.edges)
+        seconds = forcing.seconds(*forcing.span)
         applied, supply = balance[land.column, :, APPLIED], seconds @ forcing.supply
         met, surplus = land.met_share(np.einsum("ug,g->u", applied, seconds / lengths), supply)
         unused = forcing.supply * lengths[:, None] * (surplus / np.where(supply > 0, supply, 1))

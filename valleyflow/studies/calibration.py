@@ -9,9 +9,9 @@ import pandas as pd
 
 from valleyflow.arrays import Floats
 from valleyflow.errors import Fault, InputError, listing
-from valleyflow.model.following import target_table
 from valleyflow.model.targets import CALIBRATION
-from valleyflow.postproc.study import PAGE, Study
+from valleyflow.postproc.store.study import PAGE, Study
+from valleyflow.runs.following import target_table
 from valleyflow.studies import fitting
 from valleyflow.studies.runner import Runner
 from valleyflow.studies.space import Space
@@ -19,8 +19,7 @@ from valleyflow.studies.space import Space
 _WARNINGS = {
     "unseen": "The data cannot see {}. Fix such parameters, or add targets that depend on them.",
     "confounded": "The data see {} only in combination with others. See correlations.csv.",
-    "at bound": "The fit has pushed {} to a bound, where intervals do not hold. Look for "
-    "the cause.",
+    "at bound": "The fit has pushed {} to a bound, where intervals do not hold. Find out why.",
 }
 
 
@@ -132,6 +131,6 @@ def _warn(runner: Runner, space: Space, found: fitting.Fit, spread: fitting.Unce
 
 def _write_page(runner: Runner, stage: Path, study: Study) -> None:
     if runner.model.files.settings.report:
-        from valleyflow.postproc.study_pages import write_calibration  # It loads Matplotlib.
+        from valleyflow.postproc.pages.study_pages import write_calibration  # It loads Matplotlib.
 
         write_calibration(stage / PAGE, study, runner.model.meshed.mesh, runner.model.files.frame())

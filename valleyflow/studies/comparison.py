@@ -14,8 +14,8 @@ from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import Fault, InputError, gather_all
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.study import PAGE, Study
-from valleyflow.postproc.ugrid import HeadsFile
+from valleyflow.postproc.store.study import PAGE, Study
+from valleyflow.postproc.store.ugrid import HeadsFile
 from valleyflow.studies.member import LABELS, Outcome
 from valleyflow.studies.runner import Document, Runner
 
@@ -160,6 +160,6 @@ def _write_maps(runner: Runner, changes: Mapping[str, Floats], stage: Path, stud
     finally:
         maps.close()
     if files.settings.report:
-        from valleyflow.postproc.study_pages import write_comparison  # It loads Matplotlib.
+        from valleyflow.postproc.pages.study_pages import write_comparison  # It loads Matplotlib.
 
         write_comparison(stage / PAGE, study, mesh, files.frame(), changes)

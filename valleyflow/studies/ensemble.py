@@ -10,8 +10,8 @@ from scipy import stats
 from valleyflow.arrays import Floats
 from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import Fault, InputError, RunError
-from valleyflow.postproc.spreadsheet import read_result_table
-from valleyflow.postproc.study import PAGE, Study
+from valleyflow.postproc.store.spreadsheet import read_result_table
+from valleyflow.postproc.store.study import PAGE, Study
 from valleyflow.studies.comparison import beside, by_kind
 from valleyflow.studies.runner import Runner
 from valleyflow.studies.space import Space
@@ -99,6 +99,6 @@ def _from_fit(space: Space, uniform: Floats, folder: Path) -> Floats:
 
 def _write_page(runner: Runner, stage: Path, study: Study) -> None:
     if runner.model.files.settings.report:
-        from valleyflow.postproc.study_pages import write_ensemble  # It loads Matplotlib.
+        from valleyflow.postproc.pages.study_pages import write_ensemble  # It loads Matplotlib.
 
         write_ensemble(stage / PAGE, study)

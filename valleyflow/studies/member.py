@@ -14,13 +14,12 @@ import pandas as pd
 from valleyflow.arrays import Floats
 from valleyflow.case.memory import Memory
 from valleyflow.errors import InputError, RunError
-from valleyflow.model.boundary_types import River, Stream
 from valleyflow.model.build import Model, build_model, require_level
-from valleyflow.model.flows import SolvedStep
-from valleyflow.model.following import Follower
-from valleyflow.model.run import read_case
-from valleyflow.model.simulation import Period, Simulation
-from valleyflow.model.waters import Water
+from valleyflow.runs.flows import SolvedStep
+from valleyflow.runs.following import Follower
+from valleyflow.runs.run import read_case
+from valleyflow.runs.simulation import Period, Simulation
+from valleyflow.runs.waters import waters_of
 from valleyflow.studies.workplace import Workplace
 
 LABELS = ["kind", "boundary", "name"]
@@ -84,10 +83,9 @@ def run_member(workplace: Workplace, document: Mapping[str, Any], with_map: bool
 
 def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
     simulation, probe = Simulation(model), _Probe(model)
-    follower = model.targets and Follower(model, model.targets)
+    follower = model.targets and Follower(model)
     simulation.watchers += [probe.add, *([follower.add] if follower else [])]
-    if model.schedule:
-        simulation.begin()
+    simulation.begin()
     rows = [probe.close(period) for period in simulation]
     arrays = {
         "edges": model.schedule.edges if model.schedule else np.array(model.span),
@@ -106,16 +104,15 @@ def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
 class _Probe:
     def __init__(self, model: Model) -> None:
         self.model, self._streams = model, None
-        wet = (n for n, b in enumerate(model.boundaries) if isinstance(b.kind, River | Stream))
-        self._waters = {number: Water(model, model.boundaries[number]) for number in wet}
+        self._waters = waters_of(model)
         if model.streams:
-            from valleyflow.model.stream_budgets import StreamBudget  # It loads Numba.
+            from valleyflow.runs.stream_budgets import StreamBudget  # It loads Numba.
 
             self._streams = StreamBudget(model.streams)
 
     def add(self, step: SolvedStep) -> None:
-        for number, water in self._waters.items():
-            water.add(step, step.flows_of(number))
+        for water in self._waters:
+            water.add(step)
         if self._streams:
             self._streams.add(step)
 
@@ -126,7 +123,7 @@ class _Probe:
         if wells := self.model.observations:
             heads = wells.weights @ period.head.ravel()
             row |= {("head", "", name): head for name, head in zip(wells.names, heads, strict=True)}
-        for water in self._waters.values():
+        for water in self._waters:
             reaches = water.close_period()[1]
             row |= {("reach", water.boundary.name, name): lost - won for name, lost, won in reaches}
         if self._streams:

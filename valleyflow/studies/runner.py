@@ -13,10 +13,10 @@ import pandas as pd
 
 from valleyflow.case.memory import fingerprint
 from valleyflow.errors import InputError, RunError
-from valleyflow.model import run as jobs
-from valleyflow.postproc.folder import PRIVATE, locked, spare, staging, write_report
-from valleyflow.postproc.spreadsheet import write_table
-from valleyflow.postproc.study import PAGE, REPORT, Study
+from valleyflow.postproc.store.folder import PRIVATE, locked, spare, staging, write_report
+from valleyflow.postproc.store.spreadsheet import write_table
+from valleyflow.postproc.store.study import PAGE, REPORT, Study
+from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
 from valleyflow.studies.member import Outcome
 from valleyflow.studies.workplace import Workplace, digest_of, named_files

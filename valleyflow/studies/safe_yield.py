@@ -11,7 +11,7 @@ from valleyflow.case.calendar import instants
 from valleyflow.case.scenarios import multiplied
 from valleyflow.errors import Fault, InputError
 from valleyflow.model.build import Model
-from valleyflow.postproc.study import Study
+from valleyflow.postproc.store.study import Study
 from valleyflow.studies.runner import Runner
 
 _LARGEST, _PRECISION = 64.0, 1e-3

@@ -10,7 +10,7 @@ from typing import Any
 
 from valleyflow.case.files import Files, parts_of
 from valleyflow.case.memory import Memory
-from valleyflow.postproc.results import STATE
+from valleyflow.postproc.store.layout import STATE
 
 _MESH = "mesh"
 
@@ -29,7 +29,9 @@ class Workplace:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def packed(self, named: dict[str, Path]) -> "Workplace":
-        contents = {f"{_MESH}/{path.name}": path.read_bytes() for path in self.meshes.iterdir()}
+        contents = {
+            f"{_MESH}/{path.name}": path.read_bytes() for path in self.meshes.glob("mesh.*")
+        }
         aliases = {}
         for number, (name, path) in enumerate(named.items()):
             aliases[name] = f"{number}/{path.name}"

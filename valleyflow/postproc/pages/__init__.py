@@ -1,0 +1,1 @@
+"""Flat pictures and HTML reports, by Matplotlib."""

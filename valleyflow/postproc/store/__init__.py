@@ -1,0 +1,1 @@
+"""Result files: writing them safely, and reading them back."""

@@ -1,0 +1,32 @@
+"""The names of the files that a run writes."""
+
+HEADS, STAGES, STATE, PAGE = "heads.nc", "stages.nc", "state.npz", "report.html"
+BOUNDARIES, ZONES = "boundaries.geojson", "zones.geojson"
+CONTRIBUTING_AREAS = "contributing_areas.geojson"
+
+# Each table by its stem, with what a case must have to give it.
+TABLES = {
+    "budget": "",
+    "budget_by_year": "[time]",
+    "hydrographs": "",
+    "residuals": "observations.heads",
+    "thresholds": "a threshold for an observation well",
+    "targets": "a [[target]] or a [[parameter]]",
+    "zone_budget": "[[zones]]",
+    "zone_budget_by_year": "[[zones]] and [time]",
+    "reach_budget": "a river, wadi or stream",
+    "reach_budget_by_year": "a river, wadi or stream, and [time]",
+    "streamflow": "a stream",
+    "diversion_budget": "a [[diversion]]",
+    "gauge_flows": "observations.gauges",
+    "shortfalls": "a convertible layer",
+    "rootzone_budget": "[rootzone]",
+    "channel_budget": "a [[channel]]",
+    "endpoints": "[[particles]]",
+    "pathlines": "[[particles]]",
+    "sources": "[[sources]]",
+}
+FILES = (
+    *(HEADS, STAGES, STATE, PAGE, BOUNDARIES, ZONES, CONTRIBUTING_AREAS),
+    *(f"{stem}.csv" for stem in TABLES),
+)

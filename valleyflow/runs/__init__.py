@@ -1,0 +1,1 @@
+"""Marching a model through time, and recording what it finds."""
