@@ -84,13 +84,15 @@ def test_watershed_far_from_the_basin(year):
 def test_fifty_thousand_people_use_15190_acre_feet(year):
     towns = year.shapes(
         [shapely.box(0, 0, 300, 300), shapely.box(500, 0, 900, 300)],
-        people=[50_000, 99],
+        people=[50_000, None],
         af=[None, 2000],
     )
     volume = {"column": "af", "unit": "acre-ft/year"}
     year.add("towns", "urban", geometry=towns, population={"column": "people"}, pumping=volume)
     pumped = -net(year.run(), "towns") / ACRE_FOOT
     assert pumped.sum() == pytest.approx(15_190 + 2000, abs=5)
+    with pytest.raises(InputError, match="pumping: is blank for a town that has no population"):
+        year.run({"boundary.towns.pumping": {"column": "people"}})
     assert pumped[10] / pumped.sum() == pytest.approx(0.153)
 
 

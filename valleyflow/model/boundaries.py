@@ -87,7 +87,9 @@ def total_flow(context: Context, entry: schema.AnyBoundary) -> Field | None:
         with under_key(f"boundary.{entry.name}.geometry"):
             inside = pieces_within(context, features, [], f"boundary.{entry.name}")[1]
         sites = Sites.of(features).take(inside)
-    kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
+    kind = TYPES[entry.type](
+        entry, features.dimension if features else POLYGON, context.reader.span
+    )
     parameters, ones = _parameters(context, kind, context.scope), np.ones(len(sites))
     values = gather({name: partial(p.at, sites) for name, p in parameters.items()})
     return kind.prepare(values, Static(ones), ones)["flow"]
@@ -133,7 +135,9 @@ def _place(layers: Layers, entry: schema.AnyBoundary) -> Boundary:
         partial(listed_layers, layers, entry, key),
         lambda: [_features(context, other) for other in _excluded(context, entry)],
     )
-    kind = TYPES[entry.type](entry, features.dimension if features else POLYGON)
+    kind = TYPES[entry.type](
+        entry, features.dimension if features else POLYGON, context.reader.span
+    )
     parameters = gather_all(
         *(partial(_parameters, context, kind, layers.layers[index].scope) for index in indices)
     )

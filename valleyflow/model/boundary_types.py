@@ -8,12 +8,13 @@ import numpy as np
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.boundaries import laws
+from valleyflow.case.calendar import Span
 from valleyflow.case.features import KINDS, LINE, POINT, POLYGON
 from valleyflow.case.fields import Field, Static, Weighted, derive, product, yearly_pattern
 from valleyflow.case.formula import select
 from valleyflow.case.rules import Rule
 from valleyflow.case.units import CONDUCTANCE, FLOW, LENGTH, NUMBER, TIME, VELOCITY
-from valleyflow.errors import InputError
+from valleyflow.errors import Fault, InputError
 
 ELEVATION = Rule(LENGTH)
 WIDTH = Rule(LENGTH, least=0)
@@ -25,13 +26,13 @@ Fields = dict[str, Field]
 
 
 class BoundaryType(ABC):
-    """One [[boundary]] entry, on features of a given dimension."""
+    """One [[boundary]] entry, on features of a given dimension, for the `span` of a run."""
 
     is_split_over_layers: ClassVar[bool] = False
     holds_nodes: ClassVar[bool] = False
 
-    def __init__(self, entry: Any, dimension: int) -> None:
-        self.entry, self.dimension = entry, dimension
+    def __init__(self, entry: Any, dimension: int, span: Span) -> None:
+        self.entry, self.dimension, self.span = entry, dimension, span
 
     @abstractmethod
     def rules(self) -> dict[str, Rule]:
@@ -94,18 +95,20 @@ class Urban(Well):
     """A town's mean pumping, or else that of its population, spread over the months."""
 
     def rules(self) -> dict[str, Rule]:
-        by_head = {"population": Rule(NUMBER, least=0), "per_capita": Rule(FLOW, least=0)}
-        if not self.gives("population"):
-            return {"pumping": Rule(FLOW, least=0)}
-        if not self.gives("pumping"):
-            return by_head
-        return by_head | {"pumping": Rule(FLOW, least=0, may_be_blank=True)}
+        both = self.gives("population") and self.gives("pumping")
+        given = {"pumping": Rule(FLOW, least=0, may_be_blank=both)}
+        by_head = {"population": Rule(NUMBER, least=0, may_be_blank=both)}
+        by_head["per_capita"] = Rule(FLOW, least=0)
+        return given | by_head if both else by_head if self.gives("population") else given
 
     def prepare(self, values: Fields, measure: Field, feature_measure: Floats) -> Fields:
         mean = values.get("pumping", Static(np.nan))
         if "population" in values:
             estimate = product(values["population"], values["per_capita"])
             mean = derive(select, derive(np.isnan, mean), estimate, mean)
+        if any(np.isnan(piece).any() for _, piece in mean.pieces(*self.span)):
+            message = "is blank for a town that has no population either. Give one of the two."
+            raise InputError(Fault(message, f"boundary.{self.entry.name}.pumping"))
         pumping = product(mean, yearly_pattern(self.entry.monthly_shares))
         return super().prepare({"pumping": pumping}, measure, feature_measure)
 

@@ -43,6 +43,8 @@ class SourceTracer:
         inside = local[element]
         if study.local is not None:
             inside = shapely.intersects_xy(study.local, points)
+        # A boundary's flow reaches into the elements beside it, but is taken on its own land.
+        inside |= (particles["time"] == 0) & (entry.local is None)
         origin[at_top & inside] = LOCAL
         origin[at_top & (origin == STORED)] = LATERAL
         # What a boundary gives within the block's layers counts as coming from below.

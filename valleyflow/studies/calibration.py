@@ -52,7 +52,8 @@ def calibrate(runner: Runner) -> Study:
 
     before = simulate("first", fitting.inside(space))
     found = fitting.fit(space, residuals, settings.iterations, settings.tolerance)
-    spread = fitting.uncertainty(space, found, targets["share"].to_numpy()[used].sum())
+    size = targets["share"].to_numpy()[used].sum()
+    spread = fitting.uncertainty(space, found, size)
     table = target_table(model, simulate("last", found.vector))
     table = table.assign(residual=table["simulated"] - table["measured"], before=before)
     tables = {
@@ -71,7 +72,7 @@ def calibrate(runner: Runner) -> Study:
         ),
     }
     _warn(runner, space, found, spread)
-    size, objective = len(used), found.history[-1]
+    objective = found.history[-1]
     findings = {
         "converged": found.converged,
         "objective": objective,

@@ -120,7 +120,8 @@ class Runner(ExitStack):
             "study": self.kind,
             "title": files.settings.title,
         }
-        report |= {"units": dict(files.settings.units), "inputs": files.hashes(), **findings}
+        report |= {"units": dict(files.settings.units), "steady": not self.model.schedule}
+        report |= {"inputs": files.hashes(), **findings}
         report |= {
             "runs": {s: int((runs["status"] == s).sum()) for s in ("done", "kept", "failed")}
         }

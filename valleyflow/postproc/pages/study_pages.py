@@ -36,7 +36,9 @@ def _title(study: Study) -> str:
 
 def _unit(study: Study, kind: str) -> str:
     length, time = study.report["units"]["length"], study.report["units"]["time"]
-    return {"head": length, "storage": f"{length}³"}.get(kind, f"{length}³/{time}")
+    if kind == "head":
+        return length
+    return f"{length}³" if kind == "storage" and not study.report["steady"] else f"{length}³/{time}"
 
 
 def _opening(study: Study) -> Iterator[str]:
@@ -121,7 +123,7 @@ def _summary(study: Study) -> Iterator[str]:
     yield from _opening(study)
     caption = (
         f"Each run less the base: heads at the end in {_unit(study, 'head')}, over all layers, and "
-        f"volumes over the run in {_unit(study, 'storage')}."
+        f"water in {_unit(study, 'storage')}."
     )
     yield html.table(study.tables["summary"], caption, "summary.csv")
 
@@ -153,7 +155,7 @@ def _budget_changes(study: Study) -> Iterator[str]:
         sums = budget.groupby(["scenario", "component"], sort=False)[
             ["base", "value", "change"]
         ].sum()
-        caption = f"Net inflow to the aquifer over the run, in {_unit(study, 'storage')}."
+        caption = f"Net inflow to the aquifer in all, in {_unit(study, 'storage')}."
         yield html.table(sums.reset_index(), caption, "budget.csv")
 
 
@@ -161,7 +163,7 @@ def _depletion(study: Study) -> Iterator[str]:
     if (table := study.tables.get("depletion")) is None:
         return
     unit = _unit(study, "storage")
-    caption = f"What each reach loses to the aquifer beyond the base, over the run, in {unit}."
+    caption = f"What each reach loses to the aquifer beyond the base, in all, in {unit}."
     sums = table.groupby(["scenario", "boundary", "name"], sort=False)["change"].sum().reset_index()
     yield html.table(sums.sort_values("change", key=abs, ascending=False), caption, "depletion.csv")
     if (months := study.tables.get("depletion_by_month")) is not None:

@@ -1,14 +1,11 @@
-"""Write the invented geometry, land use and weather of this case. The seed is fixed."""
-
-import json
-from pathlib import Path
+"""Write the invented geometry, land use and weather of cases/sacramento."""
 
 import numpy as np
 import pandas as pd
 import shapely
-from shapely.geometry import mapping
+from common import CASES, write_features
 
-HERE = Path(__file__).parent
+HERE = CASES / "sacramento"
 ORIGIN = np.array([595_000.0, 4_240_000.0])
 LENGTH, HALF_WIDTH = 210_000.0, 42_000.0
 # Water years 1974 to 1985, as multiples of mean rain. 1976 and 1977 are the drought.
@@ -26,17 +23,6 @@ def half_width(y):
 
 def river_x(y):
     return 1_300 * np.sin(y / 3_300) + 3_000 * np.sin(y / 19_000)
-
-
-def write_features(name, features):
-    def placed(geometry):
-        return mapping(shapely.transform(geometry, lambda points: (points + ORIGIN).round()))
-
-    rows = [{"type": "Feature", "properties": p, "geometry": placed(g)} for p, g in features]
-    crs = {"type": "name", "properties": {"name": "urn:ogc:def:crs:EPSG::26910"}}
-    body = ",\n".join(json.dumps(row, separators=(",", ":")) for row in rows)
-    head = json.dumps({"type": "FeatureCollection", "crs": crs})[:-1]
-    (HERE / name).write_text(f'{head}, "features": [\n{body}\n]}}\n')
 
 
 def valley():
@@ -58,6 +44,54 @@ def streams():
         line = np.c_[source + (x - source) * along, y + 16_000 * (1 - along) ** 1.4 + meander]
         gauge = "east creeks" if side > 0 else "west creeks"
         yield {"name": f"creek {number}", "width": 15, "gauge": gauge}, shapely.LineString(line)
+
+
+def ground(x, y):
+    """The land surface, as case.toml has it."""
+    return 6 + 0.00033 * y + 55 * (abs(x) / HALF_WIDTH) ** 2.2
+
+
+def bypass():
+    """It runs south beside the river, and its western side is higher ground."""
+    y = np.linspace(62_000, 4_000, 30)
+    return shapely.LineString(np.c_[-8_500 + 700 * np.sin(y / 6_000), y]).buffer(2_300, cap_style=2)
+
+
+def cross_sections():
+    """The bypass's three, and their stages from a trickle on its low side to a great flood."""
+    names, y = ["upper", "middle", "lower"], np.array([62_000, 33_000, 4_000])
+    sections = pd.DataFrame({"name": names, "x": ORIGIN[0] - 8_500, "y": ORIGIN[1] + y})
+    flow = np.array([0, 100, 500, 2_000, 8_000])
+    rows = sections.assign(low=ground(6_500, y)).merge(pd.DataFrame({"flow [m3/s]": flow}), "cross")
+    stage = (rows.low + 0.025 * rows["flow [m3/s]"] ** 0.6).round(2)
+    return sections, rows[["name", "flow [m3/s]"]].assign(stage=stage)
+
+
+def reservoir():
+    yield {"name": "afterbay"}, shapely.Point(31_000, 118_000).buffer(2_300, 5)
+
+
+def watersheds():
+    """Hills on either side, with factors in the range of SACFEM2013's Table 6."""
+    for number, south in enumerate(np.repeat(np.arange(15_000, 180_000, 45_000), 2), 1):
+        y, side = np.linspace(south, south + 45_000, 16), (-1) ** number
+        rim, crest = np.c_[side * half_width(y), y], np.c_[side * (half_width(y) + 9_000), y]
+        about = {"name": f"watershed {number}", "factor": [0.5, 1, 1, 1.5][number % 4]}
+        yield about, shapely.Polygon([*rim, *crest[::-1]])
+
+
+def cities():
+    """Three have the pumping of cities in SACFEM2013's Table 7, and two only a population."""
+    rows = [
+        ("like Chico", 20_000, 150_000, 4_500, 26_800, None),
+        ("like Woodland", -17_000, 45_000, 3_000, 13_921, None),
+        ("like Davis", -15_000, 28_000, 2_800, 11_955, None),
+        ("north town", -4_000, 192_000, 2_200, None, 14_000),
+        ("river town", 6_000, 70_000, 3_500, None, 50_000),
+    ]
+    for name, x, y, radius, volume, people in rows:
+        about = {"name": name, "acre_feet": volume, "population": people}
+        yield about, shapely.Point(x, y).buffer(radius, 3)
 
 
 def land_use(x, y):
@@ -98,15 +132,23 @@ def weather():
     return pd.DataFrame(columns, DAYS).round(1)
 
 
-def stream_depths(rain):
+def stream_depths(runoff):
     """A regulated river, and creeks that dry up when the rains have passed."""
-    runoff = rain.ewm(halflife=25).mean().resample("MS").mean()
     depths = {
         "river [m]": 1.6 + 1.1 * runoff**0.8,
         "east creeks [m]": (0.35 * runoff**0.6).where(runoff > 0.08),
         "west creeks [m]": (0.3 * runoff**0.6).where(runoff > 0.7),
     }
     return pd.DataFrame(depths).round(2)
+
+
+def floods(runoff):
+    """The flow past each section of the bypass, blank while dry, and the reservoir's level."""
+    spill = (700 * (runoff - 2.5)).where(runoff > 2.5).round()
+    level = ground(31_000, 118_000) - 1 + np.sin(2 * np.pi * (runoff.index.month - 2) / 12)
+    flows = {"upper": spill, "middle": (1.1 * spill).round(), "lower": (1.2 * spill).round()}
+    columns = {f"{name} [m3/s]": flow for name, flow in flows.items()}
+    return pd.DataFrame(columns | {"reservoir [m]": np.round(level, 2)})
 
 
 def deliveries(tracts):
@@ -123,11 +165,17 @@ def deliveries(tracts):
 def main():
     domain = valley()
     tracts, days = list(land(domain)), weather()
-    write_features("valley.geojson", [({}, domain)])
-    write_features("streams.geojson", streams())
-    write_features("land.geojson", tracts)
+    maps = {"valley": [({}, domain)], "streams": streams(), "land": tracts}
+    maps |= {"bypass": [({"name": "bypass"}, bypass())], "reservoir": reservoir()}
+    maps |= {"watersheds": watersheds(), "cities": cities()}
+    for name, features in maps.items():
+        write_features(HERE / f"{name}.geojson", features, ORIGIN, "urn:ogc:def:crs:EPSG::26910")
     days.to_csv(HERE / "weather.csv", float_format="%g")
-    stream_depths(days["north [mm/day]"]).to_csv(HERE / "stream_depths.csv")
+    runoff = days["north [mm/day]"].ewm(halflife=25).mean().resample("MS").mean()
+    stream_depths(runoff).to_csv(HERE / "stream_depths.csv")
+    floods(runoff).to_csv(HERE / "floods.csv")
+    for name, table in zip(("sections", "ratings"), cross_sections(), strict=True):
+        table.to_csv(HERE / f"{name}.csv", index=False)
     deliveries(tracts).to_csv(HERE / "deliveries.csv")
 
 
