@@ -6,7 +6,8 @@ import pytest
 import shapely
 from builders import line, net
 
-from valleyflow import Case, InputError
+from valleyflow.mesh import generate
+from valleyflow import RunError, Case, InputError
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.domain import clip
 from valleyflow.mesh.generate import triangulate
@@ -194,3 +195,11 @@ def test_real_basins(data, tmp_path, domain, size, streams, fine):
     assert abs(report["cleaning"]["area_change"]) < 0.01
     assert report["min_angle"] > 10
     assert report["share_under_25_degrees"] < 0.01
+
+
+def test_gmsh_cannot_hang_the_program(site, monkeypatch):
+    (sleeper := site.folder / "sleeper.py").write_text("import time\ntime.sleep(600)")
+    monkeypatch.setattr(generate, "_WORKER", sleeper)
+    monkeypatch.setattr(generate, "_LEAST_SECONDS", 0)
+    with pytest.raises(RunError, match="Gmsh did not finish"):
+        site.case().mesh()

@@ -69,6 +69,18 @@ def test_scenarios_set_multiply_remove_and_survive_a_failure(strip):
     assert heads(strip.case().with_scenario("tight").run())[0] == pytest.approx(20, abs=0.005)
 
 
+def test_scenarios_say_if_they_do_not_start_alike(strip):
+    strip.case().run(strip.folder / "before")
+    strip.settings["scenario"] = [{"name": "dry", "remove": "boundary.rain"}]
+    strip.transient("2020-01-01", "2020-01-02", 1, head="steady")
+    study = strip.case().scenarios(workers=1)
+    assert "its own steady state" in study.report["warnings"][0]
+    assert study.tables["heads"].change[0] == pytest.approx(-5, abs=0.01)
+    study = strip.case({"time.start_from": "before"}).scenarios(workers=1)
+    assert study.report["warnings"] == []
+    assert study.tables["summary"].storage_change[0] == pytest.approx(-400, rel=0.05)
+
+
 def test_a_slip_in_a_scenario_is_found_before_any_run(strip):
     strip.settings["scenario"] = [{"name": "s", "set": {"layer.1.hk": 3}}]
     with pytest.raises(InputError, match=r"scenario.s: layer.1.hk: unknown key"):

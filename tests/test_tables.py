@@ -39,6 +39,9 @@ def dated(*dates):
             CLEAN.encode(encoding)
             for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")
         ),
+        CLEAN.encode() + bytes(100),
+        "Año 2020\n".encode("cp1252") + CLEAN.encode(),
+        CLEAN + "Total,,1234.25\n",
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(",", "\t"),
@@ -54,6 +57,7 @@ def dated(*dates):
         dated("2/1/2020", "13/1/2020", "1/2/2020"),
         dated("01/02/20", "01/13/20", "02/01/20"),
         dated("2-Jan-2020", "13 January 2020", '"Feb 1, 2020"'),
+        dated("2020-01-0\u0662", "2020-01-\uff113", "2020-02-01"),
         dated("20200102", "2020/1/13 0:00", "2020-02-01T00:00:00Z"),
     ],
 )
@@ -108,3 +112,8 @@ def test_fault_names_its_row(tmp_path, content, words):
 def test_two_digit_years_stay_together(tmp_path):
     times = read(tmp_path, "date,q\n01-Oct-48,1\n01-Oct-51,1\n01-Oct-03,1\n01-Oct-80,1\n").times()
     assert [iso(time)[:4] for time in times] == ["1948", "1951", "2003", "1980"]
+
+
+def test_a_well_may_be_named_total(tmp_path):
+    table = read(tmp_path, "name,pumping\nShell,10\nEsso,20\nTotal,25\n")
+    assert list(table.labels("name")) == ["Shell", "Esso", "Total"]

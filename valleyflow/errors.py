@@ -95,7 +95,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def listing(names: Iterable[object], most: int = 5) -> str:
-    """The first few names, quoted, and a count of the rest."""
-    quoted = [f"'{name}'" for name in names]
+    """The first few distinct names, quoted, and a count of the rest."""
+    quoted = list(dict.fromkeys(f"'{name}'" for name in names))
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest

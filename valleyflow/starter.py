@@ -43,7 +43,8 @@ def start_case(folder: Path, sources: dict[str, Path], crs: str | None, dem_unit
     values = {role: _toml(form | {"file": names[role]}) for role, form in forms.items()}
     values.setdefault("dem", "100  # Level, for want of a DEM.")
     values |= sizes | {"title": _toml(folder.resolve().name), "crs": _crs_line(files)}
-    parts = ["top", "streams", "more"] if "streams" in forms else ["top", "more"]
+    parts = ["mesh", "refine", "aquifer", "streams", "more"]
+    parts = parts if "streams" in forms else parts[::2]
     text = "\n".join((_TEMPLATES / f"{part}.txt").read_text("utf-8") for part in parts)
     (folder / CASE_FILE).write_text(text.format(**values), "utf-8")
     return files.warnings

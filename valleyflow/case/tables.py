@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -29,6 +30,7 @@ _UNIT_IN_BRACKETS = re.compile(
     r"(?:[ ,]+(?:a?msl|asl|bgs|bgl|NAVD ?88|NGVD ?29))?\s*\)",
     re.IGNORECASE,
 )
+_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
 _LARGEST_WORKBOOK = 2e9
 Rows = agencies.Rows
 
@@ -176,7 +178,21 @@ def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = No
             )
     cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
     frame = pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
-    return Table(name, frame, spelling, delimiter)
+    table = Table(name, frame, spelling, delimiter)
+    return table.take(np.arange(len(table) - 1)) if _ends_with_totals(table) else table
+
+
+def _ends_with_totals(table: Table) -> bool:
+    """Whether the last row calls itself a total, and holds the sum of some column."""
+    label = next(cell for cell in table.cells.iloc[-1] if cell)
+    if len(table) < 2 or not _TOTAL.fullmatch(label):
+        return False
+    for column in table.cells.columns:
+        with suppress(InputError):
+            *values, last = table.numbers(column)
+            if np.isclose(np.nansum(values), last, rtol=1e-3):
+                return True
+    return False
 
 
 def _trimmed(row: list[str]) -> list[str]:

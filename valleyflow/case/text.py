@@ -18,22 +18,26 @@ NO_DATA = (-9999, -32768, -32767, -99999, -999999, -2147483648)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Python decodes a byte that is no UTF-8 to a surrogate, which this turns to the code page's letter.
+_WINDOWS_LETTERS = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 def decode(content: bytes) -> str:
-    """Text by its byte-order mark; failing that UTF-16, UTF-8 or the western Windows code page."""
+    """Text by its byte-order mark; failing that UTF-16, UTF-8 or the western Windows code page.
+
+    The last two may be mixed, as in a file that was edited on several machines.
+    """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:200]:
-        encoding = "utf-16-be" if content[:200].index(b"\0") % 2 == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", errors="replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    if encoding is None and b"\0" in content.rstrip(b"\0")[:200]:
+        encoding = "utf-16-be" if content.index(b"\0") % 2 == 0 else "utf-16-le"
+    if encoding:
+        text = content.decode(encoding, "replace")
+    else:
+        text = content.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS_LETTERS)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     return unicodedata.normalize("NFC", text)
 
 
@@ -111,6 +115,7 @@ MONTH_NUMBERS = {name: str(number) for number, name in enumerate(_MONTHS, 1)}
 
 def parse_dates(cells: pd.Series, day_first: bool | None, place: Place) -> np.ndarray:
     """Dates in any of the usual spellings. Clock times are taken as written, whatever the zone."""
+    cells = cells.str.replace(r"[^\D0-9]", lambda digit: str(int(digit[0])), regex=True)
     parts = pd.DataFrame(index=cells.index, columns=["year", "month", "day", "time", "mark"])
     for pattern in (_YEAR_FIRST, _COMPACT, _YEAR_LAST, _DAY_NAME, _NAME_DAY):
         open_cells = cells[parts["year"].isna()]

@@ -21,16 +21,15 @@ from valleyflow.planar import as_complex, segments_of
 from valleyflow.system import GMSH_LIBRARIES, install_advice
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
-_SECONDS_PER_NODE = 0.005
+_LEAST_SECONDS, _SECONDS_PER_NODE = 60, 0.005
 
 
 def triangulate(drawing: Drawing) -> TriangleMesh:
     domain = shapely.coverage_union_all(drawing.faces)
     samples, expected = drawing.size.samples(domain)
     jobs = split_into_jobs(drawing, samples, expected)
-    fill = partial(
-        _fill, samples=samples, timeout=60 + _SECONDS_PER_NODE * expected.sum() / len(jobs)
-    )
+    timeout = _LEAST_SECONDS + _SECONDS_PER_NODE * expected.sum() / len(jobs)
+    fill = partial(_fill, samples=samples, timeout=timeout)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         parts = list(pool.map(fill, jobs))
     firsts = np.cumsum([0, *(len(nodes) for nodes, _ in parts)])

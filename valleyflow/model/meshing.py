@@ -225,8 +225,8 @@ def _warn(files: Files, meshed: Meshed) -> None:
     changes = report.get("cleaning", {})
     if changes.get("parts_dropped") or changes.get("holes_filled"):
         files.warn(
-            f"The mesh leaves out detail finer than its size: {changes['holes_filled']} holes and "
-            f"{changes['parts_dropped']} parts of the domain. "
+            "The mesh leaves out detail finer than its size (holes filled: "
+            f"{changes['holes_filled']}, parts dropped: {changes['parts_dropped']}). "
             f"Its area differs from the domain's by {changes['area_change']:.3%}."
         )
     if report["min_angle"] < _POOR_ANGLE:

@@ -125,7 +125,7 @@ def _warn(runner: Runner, space: Space, found: fitting.Fit, spread: fitting.Unce
             runner.model.files.warn(message.format(listing(names, 8)))
     if not found.converged:
         runner.model.files.warn(
-            f"The fit was still improving after {len(found.history) - 1} iterations. Raise "
+            f"The fit was still improving at iteration {len(found.history) - 1}. Raise "
             "calibration.iterations and run it again: the runs so far are kept."
         )
 

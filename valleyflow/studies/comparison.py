@@ -41,6 +41,11 @@ def scenarios(runner: Runner, names: Sequence[str]) -> Study:
             Fault("missing. Add a [[scenario]] with a name and its changes.", "scenario")
         )
     documents = gather_all(*(partial(applied, runner.base, entry) for entry in entries))
+    if runner.model.schedule and np.isnan(runner.model.aquifer.initial_head).any():
+        runner.model.files.warn(
+            "Each scenario starts from its own steady state, as if its changes had always been "
+            "there. To start them all alike, name a finished run in time.start_from."
+        )
     return compare(runner, {entry.name: d for entry, d in zip(entries, documents, strict=True)})
 
 

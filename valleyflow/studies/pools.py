@@ -80,9 +80,7 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise InputError(
-                'a scheduler needs Dask. Run: pip install "valleyflow[cluster]"'
-            ) from None
+            raise InputError("a scheduler needs Dask. Run: pip install distributed") from None
         self._distributed = distributed
         try:
             self._client = distributed.Client(address, set_as_default=False, timeout=15)

@@ -1,0 +1,56 @@
+"""What a release stored must open, whole, in every later one. Never edit the folders it reads."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from valleyflow import Case, Results
+from valleyflow.postproc.store.layout import FILES, TABLES
+from valleyflow.version import FORMAT
+
+
+@pytest.fixture(params=range(1, FORMAT + 1))
+def old(request, tmp_path):
+    source = Path(__file__).parent / "formats" / str(request.param)
+    return shutil.copytree(source, tmp_path / "old")
+
+
+def test_stored_results_open_whole(old):
+    results = Results(old / "stored")
+    assert set(results.report["files"]) <= {*FILES, "mesh.msh", "mesh.json"}
+    for path in results.folder.glob("*.csv"):
+        assert path.stem in TABLES
+        assert getattr(results, path.stem).shape == pd.read_csv(path).shape
+    with results.heads as heads:
+        assert heads.head_layer_2.shape == (3, results.report["nodes"])
+    assert results.grid().n_cells > results.report["nodes"]
+    assert results.lines().n_lines == len(results.endpoints)
+    assert results.profile("creek").is_file()
+    for to in ("paraview", "geopackage", "geotiff"):
+        assert any(results.export(to).iterdir())
+
+
+def test_a_stored_case_keeps_its_meaning(old):
+    """On its stored mesh, it gives the same tables, and the same water to the solver's tolerance."""
+    stored = Results(old / "stored")
+    again = Case.load(old).run(shutil.copytree(stored.folder, old / "again"))
+    assert again.report["mesh_reused"]
+    for path in stored.folder.glob("*.csv"):
+        assert set(getattr(stored, path.stem)) <= set(getattr(again, path.stem))
+    pd.testing.assert_frame_equal(again.budget[list(stored.budget)], stored.budget, rtol=1e-3)
+    assert np.allclose(again.hydrographs["head"], stored.hydrographs["head"], rtol=0, atol=1e-3)
+
+
+def test_stored_results_and_fits_can_be_built_on(old):
+    case = Case.load(old)
+    dates = {"time.start": "2020-06-01", "time.end": "2020-07-01", "time.start_from": "stored"}
+    weather = {"boundary.creek.inflow": 1000, "rootzone.precipitation": 0}
+    out = shutil.copytree(old / "stored", old / "later")  # For its mesh.
+    later = case.with_changes(dates | weather | {"target": None}).run(out)
+    with later.heads as after, Results(old / "stored").heads as before:
+        assert np.allclose(after.initial_head_layer_2, before.head_layer_2[-1])
+    fitted = case.with_parameters(old / "fitted" / "parameters.csv")
+    assert fitted.ensemble(members=2, calibration=old / "fitted", workers=1).report["finished"] == 2
