@@ -21,8 +21,8 @@ PYTHON = str(PROGRAMS / ("python.exe" if os.name == "nt" else "python"))
 EXAMPLE = "cases/sacramento"
 
 
-def call(*command: str) -> None:
-    if status := subprocess.call(command, cwd=ROOT):
+def call(*command: str, **variables: str) -> None:
+    if status := subprocess.call(command, cwd=ROOT, env=os.environ | variables):
         sys.exit(status)
 
 
@@ -76,7 +76,9 @@ def main() -> None:
     install_system_libraries()
     install_packages()
     if job == "test":
-        call(PYTHON, "-m", "pytest", *arguments)
+        # Threads that spin while they wait would starve the other process.
+        sharing = {"OMP_NUM_THREADS": "1", "OMP_WAIT_POLICY": "passive"}
+        call(PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *arguments, **sharing)
         return
     if job == "example":
         picture = f"{EXAMPLE}/results/view.png"

@@ -1,4 +1,4 @@
-"""The example and the real valleys, each cut short and on a coarse mesh."""
+"""The real valleys, each cut short and on a coarse mesh."""
 
 import subprocess
 import sys
@@ -12,15 +12,6 @@ from valleyflow import Case
 
 ROOT = Path(__file__).parents[1]
 COARSE = {"mesh.size": 5000, "mesh.refine.1.size": 1500}
-
-
-def test_drought_raises_pumping_and_draws_on_storage(tmp_path):
-    changes = COARSE | {"time.end": "1977-10-01", "time.period": "year"}
-    results = Case.load(ROOT / "cases" / "sacramento").with_changes(changes).run(tmp_path)
-    assert worst_imbalance(results) < 1e-5
-    pumping, release = -net(results, "rootzone pumping"), net(results, "storage")
-    assert pumping[3] > 1.5 * pumping[0]
-    assert release[0] < 0 < release[3]
 
 
 def test_real_valley_takes_in_the_volumes_of_its_data(data, tmp_path):

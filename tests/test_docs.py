@@ -6,31 +6,52 @@ import shutil
 import subprocess
 import sys
 import tomllib
+from collections import defaultdict
 from pathlib import Path
 
 import pandas as pd
 
 from valleyflow import Results
 from valleyflow.case import schema
-from valleyflow.examples import copy_example
 from valleyflow.case.validate import salvage
+from valleyflow.examples import copy_example
 from valleyflow.model import crop_columns
 
 ROOT = Path(__file__).parents[1]
+MANUAL = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
+FIELDS = [
+    pair
+    for section in vars(schema).values()
+    if isinstance(section, type) and issubclass(section, schema.Section)
+    for pair in section.model_fields.items()
+]
+LITERAL = re.compile(r'true|false|"[^"]*"|\d+(?:,\d{3})*(?:\.\d+)?')
 
 
 def page(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+def test_documented_keys_exist_and_have_their_defaults():
+    defaults = defaultdict(list)
+    for key, field in FIELDS:
+        defaults[key].append(field.default)
+    tables = re.findall(r"^\| Key[^|]*\| (\w+).*\n.*\n((?:\|.*\n)+)", MANUAL, re.MULTILINE)
+    rows = [(kind, row.split("|")[1:3]) for kind, body in tables for row in body.splitlines()]
+    assert len(rows) > 100
+    for kind, (keys, stated) in rows:
+        for key in re.findall(r"`([\w.]+)`", keys):
+            assert key.split(".")[-1] in defaults
+            if kind == "Default" and (literal := LITERAL.fullmatch(stated.strip(" `"))):
+                assert tomllib.loads(f"v = {literal[0].replace(',', '')}")["v"] in defaults[key], (
+                    key
+                )
+
+
 def test_every_key_and_column_is_documented():
-    sections = [
-        s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, schema.Section)
-    ]
-    keys = {key for section in sections for key in section.model_fields}
+    keys = {key for key, _ in FIELDS}
     keys |= {*crop_columns.CROP_COLUMNS, *crop_columns.CALENDAR_COLUMNS, *crop_columns.SOIL_COLUMNS}
-    manual = "".join(page(path.name) for path in ROOT.glob("docs/*.md"))
-    code = " ".join(re.findall(r"`([^`\n]+)`", manual))
+    code = " ".join(re.findall(r"`([^`\n]+)`", MANUAL))
     assert keys - set(re.findall(r"\w+", code)) == set()
 
 
@@ -45,10 +66,17 @@ def test_toml_examples_use_known_keys():
         assert salvage(schema.Settings, tomllib.loads(text))[1] == []
 
 
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
 def test_links_lead_somewhere():
     for path in [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("cases/*/README.md")]:
-        for target in re.findall(r"\]\(([^)#:]+)[#)]", path.read_text("utf-8")):
-            assert (path.parent / target).exists(), f"{path.name}: {target}"
+        for name, anchor in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", path.read_text("utf-8")):
+            target = path.parent / name if name else path
+            assert target.exists(), f"{path.name}: {name}"
+            assert not anchor or anchor in anchors(target), f"{path.name}: {name}#{anchor}"
 
 
 def test_python_example(tmp_path, monkeypatch, capsys):

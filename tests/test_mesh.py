@@ -6,8 +6,8 @@ import pytest
 import shapely
 from builders import line, net
 
+from valleyflow import Case, InputError, RunError
 from valleyflow.mesh import generate
-from valleyflow import RunError, Case, InputError
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.domain import clip
 from valleyflow.mesh.generate import triangulate

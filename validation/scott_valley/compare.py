@@ -34,6 +34,7 @@ def compare_budgets(data: Path, results: Results) -> None:
         "Runoff and return flow": (land.runoff + land.return_flow, -soil.runoff),
         "Pumping that the aquifer delivers": (-net["rootzone pumping"], aquifer.wells_out),
         "Mountain front": (net["mountain front"], aquifer.wells_in),
+        "Eastern gulches": (net["eastern gulches"], 0),
         "Net gain of the streams": (
             -net["streams"],
             aquifer.stream_leakage_out - aquifer.stream_leakage_in,
@@ -52,8 +53,7 @@ def paired_heads(data: Path, results: Results) -> pd.DataFrame:
     theirs = pd.read_csv(data / "observed_heads.csv", parse_dates=["date"])
     theirs = theirs.assign(name=theirs.well, published=theirs.svihm_head_m - theirs.head_m)
     theirs = theirs.groupby(["name", "date"], as_index=False).published.mean()
-    table = results.residuals.merge(theirs, how="left")
-    return table[table.date.between(START, END)]
+    return results.residuals.merge(theirs, how="left")
 
 
 def describe(table: pd.DataFrame, column: str) -> str:
@@ -66,11 +66,22 @@ def describe(table: pd.DataFrame, column: str) -> str:
 
 
 def compare_heads(data: Path, results: Results) -> None:
-    table = paired_heads(data, results)
-    both = table.dropna(subset="published")
-    print("All,        ", describe(table, "residual"))
-    print("valleyflow, ", describe(both, "residual"))
-    print("SVIHM,      ", describe(both, "published"))
+    table = paired_heads(data, results).dropna(subset="published")
+    both, later = table[table.date <= END], table[table.date > END]
+    settings = results.report["case"]["calibration"]
+    held, early = both.name.isin(settings.get("hold_out", [])), both.date < str(settings["start"])
+    parts = {
+        "All": both,
+        "Used in the calibration": both[~held & ~early],
+        "Earlier years, at the same wells": both[~held & early],
+        "Wells left out": both[held],
+        "Later years, at the same wells": later[later.name.isin(both.name)],
+        "Later years, at new wells": later[~later.name.isin(both.name)],
+    }
+    for name, part in parts.items():
+        if len(part):
+            print(f"{name}\n  valleyflow: {describe(part, 'residual')}")
+            print(f"  SVIHM:      {describe(part, 'published')}")
 
 
 def efficiency(simulated: pd.Series, measured: pd.Series) -> float:
@@ -78,8 +89,7 @@ def efficiency(simulated: pd.Series, measured: pd.Series) -> float:
     return 1 - ((simulated - measured) ** 2).sum() / ((measured - measured.mean()) ** 2).sum()
 
 
-def compare_gauge(results: Results) -> None:
-    table = results.gauge_flows.dropna()
+def compare_gauge(table: pd.DataFrame) -> None:
     flows = table[["flow", "measured"]] / DAY
     late = flows[table.start.dt.month.isin([8, 9])].mean()
     print(
@@ -96,9 +106,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     arguments = parser.parse_args()
     results = Results(arguments.folder)
-    compare_budgets(arguments.data, results)
+    if results.report["end"] == "2020-10-01":
+        compare_budgets(arguments.data, results)
     compare_heads(arguments.data, results)
-    compare_gauge(results)
+    flows = results.gauge_flows.dropna()
+    compare_gauge(flows)
+    print("Before the calibration's years")
+    compare_gauge(flows[flows.start < str(results.report["case"]["calibration"]["start"])])
 
 
 if __name__ == "__main__":

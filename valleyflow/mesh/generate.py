@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import shapely
+from scipy.spatial import KDTree
 
 from valleyflow.arrays import Floats, Integers
 from valleyflow.errors import RunError
@@ -54,7 +55,11 @@ def _fill(drawing: Drawing, samples: Floats, timeout: float) -> tuple[Floats, In
         "sizes": drawing.size.background(vertices, samples) - np.append(origin, 0),
     }
     nodes, triangles = _run_gmsh(job, timeout)
-    return np.vstack([vertices, nodes[len(vertices) :] + origin]), triangles
+    # Tiles are joined where their vertices are equal to the last digit, which the shift may spoil.
+    drawn = KDTree(nodes, balanced_tree=False).query(vertices - origin)[1]
+    nodes += origin
+    nodes[drawn] = vertices
+    return nodes, triangles
 
 
 def _describe_faces(drawing: Drawing) -> list[dict[str, list]]:

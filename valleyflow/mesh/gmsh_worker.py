@@ -47,7 +47,7 @@ def set_sizes(samples: np.ndarray) -> None:
 
 
 def read_mesh() -> dict[str, np.ndarray]:
-    """Nodes come in the order of their entities, so the drawing's vertices are first."""
+    """Gmsh promises neither an order for its nodes nor tags without gaps."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     number = np.zeros(int(tags.max()) + 1, np.int64)
     number[tags] = np.arange(len(tags))
