@@ -36,7 +36,7 @@ def test_stored_results_open_whole(old):
 
 
 def test_a_stored_case_keeps_its_meaning(old):
-    """On its stored mesh, it gives the same tables, and the same water to the solver's tolerance."""
+    """On its stored mesh, it gives the same tables, and the same water within a tolerance."""
     stored = Results(old / "stored")
     again = Case.load(old).with_changes(STORED_MESH).run()
     for path in stored.folder.glob("*.csv"):

@@ -50,9 +50,10 @@ def test_parameters_reach_the_rain_of_a_front(site):
     site.add("east", "fixed_head", geometry=site.east, head=0)
     front = {"geometry": site.west, "area": "1 km2", "precipitation": "rain"}
     site.add("front", "mountain_front", **front, et_coefficient=2, et_exponent=0.5)
-    site.settings["fields"] = {"rain": "8 inch/year"}
+    site.settings["fields"] = {"rain": {"monthly": [8 / 12] * 12, "unit": "inch/month"}}
+    site.transient("2020-10-01", "2021-10-01", "year", head=0)
     site.settings["parameter"] = [{"name": "wetter", "multiplies": "fields.rain", "value": 2}]
-    assert net(site.run(), "front") == pytest.approx(1e6 * (16 - 2 * 4) * INCH / 365.25)
+    assert net(site.run(), "front") == pytest.approx(1e6 * (16 - 2 * 4) * INCH)
 
 
 def test_front_enters_along_its_own_stretch(site):

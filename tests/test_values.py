@@ -1,12 +1,14 @@
 """Every form of value, worked out at a few places and times."""
 
+import shutil
+
 import numpy as np
 import pyproj
 import pytest
 import shapely
-from builders import write_features, write_raster
+from builders import REFERENCE, write_features, write_raster
 
-from valleyflow import InputError
+from valleyflow import Case, InputError
 from valleyflow.case import schema
 from valleyflow.case.calendar import instants, iso, make_schedule, water_year
 from valleyflow.case.files import Files
@@ -248,3 +250,13 @@ def test_water_year_is_named_after_its_end():
     times = instants(["2000-09-30", "2000-10-01", "2001-01-01"])
     assert list(water_year(times, 10)) == [2000, 2001, 2001]
     assert list(water_year(times, 1)) == [2000, 2000, 2001]
+
+
+def test_a_folder_may_have_any_name(tmp_path):
+    """GDAL and netCDF take some of these characters for parts of an address."""
+    folder = shutil.copytree(REFERENCE / "valley", tmp_path / "río #1; 50% [a]!b.zip")
+    results = Case.load(folder).with_changes({"time": None, "report": False}).run()
+    assert (results.export("geopackage") / "results.gpkg").is_file()
+    assert (results.export("geotiff") / "heads.tif").is_file()
+    with results.heads as data:
+        assert np.isfinite(data.head_layer_1).all()

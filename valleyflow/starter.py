@@ -11,8 +11,8 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.crs import LOCAL, utm_zone
 from valleyflow.case.document import CASE_FILE
-from valleyflow.case.features import LINE
-from valleyflow.case.files import Files, parts_of
+from valleyflow.case.features import LINE, parts_of
+from valleyflow.case.files import Files
 from valleyflow.case.parameters import Parameter
 from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites

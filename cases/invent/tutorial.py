@@ -30,7 +30,7 @@ def axis(x):
 def write_dem():
     x, y = np.meshgrid(np.arange(-8000, 8000, CELL), np.arange(5000, -5000, -CELL))
     top = 120 + 0.002 * x + 2e-6 * (y - axis(x)) ** 2
-    west, north = ORIGIN + (-8000 - CELL / 2, 5000 + CELL / 2)
+    west, north = np.add(ORIGIN, (-8000 - CELL / 2, 5000 + CELL / 2))
     grid = {"crs": CRS, "transform": rasterio.Affine(CELL, 0, west, 0, -CELL, north)}
     with rasterio.open(HERE / "dem.tif", "w", "GTiff", 80, 50, 1, dtype="float32", **grid) as file:
         file.write(top, 1)

@@ -1,6 +1,7 @@
 """Points, lines and polygons with their attributes, from GIS files or tables of x and y."""
 
 import io
+import re
 import shutil
 import tempfile
 import warnings
@@ -22,6 +23,7 @@ from valleyflow.errors import InputError, listing, suggest
 
 POINT, LINE, POLYGON = 0, 1, 2
 KINDS = ("points", "lines", "polygons")
+_OF_ADDRESSES = re.compile("[!;?]")
 _DEGREE_COLUMNS = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"))
 
 
@@ -123,16 +125,35 @@ def read_vector(path: Path, name: str, layer: str | None, spelling: Spelling) ->
     return Features(shapely.from_wkb(binary, on_invalid="fix"), table, None if undefined else crs)
 
 
+def parts_of(path: Path) -> list[Path]:
+    """A file with its companions, such as the rest of a shapefile, or all that a folder holds."""
+    if path.is_dir():
+        return sorted(part for part in path.rglob("*") if part.is_file())
+    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg"):
+        return [path]
+    stem = path.stem.lower() + "."
+    return sorted(
+        p for p in path.parent.iterdir() if p.name.lower().startswith(stem) and p.is_file()
+    ) or [path]
+
+
 @contextmanager
 def _apart(path: Path) -> Iterator[Path]:
-    """GDAL leaves a file beside any GML that it reads, so XML is read from a copy."""
+    """A copy, if GDAL would leave a file beside it (as with GML) or pyogrio misread its path."""
     with path.open("rb") if path.is_file() else io.BytesIO() as file:
         is_xml = file.read(200).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<")
-    if not is_xml:
+    if not is_xml and not _OF_ADDRESSES.search(str(path)):
         yield path
         return
     with tempfile.TemporaryDirectory(prefix="valleyflow-") as folder:
-        yield Path(shutil.copy(path, folder))
+
+        def place(part: Path) -> Path:
+            return Path(folder, _OF_ADDRESSES.sub("_", str(part.relative_to(path.parent))))
+
+        for part in parts_of(path):
+            place(part).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(part, place(part))
+        yield place(path)
 
 
 def _choose_layer(layers: np.ndarray, name: str, wanted: str | None) -> str | None:

@@ -219,18 +219,6 @@ def file_form(given: schema.File) -> schema.FileForm:
     return validate(schema.FileForm, given if isinstance(given, dict) else {"file": str(given)})
 
 
-def parts_of(path: Path) -> list[Path]:
-    """A file with its companions, such as the rest of a shapefile, or all that a folder holds."""
-    if path.is_dir():
-        return sorted(part for part in path.rglob("*") if part.is_file())
-    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg"):
-        return [path]
-    stem = path.stem.lower() + "."
-    return sorted(
-        p for p in path.parent.iterdir() if p.name.lower().startswith(stem) and p.is_file()
-    ) or [path]
-
-
 def _selected(table: Table, form: schema.FileForm) -> np.ndarray:
     keep = np.ones(len(table), bool)
     for column, wanted in form.where.items():

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from valleyflow.case.files import Files, parts_of
+from valleyflow.case.features import parts_of
+from valleyflow.case.files import Files
 from valleyflow.case.memory import Memory
 from valleyflow.postproc.store.layout import STATE
 

@@ -53,8 +53,9 @@ class Block:
         import pyvista
 
         layers, nodes = self.head.shape
-        lower_then_upper = np.hstack([self.mesh.triangles + nodes, self.mesh.triangles])
-        cells = lower_then_upper + 2 * nodes * np.arange(layers)[:, None, None]
+        upper, lower = self.mesh.triangles, self.mesh.triangles + nodes
+        wedge = np.hstack([lower, upper] if _wedges_start_below() else [upper, lower])
+        cells = wedge + 2 * nodes * np.arange(layers)[:, None, None]
         points = self.points(np.repeat(self.surfaces, 2, axis=0)[1:-1])
         grid = pyvista.UnstructuredGrid({pyvista.CellType.WEDGE: cells.reshape(-1, 6)}, points)
         grid.point_data["head"] = np.repeat(self.head, 2, axis=0).ravel()
@@ -65,6 +66,15 @@ class Block:
     def points(self, elevations: Floats) -> Floats:
         """The nodes at each row of elevations."""
         return np.column_stack([np.tile(self.mesh.nodes, (len(elevations), 1)), elevations.ravel()])
+
+
+def _wedges_start_below() -> bool:
+    """VTK has reversed its order for a wedge's corners. The wrong one gives negative volumes."""
+    import pyvista
+
+    corners = np.array([(x, y, z) for z in (0.0, 1.0) for x, y in ((0, 0), (1, 0), (0, 1))])
+    wedge = pyvista.UnstructuredGrid({pyvista.CellType.WEDGE: np.arange(6)[None]}, corners)
+    return bool(wedge.compute_cell_sizes()["Volume"][0] > 0)
 
 
 class Blocks:

@@ -1,6 +1,8 @@
 """Features as GeoJSON among the results, and as layers of a GeoPackage."""
 
 import json
+import shutil
+import tempfile
 import warnings
 from pathlib import Path
 
@@ -54,7 +56,12 @@ def write_layer(
     kind = _MULTIPLE[dimension] + " Z" * bool(shapely.has_z(shapes).any())
     binary = shapely.to_wkb(shapes)
     binary[shapely.is_empty(shapes)] = None
-    with warnings.catch_warnings(action="ignore"):  # Of a local plane, that it has no CRS.
+    # pyogrio takes a "!" in a path for an archive's, and warns that a local plane has no CRS.
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        work = Path(folder, path.name)
+        if path.exists():
+            shutil.move(path, work)
         pyogrio.raw.write(
-            path, binary, data, list(columns), layer=layer, geometry_type=kind, crs=crs
+            work, binary, data, list(columns), layer=layer, geometry_type=kind, crs=crs
         )
+        shutil.move(work, path)
