@@ -73,7 +73,7 @@ def compare_heads(data: Path, results: Results) -> None:
     parts = {
         "All": both,
         "Used in the calibration": both[~held & ~early],
-        "Earlier years, at the same wells": both[~held & early],
+        "Earlier years": both[~held & early],
         "Wells left out": both[held],
         "Later years, at the same wells": later[later.name.isin(both.name)],
         "Later years, at new wells": later[~later.name.isin(both.name)],
