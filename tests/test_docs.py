@@ -42,7 +42,8 @@ def test_documented_keys_exist_and_have_their_defaults():
     for kind, (keys, stated) in rows:
         for key in re.findall(r"`([\w.]+)`", keys):
             assert key.split(".")[-1] in defaults
-            if kind == "Default" and (literal := LITERAL.fullmatch(stated.strip(" `"))):
+            literal = kind == "Default" and LITERAL.fullmatch(stated.strip(" `"))
+            if literal and defaults[key] != [None] * len(defaults[key]):  # None: settled when read.
                 assert tomllib.loads(f"v = {literal[0].replace(',', '')}")["v"] in defaults[key], (
                     key
                 )

@@ -56,7 +56,9 @@ class CoupledStep(Step):
                 swinging = change * moved < -0.5 * moved**2
                 damping = np.where(swinging, damping / 2, np.minimum(1.5 * damping, 1))
                 change *= damping
-            new = self._advance(linear, head, change)
+            # Where a stream runs dry, settling it can undo each correction for ever.
+            settling = iteration <= _UNDAMPED or iteration % 2 == 1
+            new = self._advance(linear, head, change, settling)
             head, moved = new, new - head
             linear, holding = self._linearise(head)
             shrinking = np.clip(norm(linear.residual) / (size or 1), 0.1, 0.9)
@@ -136,7 +138,7 @@ class CoupledStep(Step):
         net[self.held] = 0
         return np.subtract(linear.local * change, net, out=net)
 
-    def _advance(self, linear: Linear, head: Floats, change: Floats) -> Floats:
+    def _advance(self, linear: Linear, head: Floats, change: Floats, settling: bool) -> Floats:
         own = self._lateral + linear.local + linear.coupled
         own[self.held] = np.inf
         trial = Trial(
@@ -146,7 +148,7 @@ class CoupledStep(Step):
             self.tables.hold_back(trial)
         for law in self.laws:
             enter(trial, law.cells, law.ramp())
-        if self.streams and self._routed:
+        if settling and self.streams and self._routed:
             self.streams.settle(self._routed, change, trial)
         return self._bounded(trial.new)
 
