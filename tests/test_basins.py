@@ -39,6 +39,7 @@ def test_scott_valley_starts_dry_and_takes_in_the_volumes_of_its_data(data, tmp_
     assert worst_imbalance(results) < 1e-5
     assert results.report["cuts"] == 0
     front = pd.read_csv(source / "mountain_front_recharge_monthly_m3.csv", index_col="month")
+    front *= pd.read_csv(tmp_path / "parameters.csv", index_col="name").value["front"]
     assert net(results, "mountain front") == pytest.approx(front[:12].sum(axis=1).to_numpy())
     streams = results.streamflow.sum(numeric_only=True)
     arriving = streams.inflow + streams.runoff - streams.diverted - net(results, "streams").sum()
