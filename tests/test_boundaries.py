@@ -258,3 +258,15 @@ def test_a_steady_start_may_be_under_the_stresses_of_one_season(site):
             assert data.initial_head_layer_1.values == pytest.approx(head)
     with pytest.raises(InputError, match="steady_during: needs two dates in order"):
         site.run(march | {"time.end": "2021-03-15"})
+
+
+def test_columns_that_look_meant_but_are_not_used_are_reported(site):
+    site.settings["layer"] = [{"thickness": 10, "kh": 5, "kv": 1}] * 2
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    wells = site.table("name,x,y,layer,treshold,rate L/s\nw,500,200,2,5,0.5")
+    site.add("wells", "well", geometry=wells, pumping={"column": "rate"})
+    results = site.run({"observations.wells": wells})
+    assert net(results, "wells") == pytest.approx(-43.2)
+    first, second = results.report["warnings"]
+    assert 'layers = { column = "layer" }' in first
+    assert "Did you mean 'threshold'?" in second

@@ -253,3 +253,21 @@ def test_pest_files_drive_the_case(strip):
 def test_a_field_may_use_the_land_surface_and_a_parameter(strip):
     strip.settings["fields"] = {"rain": "top * k * 1e-5"}
     assert net(strip.run({"boundary.rain.rate": "rain"}), "rain") == pytest.approx(0.004 * 400_000)
+
+
+def test_the_fitted_values_leave_out_a_scenarios_factors(strip):
+    measure(strip, mound(X, rain=0.0005))
+    strip.settings["scenario"] = [{"name": "half", "multiply": {"boundary.rain.rate": 0.5}}]
+    study = strip.case().with_scenario("half").calibrate(workers=1)
+    fitted = strip.case().with_parameters(study.folder / "parameters.csv")
+    assert heads(fitted.run())[0] == pytest.approx(mound(X), abs=0.02)
+
+
+def test_an_unseen_parameter_with_no_bounds_is_reported_and_not_drawn(strip):
+    measure(strip, mound(X))
+    strip.settings["parameter"].append({"name": "idle", "value": 1, "log": True})
+    study = strip.case({"report": True}).calibrate(workers=1)
+    assert study.tables["estimates"].upper_95[1] == np.inf
+    assert "unseen" in (study.folder / "report.html").read_text()
+    with pytest.raises(InputError, match=r"parameter.idle: has nothing to be drawn from"):
+        strip.case().ensemble(calibration=study.folder)

@@ -1,12 +1,14 @@
 """Runs that are killed, interrupted, out of disk or in each other's way."""
 
 import json
+import shutil
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
 import numpy as np
+import pyogrio.raw
 import pytest
 import shapely
 from builders import heads, line, net, node_heads
@@ -181,3 +183,34 @@ def test_a_run_starts_from_another_mesh_in_other_units(site):
     assert start == pytest.approx(10 + x / 100, abs=1e-3)
     with pytest.raises(InputError, match="that run has 1 layers"):
         site.run(feet | {"layer": [{"thickness": 9, "kh": 1, "kv": 1, "ss": 0.001}] * 2})
+
+
+@pytest.mark.parametrize(
+    ("name", "driver"), [("w.shp", "ESRI Shapefile"), ("w.gdb", "OpenFileGDB")]
+)
+def test_a_run_is_not_resumed_if_any_part_of_a_file_has_changed(valley, name, driver):
+    def save(rate):
+        shutil.rmtree(valley.folder / "w.gdb", ignore_errors=True)
+        place, options = shapely.to_wkb([shapely.Point(500, 100)]), {"crs": "EPSG:26910"}
+        path, columns = str(valley.folder / name), ([np.array([rate])], ["q"])
+        pyogrio.raw.write(path, place, *columns, driver=driver, geometry_type="Point", **options)
+        for part in valley.folder.glob("w.dbf"):
+            part.replace(valley.folder / "w.DBF")
+
+    save(10.0)
+    valley.add("wells", "well", geometry=name, pumping={"column": "q"})
+    with pytest.raises(KeyboardInterrupt):
+        valley.case().run(progress=stop_after(2))
+    save(50.0)
+    with pytest.raises(InputError, match=r"inputs have changed: 'w\.(DBF|gdb/)"):
+        valley.case().run(resume=True)
+
+
+def test_a_name_that_was_once_ours_is_free_for_a_users_file(site):
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    site.case().mesh()
+    picture = site.run({"mesh.size": 60}).folder / "mesh.png"
+    assert not picture.exists()
+    picture.write_text("mine")
+    site.run({"mesh.size": 70})
+    assert picture.read_text() == "mine"

@@ -281,3 +281,53 @@ def test_a_wadi_that_is_partly_dry_keeps_its_mean_rate_in_stages_nc(valley):
     results = valley.run()
     inflow = read_profile(results.folder / "stages.nc", "creeks").inflow
     assert inflow.sum() == pytest.approx(net(results, "creeks")[0])
+
+
+def test_a_closed_diversion_takes_no_share_of_the_demand(farms):
+    farms.settings["diversion"].append(farms.settings["diversion"][0] | {"name": "shut", "rate": 0})
+    requested = farms.run().diversion_budget.groupby("diversion").requested.sum()
+    assert requested.to_dict() == pytest.approx({"gate": 1000 * 61, "shut": 0})
+
+
+def test_a_study_works_out_the_root_zone_again_when_a_diversion_changes(farms):
+    farms.settings["diversion"][0] |= {"name": "pumping_plant", "rate": 500}
+    cut = {"name": "cut", "multiply": {"diversion.pumping_plant.rate": 0.2}}
+    budget = farms.case({"scenario": [cut]}).scenarios(workers=1).tables["budget"]
+    assert budget.groupby("component").change.sum()["rootzone pumping"] == pytest.approx(-400 * 61)
+
+
+def test_a_downstream_column_may_name_a_line_of_another_boundary(valley):
+    network(valley, [MAIN], ["main"], q=[5])
+    valley.settings["boundary"][-1]["name"] = "river"
+    keys = TIGHT | {"downstream": {"column": "to"}}
+    network(valley, [line((500, 400), (500, 300))], ["side"], keys, q=[70], to=["main"])
+    assert outflows(valley.run())["main"] == pytest.approx(75)
+
+
+@pytest.mark.parametrize(
+    ("other", "warning"),
+    [
+        (line((500, 400), (500, 10)), "'other' leaves the model beside another line"),
+        (line((2000, 50), (1300, 50)), "'other' never reaches the domain"),
+    ],
+)
+def test_water_that_misses_its_river_is_reported(valley, other, warning):
+    network(valley, [line((1000, 50), (0, 50)), other], ["main", "other"], q=[5, 70])
+    assert any(warning in found for found in valley.case().check())
+
+
+def test_a_river_in_pieces_takes_its_inflow_once_or_says_so(valley):
+    pieces = [line((1000, 200), (500, 200)), line((500, 200), (0, 200))]
+    network(valley, pieces, ["main", "main"], rim=["main", ""])
+    series = {"series": valley.table("date,main\n2020-01-01,70")}
+    results = valley.run({"boundary.creeks.inflow": series | {"key": "rim"}})
+    assert (outflows(results), results.report["warnings"]) == (pytest.approx({"main": 70}), [])
+    twice = valley.case({"boundary.creeks.inflow": series | {"key": "name"}})
+    assert "enters more than once" in twice.check()[0]
+
+
+def test_a_gauge_in_other_coordinates_is_refused(valley):
+    network(valley, [MAIN], ["main"], q=[5])
+    gauges = valley.table("name,x,y\ng,600000,4300000")
+    with pytest.raises(InputError, match=r"observations.gauges: the point at x = 600000.*crs"):
+        valley.run({"observations.gauges": gauges})

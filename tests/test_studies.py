@@ -234,3 +234,67 @@ def forbid(folders):
             raise PermissionError(arguments[0])
 
     sys.addaudithook(check)
+
+
+@pytest.mark.parametrize("numbers", [{}, {"k": 2.5}])
+def test_a_change_holds_where_a_parameter_sets_the_same_key(strip, numbers):
+    strip.settings["parameter"].append({"name": "r", "multiplies": "boundary.2.rate"})
+    strip.settings["scenario"] = [
+        {"name": "open", "set": {"layer.1.kh": 25}},
+        {"name": "dry", "remove": "boundary.rain"},
+        {"name": "same", "set": {"fields.unused": 1}},
+    ]
+    case = strip.case().with_parameters(numbers)
+    study = case.scenarios(workers=1)
+    assert study.tables["heads"].value[:2].to_numpy() == pytest.approx([11, 10], abs=0.005)
+    assert study.report["warnings"] == ["Nothing differs from the base in 'same'."]
+    for changed in (case.with_scenario("open"), case.with_changes({"layer.1.kh": 25})):
+        assert heads(changed.run())[0] == pytest.approx(11, abs=0.005)
+
+
+def test_a_factor_on_what_takes_none_is_not_passed_over(strip):
+    strip.settings["scenario"] = [{"name": "s", "multiply": {"solver.max_iterations": 2}}]
+    assert "not a physical value" in strip.case().scenarios(workers=1).tables["runs"].error[1]
+    slip = strip.case({"scenario.s.multiply": {"boundary.rain.rat": 2}})
+    assert "scenario.s: the case has no value at boundary.rain.rat" in slip.check()[0]
+    with pytest.raises(InputError, match="Did you mean 'rate'"):
+        slip.scenarios(workers=1)
+
+
+def test_a_name_in_a_key_may_hold_a_dot(draining):
+    draining.settings["boundary"][0]["name"] = "St. Mary wells"
+    assert 0.774 <= draining.case().safe_yield().report["factor"] <= 0.775
+
+
+def test_totals_are_of_the_whole_run_whatever_its_periods(strip):
+    strip.settings["boundary"].pop(0)
+    strip.transient("2020-01-01", "2020-01-11", 1, head=10)
+    wet = {"boundary.rain.rate": 0.002}
+    strip.settings["scenario"] = [
+        {"name": "coarse", "set": wet | {"time.period": 5}},
+        {"name": "long", "set": wet | {"time.end": "2020-01-21"}},
+    ]
+    study = strip.case().scenarios(workers=1)
+    gained = study.tables["summary"].storage_change.to_numpy()
+    assert gained == pytest.approx([4000, np.nan], nan_ok=True)
+    assert "periods of 'coarse', 'long'" in study.report["warnings"][0]
+
+
+def test_safe_yield_says_when_the_wells_cannot_deliver_it(draining):
+    layer = {"type": "convertible", "thickness": 12, "kh": 500, "sy": 0.1, "ss": 1e-6}
+    wells = draining.table("name,x,y,threshold\ndeep,900,100,5")
+    study = draining.case({"layer": [layer], "observations.wells": wells}).safe_yield()
+    assert any("'wells' could not take" in warning for warning in study.report["warnings"])
+
+
+def test_a_study_replaces_no_other_results_and_no_input(strip):
+    strip.settings["scenario"] = [{"name": "dry", "remove": "boundary.rain"}]
+    results, study = strip.run(), strip.case().scenarios(workers=1)
+    with pytest.raises(InputError, match="holds the results of `run`"):
+        strip.case().scenarios(results.folder)
+    for job in (strip.case().run, strip.case().sweep):
+        with pytest.raises(InputError, match="holds the results of `scenarios`"):
+            job(study.folder)
+    (strip.folder / "heads.csv").write_text("name,head\no0,15\n")
+    with pytest.raises(InputError, match=r"heads.csv is an input"):
+        strip.case({"observations.heads": "heads.csv"}).scenarios(strip.folder)

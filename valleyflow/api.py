@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from valleyflow.case.document import changed, find_case_file, read_document
-from valleyflow.case.scenarios import applied, scenario_named
+from valleyflow.case.document import find_case_file, read_document
+from valleyflow.case.scenarios import applied, faults_of, overridden, scenario_named
 from valleyflow.errors import InputError, suggest
 from valleyflow.postproc.store.demand import Demand
 from valleyflow.postproc.store.folder import default_folder, staging
@@ -51,7 +51,7 @@ class Case:
 
         None removes a key.
         """
-        return Case(changed(self.settings, changes), self.folder)
+        return Case(overridden(self.settings, changes), self.folder)
 
     def with_parameters(self, values: Mapping[str, float] | Folder) -> "Case":
         """A copy whose parameters have these numbers, or those in a file like parameters.csv."""
@@ -63,8 +63,12 @@ class Case:
         return Case(applied(self.settings, scenario_named(self.settings, name)), self.folder)
 
     def check(self) -> list[str]:
-        """Read all the input without solving or writing, and return the warnings."""
-        return jobs.check(self.settings, self.folder).files.warnings
+        """Read all the input without solving or writing, and return the warnings.
+
+        A slip in a scenario is among them, since the case itself can run.
+        """
+        files = jobs.check(self.settings, self.folder).files
+        return files.warnings + list(map(str, faults_of(self.settings, files.settings.scenario)))
 
     def mesh(self, out: Folder | None = None) -> dict[str, Any]:
         """Write the mesh and its picture. Returns mesh.json, with `reused` and `warnings`."""

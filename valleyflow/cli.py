@@ -3,6 +3,8 @@
 import gc
 import shlex
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -105,7 +107,7 @@ def run(
     ] = False,
 ) -> None:
     """Mesh a case, solve its root zone and flow, and write the results."""
-    with terminal.progress_bar() as progress:
+    with _interruptible("add --resume to the command"), terminal.progress_bar() as progress:
         loaded = _load(case, changes, parameters, scenario)
         results = loaded.run(out, resume=resume, progress=progress)
     terminal.summarise_run(results.report, out or _default_out(case))
@@ -330,9 +332,18 @@ def _study(
 ) -> None:
     """The other options of a study's command are the arguments of the method of that name."""
     given = {key: value for key, value in options.items() if value is not None}
-    with terminal.progress_bar() as progress:
+    with _interruptible("give the same command again"), terminal.progress_bar() as progress:
         study = getattr(_load(case, changes, parameters, variant), name)(progress=progress, **given)
     terminal.summarise_study(study)
+
+
+@contextmanager
+def _interruptible(remedy: str) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        terminal.complain(f"Interrupted. Any earlier results are whole. To go on, {remedy}.")
+        raise
 
 
 def _load(
@@ -346,8 +357,8 @@ def _load(
     case, *pairs = gather_all(
         partial(valleyflow.Case.load, path), *(partial(parse_change, c) for c in changes or [])
     )
-    case = case.with_changes(dict(pairs))
     case = case if parameters is None else case.with_parameters(parameters)
+    case = case.with_changes(dict(pairs))
     return case if scenario is None else case.with_scenario(scenario)
 
 

@@ -87,7 +87,8 @@ def _files(domain: dict[str, Any], crs: str | None) -> Files:
         frame, centre = files.frame(), shapely.get_coordinates(files.domain().centroid)[0]
     except InputError as error:
         hint = " For init, that is --crs." * ("crs" in str(error))
-        raise InputError(*(f"--domain: {fault.message}{hint}" for fault in error.faults)) from None
+        said = (f"{'crs is ' * (fault.key == 'crs')}{fault.message}" for fault in error.faults)
+        raise InputError(*(f"--domain: {message}{hint}" for message in said)) from None
     if abs(frame.area_distortion(centre)) <= 0.02:
         return files
     degrees = pyproj.CRS.from_epsg(4326)

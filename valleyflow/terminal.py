@@ -93,7 +93,7 @@ def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
     periods = f"{_count(report['periods'], 'period')} from {report['start']} to {report['end']}"
     seconds = sum(report["timings"].values())
     say(f"{size}, {periods if report['start'] else 'steady state'}, in {seconds:.1f} s.")
-    _console().print(_budget_table(report), soft_wrap=False)
+    _show(_budget_table(report))
     always = " in every period" if report["start"] else ""
     say(f"The budget closes to {report['balance_error']:.0e}{always}.")
     if fit := report.get("fit"):
@@ -103,7 +103,7 @@ def summarise_run(report: Mapping[str, Any], folder: Path) -> None:
             f"the RMSE is {fit['rmse']:.3g} {unit} and the bias {fit['bias']:+.3g} {unit}."
         )
     for group, fates in report.get("fates", {}).items():
-        say(f"Particles of {group}: {', '.join(f'{n:,} {fate}' for fate, n in fates.items())}.")
+        say(f"Particles of '{group}': {', '.join(f'{n:,} {fate}' for fate, n in fates.items())}.")
     list_warnings(report["warnings"])
     if "report.html" in report["files"]:
         say(f"The report is {folder / 'report.html'}")
@@ -123,7 +123,7 @@ def summarise_demand(demand: "Demand") -> None:
             table.add_column(column.replace("_", " "), justify="right")
         for name, *values in frame.itertuples():
             table.add_row(name, *map(_figures, values))
-        _console().print(table, soft_wrap=False)
+        _show(table)
     list_warnings(report["warnings"])
     say(f"The tables and maps are in {demand.folder}")
 
@@ -142,7 +142,7 @@ def summarise_study(study: "Study") -> None:
             for row in rows.head(_MOST_ROWS).itertuples(index=False):
                 table.add_row(*(_figures(c) if isinstance(c, float) else str(c) for c in row))
             table.caption = f"The rest are in {name}.csv" * (len(rows) > _MOST_ROWS)
-            _console().print(table, soft_wrap=False)
+            _show(table)
     if report.get("factor") is not None:
         say(
             f"The largest factor is {report['factor']:.4g}. '{report['limiting_well']}' is "
@@ -157,6 +157,14 @@ def summarise_study(study: "Study") -> None:
             "To use the fit: valleyflow run CASE --parameters "
             f"{shlex.quote(str(study.folder / 'parameters.csv'))}"
         )
+
+
+def _show(table: Table) -> None:
+    """However narrow the terminal, no number or word is cut short."""
+    for column in table.columns:
+        words = " ".join(map(str, [column.header, *column.cells])).split()
+        column.min_width = max(map(len, words), default=0)
+    _console().print(table, soft_wrap=False, crop=False)
 
 
 def _figures(number: float) -> str:

@@ -68,7 +68,7 @@ def value_at(document: Mapping[str, Any], key: str) -> tuple[str, Any]:
     """A key as messages spell it, with entries by their names, and the value there."""
     holder: Any = document
     steps = []
-    for step in _steps(key):
+    for step in _steps(document, key):
         if isinstance(holder, list):
             place = _position(holder, step, key)
             holder = holder[place]
@@ -86,12 +86,18 @@ def value_at(document: Mapping[str, Any], key: str) -> tuple[str, Any]:
     return ".".join(steps), holder
 
 
-def _steps(key: str) -> list[str]:
-    return re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "").split(".")
+def _steps(document: Mapping[str, Any], key: str) -> list[str]:
+    """A dot within a name, as in "St. Mary wells" or a zone's "kh.3", does not end a step."""
+    entries = (entry for part in document.values() if isinstance(part, list) for entry in part)
+    names = {str(entry.get("name", "")) for entry in entries if isinstance(entry, dict)}
+    dotted = sorted((re.escape(name) for name in names if "." in name), key=len, reverse=True)
+    step = "|".join([*dotted, r"(?<=^parameter_values\.).+", "[^.]+"])
+    plain = re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "")
+    return re.findall(rf"(?:{step})(?=\.|$)", plain) or [""]
 
 
 def _change(document: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = _steps(key)
+    *parents, last = _steps(document, key)
     holder: Any = document
     for step in parents:
         if isinstance(holder, list):

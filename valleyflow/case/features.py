@@ -129,8 +129,9 @@ def parts_of(path: Path) -> list[Path]:
     """A file with its companions, such as the rest of a shapefile, or all that a folder holds."""
     if path.is_dir():
         return sorted(part for part in path.rglob("*") if part.is_file())
-    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg"):
-        return [path]
+    if path.suffix.lower() in (".csv", ".txt", ".xlsx", ".geojson", ".json", ".gpkg", ".msh"):
+        edits = path.with_name(path.name + "-wal")  # Those of a GeoPackage that is open in a GIS.
+        return [path, edits] if edits.is_file() and edits.stat().st_size else [path]
     stem = path.stem.lower() + "."
     return sorted(
         p for p in path.parent.iterdir() if p.name.lower().startswith(stem) and p.is_file()

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import shapely
 
 from valleyflow.case import schema
 from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, is_on_earth, parse_crs, utm_zone
-from valleyflow.case.features import POLYGON, Features, points_of_table, read_vector
+from valleyflow.case.features import POLYGON, Features, parts_of, points_of_table, read_vector
 from valleyflow.case.memory import Memory
 from valleyflow.case.rasters import Raster
 from valleyflow.case.tables import TABLE_SUFFIXES, Spelling, Table, read_table
@@ -22,8 +22,6 @@ from valleyflow.case.text import canonical
 from valleyflow.case.units import LENGTH, TIME, Units
 from valleyflow.case.validate import validate
 from valleyflow.errors import Fault, InputError, gather_all, listing, once, suggest, under_key
-
-_SIDECARS = (".dbf", ".prj", ".shx", ".cpg")
 
 
 class Files:
@@ -108,12 +106,14 @@ class Files:
         return list(self._used.values())
 
     def hashes(self) -> dict[str, str]:
-        """SHA-256 of every file that was read, with the parts of a shapefile."""
-        paths = dict(self._used)
+        """SHA-256 of every file that was read, and of its companions."""
+        paths = {}
         for name, path in self._used.items():
-            if path.suffix.lower() == ".shp":
-                paths |= {name[:-4] + suffix: path.with_suffix(suffix) for suffix in _SIDECARS}
-        return {name: _digest(path) for name, path in sorted(paths.items()) if path.is_file()}
+            folder = PurePosixPath(name.replace("\\", "/")).parent
+            for part in parts_of(path):
+                inner = (folder / part.relative_to(path.parent).as_posix()).as_posix()
+                paths[name if part == path else inner] = part
+        return {name: _digest(path) for name, path in sorted(paths.items())}
 
     def _once(self, key: object, read: Callable[[], Any]) -> Any:
         try:

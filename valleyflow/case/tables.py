@@ -30,6 +30,12 @@ _UNIT_IN_BRACKETS = re.compile(
     r"(?:[ ,]+(?:a?msl|asl|bgs|bgl|NAVD ?88|NGVD ?29))?\s*\)",
     re.IGNORECASE,
 )
+# With no brackets, it must be a rate, which no name could end with by chance.
+_BARE_UNIT = re.compile(
+    r"(.*?[^\s,]),? +(cfs|cms|gp[md]|mgd|(?:[mc]?m|in|ft|t?af|M?L|gal)(?:\^?[23²³])?"
+    r"/(?:s|min|h|hr|d|day|month|yr|year))",
+    re.IGNORECASE,
+)
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
 _LARGEST_WORKBOOK = 2e9
 Rows = agencies.Rows
@@ -151,7 +157,8 @@ def _is_plain(cells: pd.Series) -> bool:
 
 
 def _split_header(header: object) -> tuple[str, str | None]:
-    match = _HEADER.fullmatch(str(header)) or _UNIT_IN_BRACKETS.fullmatch(str(header))
+    matches = (form.fullmatch(str(header)) for form in (_HEADER, _UNIT_IN_BRACKETS, _BARE_UNIT))
+    match = next(filter(None, matches), None)
     return (match[1], match[2] or None) if match else (str(header), None)
 
 

@@ -36,12 +36,7 @@ def write_pest(model: Model, folder: Path, document: Mapping[str, Any], final: P
         raise InputError(Fault("missing. Give measured heads or flows.", "target"))
     space = Space.of(model.adjustables)
     targets = target_table(model, np.zeros(len(model.targets.table)))
-    fixed = [
-        (n, v)
-        for a in model.adjustables
-        if a.entry.fixed
-        for n, v in zip(a.names, a.numbers, strict=True)
-    ]
+    fixed = [pair for a in model.adjustables if a.entry.fixed for pair in a.given.items()]
     value, low, high = (space.natural(of) for of in (space.present, space.low, space.high))
     low, high = np.maximum(low, np.where(space.log, 1 / _FAR, -_FAR)), np.minimum(high, _FAR)
     names = [name.lower() for name in space.names]

@@ -66,6 +66,22 @@ def junctions(lines: Objects, snap: float, shunned: Booleans) -> Junctions:
     return Junctions(into, rival)
 
 
+def passed_closely(lines: Objects, chosen: Integers, distance: float) -> Booleans:
+    """Whether another line passes within `distance` of the end of each, and ends far from it."""
+    ends = end_of(lines[chosen])
+    end, other = shapely.STRtree(lines).query(ends, "dwithin", distance)
+    goes_on = shapely.distance(ends[end], end_of(lines[other])) > distance
+    return np.isin(np.arange(len(chosen)), end[goes_on])
+
+
+def outlets(into: Integers) -> Integers:
+    """The last line that the water of each passes through."""
+    last = np.where(into < 0, np.arange(len(into)), into)
+    for _ in range(len(into).bit_length()):
+        last = last[last]
+    return last
+
+
 def loosely_held(doubtful: Booleans, into: Integers) -> Booleans:
     """Those `doubtful` lines that do not lie on a path from a sound line to a sound line."""
     loose = np.zeros(len(into), bool)

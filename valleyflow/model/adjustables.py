@@ -23,14 +23,13 @@ from valleyflow.case.files import Files
 from valleyflow.case.maps import NEAREST, PointValue, ZoneValue
 from valleyflow.case.parameters import Parameter
 from valleyflow.case.rules import Rule
+from valleyflow.case.scenarios import TABLE_COLUMN, TABLES
 from valleyflow.case.sites import Sites, Value
 from valleyflow.case.units import LENGTH
 from valleyflow.case.values import Combined, Named, Scope, ValueReader, constant
 from valleyflow.errors import Fault, InputError, gather_all, once, under_key
 
 MOST_PILOT_POINTS = 2_000
-# A column of these tables may be multiplied, as in rootzone.crops.efficiency.
-_TABLE_COLUMN = re.compile(r"rootzone\.(?:crops|soils|calendar)\.(\w+)")
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,12 @@ class Adjustable:
     points: Floats
     value: Value
 
+    @property
+    def given(self) -> dict[str, float]:
+        """Those of its numbers that are not where they would start."""
+        pairs = zip(self.names, self.numbers, self.start, strict=True)
+        return {name: float(number) for name, number, start in pairs if number != start}
+
 
 class Adjustables:
     """Adds the parameters' names to `scope`, and changes what `reader` reads at their keys."""
@@ -55,11 +60,11 @@ class Adjustables:
         self._unadjusted: Scope = dict(scope)
         self._read = {entry.name: once(partial(self._adjustable, entry)) for entry in self.entries}
         self._given, self._keys = once(self._given_numbers), once(self._changed_keys)
-        self._reached: set[str] = set()
+        # What an earlier run of a study has built is not read again.
+        self._reached: set[str] = files.memory.recall("keys", None, set)
         self.named = {n: Named(f"parameter.{n}", partial(self._value, n)) for n in self._read}
         scope |= self.named
-        if self.entries:
-            reader.adjust, files.column_factor = self._adjust, self._column_factor
+        reader.adjust, files.column_factor = self._adjust, self._column_factor
 
     def all(self) -> list[Adjustable]:
         """Every entry, once the rest of the case has been read."""
@@ -73,10 +78,9 @@ class Adjustables:
             for name in listed
             if listed.count(name) > 1
         ]
-        if not self.files.memory.keeps:
-            message = "'{}' is not a physical value that this run reads. Name another key.".format
-            unread = [(key, of[0]) for key, of in keys.items() if key not in self._reached]
-            faults += [Fault(message(key), f"parameter.{entry.name}") for key, entry in unread]
+        message = "'{}' is not a physical value that this run reads. Name another key.".format
+        unread = [(key, of[0]) for key, of in keys.items() if key not in self._reached]
+        faults += [Fault(message(key), f"parameter.{entry.name}") for key, entry in unread]
         if faults:
             raise InputError(*faults)
         return adjustables
@@ -94,7 +98,8 @@ class Adjustables:
             *(f"fields.{name}" for name in found),
             *["aquifer.top"] * ("top" in found),
         )
-        keys = [key for key in self._keys() if key.startswith(reached) and "pumping_" not in key]
+        later = "rootzone.pumping_"
+        keys = [k for k in self._keys() if k.startswith(reached) and not k.startswith(later)]
         names = {
             entry.name for key in keys for entry in self._keys()[key]
         } | words & self._read.keys()
@@ -113,11 +118,9 @@ class Adjustables:
         return value
 
     def _column_factor(self, column: str) -> float:
-        keys = [
-            key for key in self._keys() if (m := _TABLE_COLUMN.fullmatch(key)) and m[1] == column
-        ]
-        self._reached.update(keys)
-        return float(np.prod([self._read[e.name]().numbers for k in keys for e in self._keys()[k]]))
+        self._reached.update(keys := [f"rootzone.{table}.{column}" for table in TABLES])
+        entries = [entry for key in keys for entry in self._keys().get(key, [])]
+        return float(np.prod([self._read[entry.name]().numbers for entry in entries]))
 
     def _changed_keys(self) -> dict[str, list[schema.Parameter]]:
         """The entries that change each key, with the one that sets it first."""
@@ -134,7 +137,7 @@ class Adjustables:
         return keys
 
     def _full_key(self, entry: schema.Parameter, given: str) -> str:
-        if not _TABLE_COLUMN.fullmatch(given):
+        if not TABLE_COLUMN.fullmatch(given):
             return value_at(self.files.settings.model_dump(), given)[0]
         if entry.sets or _is_spread(entry):
             raise InputError(f"{given} is a table's column. Multiply it, by a single number.")

@@ -112,4 +112,6 @@ def _districts(
     labels = _labels(entry.district, features, key)
     known = ["", *land().districts] if land and (labels != "").any() else [""]
     with under_key(key):
+        if land is None and (labels != "").any():
+            raise InputError("needs a [rootzone]. Add one, or leave this out.")
         return look_up(labels, known, features.table.place, "a district of the root zone") - 1

@@ -40,6 +40,15 @@ def layer_weights(
         return _by_column(layers, entry.layers, f"{key}.layers", sites)
     if _has_screen(entry):
         return _by_screen(layers, entry, key, placement, indices)
+    if entry.layers is None and entry.geometry is not None and len(layers) > 1:
+        table = sites.owners("layer")[0].table
+        if table.has("layer") and set(table.labels("layer")) & {
+            *map(str, range(2, len(layers) + 1))
+        }:
+            layers.context.files.warn(
+                f"{key}: it acts on layer 1. To follow the column of {table.name}, give "
+                'layers = { column = "layer" }.'
+            )
     if split:
         return by_shares(layers, shares, f"{key}.shares", len(indices), sites)
     return np.ones((1, len(indices)))

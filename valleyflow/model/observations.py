@@ -9,7 +9,7 @@ from scipy import sparse
 
 from valleyflow.arrays import Floats
 from valleyflow.case import schema
-from valleyflow.case.catalogue import Number, places_of
+from valleyflow.case.catalogue import Number, places_of, read_columns
 from valleyflow.case.features import Features
 from valleyflow.case.parameters import Parameter
 from valleyflow.case.records import column_in
@@ -51,9 +51,12 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
     inside = np.flatnonzero(np.diff(weights.indptr))
     (features, names), units = wells(), context.files.units()
     with under_key("observations.wells"):
-        thresholds = Number(Rule(LENGTH), np.nan).read(features.table, "threshold", units)[inside]
+        optional = {"threshold": Number(Rule(LENGTH), np.nan)}
+        thresholds = read_columns(features.table, optional, units, context.files.warn)["threshold"]
     points = Sites.of(features).points[inside]
-    return Observations([names[i] for i in inside], weights[inside], points, thresholds, measured)
+    return Observations(
+        [names[i] for i in inside], weights[inside], points, thresholds[inside], measured
+    )
 
 
 def read_measured(

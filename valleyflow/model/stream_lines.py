@@ -39,12 +39,13 @@ class Lines:
     slope: Floats
     line: Integers
     position: Floats
+    turned: Booleans
 
     def describe(self, line: int) -> str:
         features = features_of(self.streams[self.stream[line]])
         row = line - int(np.searchsorted(self.stream, self.stream[line]))
         named = f" ('{self.names[line]}')" * features.table.has("name")
-        return features.table.place(row) + named
+        return features.table.place(row) + named + " (turned round)" * bool(self.turned[line])
 
     def key(self, line: int, of: str = "geometry") -> str:
         return f"boundary.{self.streams[self.stream[line]].name}.{of}"
@@ -70,6 +71,7 @@ def read_lines(context: Context, streams: list[Boundary], canals: Objects) -> Li
     _warn_of_dead_ends(context, lines, (into < 0) & ~stated, snap)
     for number in np.unique(lines.stream[stated]):
         into[lines.stream == number] = _stated_links(context, lines, number)
+    _warn_of_strays(context, lines, into)
     return replace(lines, into=into)
 
 
@@ -86,9 +88,8 @@ def _as_drawn(context: Context, streams: list[Boundary]) -> Lines:
     bed = np.concatenate([np.broadcast_to(b, len(s)) for b, s in zip(beds, sites, strict=True)])
     length = np.concatenate([s.placement.measure for s in streams])
     rise = drainage.trend(line, position * context.files.scale(), length, bed, len(geometry))
-    return Lines(
-        streams, geometry, stream, names, keys, -np.ones_like(stream), -rise, line, position
-    )
+    into, turned = -np.ones_like(stream), np.zeros(len(stream), bool)
+    return Lines(streams, geometry, stream, names, keys, into, -rise, line, position, turned)
 
 
 def _geometry_and_keys(stream: Boundary) -> tuple[Objects, Objects, Objects]:
@@ -135,6 +136,7 @@ def _downhill(context: Context, lines: Lines, into: Integers) -> Lines:
     return replace(
         lines,
         geometry=np.where(wrong, shapely.reverse(lines.geometry), lines.geometry),
+        turned=wrong,
         slope=np.where(wrong, -lines.slope, lines.slope),
         position=np.where(wrong[lines.line], length[lines.line] - lines.position, lines.position),
     )
@@ -155,21 +157,42 @@ def _refuse_forks(lines: Lines, into: Integers, rival: Integers) -> None:
 def _warn_of_dead_ends(context: Context, lines: Lines, outlets: Booleans, snap: float) -> None:
     domain, ends = context.meshed().overlay.domain, drainage.end_of(lines.geometry[outlets])
     inland = shapely.intersects(domain, ends) & ~shapely.dwithin(domain.boundary, ends, 4 * snap)
-    if len(dead := np.flatnonzero(outlets)[inland]):
-        x, y = shapely.get_coordinates(ends[inland])[0]
+    close = drainage.passed_closely(lines.geometry, np.flatnonzero(outlets), 4 * snap)
+    for chosen, where in ((inland, "inside the domain"), (close & ~inland, "beside another line")):
+        if len(dead := np.flatnonzero(outlets)[chosen]):
+            x, y = shapely.get_coordinates(ends[chosen])[0]
+            context.files.warn(
+                f"{lines.key(dead[0])}: the flow of {listing(lines.names[dead])} leaves the model "
+                f"{where} (x = {x:.0f}, y = {y:.0f}). If it should join a line, raise snap."
+            )
+
+
+def _warn_of_strays(context: Context, lines: Lines, into: Integers) -> None:
+    outlet = drainage.outlets(into)
+    if len(strays := np.setdiff1d(outlet, outlet[lines.line])):
         context.files.warn(
-            f"{lines.key(dead[0])}: the flow of {listing(lines.names[dead])} leaves the model "
-            f"inside the domain (x = {x:.0f}, y = {y:.0f}). If it should join a line, raise snap."
+            f"{lines.key(strays[0])}: the flow of {listing(lines.names[strays])} never reaches "
+            "the domain. If it should, close the gap, or raise snap."
         )
 
 
 def _stated_links(context: Context, lines: Lines, number: int) -> Integers:
+    """A key is sought among a stream's own lines, and then among the others that have such keys."""
     stream, own = lines.streams[number], np.flatnonzero(lines.stream == number)
     table, link = features_of(stream).table, stream.kind.entry.downstream
+    keys, tables = (
+        np.full(len(lines.keys), "", object),
+        [features_of(s).table for s in lines.streams],
+    )
+    for other, of in enumerate(tables):
+        if of.has(link.key):
+            keys[lines.stream == other] = of.labels(link.key)
+    keys[(places_of(keys, list(lines.keys[own])) >= 0) | (places_of(keys, _NO_LINE) >= 0)] = ""
+    keys[own] = lines.keys[own]
     with under_key(f"boundary.{stream.name}.downstream"):
-        wanted, keys = table.labels(link.column), pd.Series(lines.keys[own]).map(canonical)
-        found = np.where(wanted == "", -1, places_of(wanted, list(keys)))
-        shared = (found >= 0) & keys.duplicated(keep=False).to_numpy()[found]
+        wanted, plain = table.labels(link.column), pd.Series(keys).map(canonical)
+        found = np.where(wanted == "", -1, places_of(wanted, list(plain)))
+        shared = (found >= 0) & plain.duplicated(keep=False).to_numpy()[found]
         complaint = f"fits several lines. Give each its own '{link.key}', or name another key."
         require(table, ~shared, complaint, link.column)
     if (lost := (found < 0) & (places_of(wanted, _NO_LINE) < 0)).any():
@@ -177,4 +200,4 @@ def _stated_links(context: Context, lines: Lines, number: int) -> Integers:
             f"boundary.{stream.name}.downstream: no line has the {link.key} "
             f"{listing(pd.unique(wanted[lost]))}, so what flows there leaves the model."
         )
-    return np.where(found < 0, -1, own[found])
+    return found

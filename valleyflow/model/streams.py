@@ -15,7 +15,7 @@ from valleyflow.arrays import Floats, Integers, Objects, first_of_each
 from valleyflow.boundaries import routing
 from valleyflow.boundaries.laws import Reaches
 from valleyflow.case.catalogue import look_up, places_of
-from valleyflow.case.fields import Field
+from valleyflow.case.fields import Field, gathered
 from valleyflow.case.records import read_rating
 from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
@@ -34,6 +34,8 @@ from valleyflow.model.surface import Surface
 KINDS = HEAD, JUNCTION, REACH, DIVERSION, GAUGE, END = range(6)
 LEAST_SLOPE = 1e-5
 _AWAY = "none"
+# In metres from its stream: beyond these, a gauge or a diversion is doubtful, and then wrong.
+_NEAR, _FAR = 500, 50_000
 
 
 @dataclass(frozen=True)
@@ -97,8 +99,8 @@ class StreamNetwork:
     def _request(self, entry: Diversion, start: float, end: float, demand: Floats) -> Floats:
         if entry.rate is not None:
             return entry.rate.mean(start, end)
-        sharing = np.bincount(joined(self.diversions, "district") + 1)[entry.district + 1]
-        return demand[entry.district] / sharing
+        on_demand = [other for other in self.diversions if other.rate is None]
+        return demand[entry.district] / np.bincount(joined(on_demand, "district"))[entry.district]
 
 
 def build_streams(surface: Surface, streams: list[Boundary]) -> StreamNetwork:
@@ -109,8 +111,11 @@ def build_streams(surface: Surface, streams: list[Boundary]) -> StreamNetwork:
         partial(read_gauges, context),
         partial(gather_all, *(partial(_inflow, context, stream) for stream in streams)),
     )
+    _warn_of_repeated_inflows(context, lines, inflows)
     fed, tapped = _place_diversions(context, lines, diversions)
-    gauged = _nearest(context, lines, gauges.points if gauges else np.empty((0, 2)), "observations")
+    gauged = _nearest(
+        context, lines, gauges.points if gauges else np.empty((0, 2)), "observations.gauges"
+    )
     joins, every = np.flatnonzero(lines.into >= 0), np.arange(len(lines.into))
     mouths = drainage.end_of(lines.geometry[joins])
     places = [
@@ -169,7 +174,26 @@ def _inflow(context: Context, stream: Boundary) -> Field:
     features, given = features_of(stream), stream.kind.entry.inflow
     heads = drainage.start_of(drainage.single_lines(features.geometry)[0])
     parameter = context.parameter(given, f"boundary.{stream.name}.inflow", Rule(FLOW, least=0))
-    return parameter.at(Sites.of(features, heads))
+    sites, key = Sites.of(features, heads), given.get("key") if isinstance(given, dict) else None
+    if not key or not features.table.has(key):
+        return parameter.at(sites)
+    named = features.table.labels(key) != ""
+    fed = np.flatnonzero(named | ~named.any())
+    spreading = sparse.eye_array(len(sites), format="csc")[:, fed].tocsr()
+    return gathered(spreading, parameter.at(sites.take(fed)))
+
+
+def _warn_of_repeated_inflows(context: Context, lines: Lines, inflows: list[Field]) -> None:
+    """A river that is drawn in pieces would get its one inflow at the head of every piece."""
+    means = (field.mean(*context.reader.span) for field in inflows)
+    inflow = np.concatenate(list(map(np.broadcast_to, means, np.bincount(lines.stream))))
+    same = (inflow == inflow[lines.into]) & (lines.stream == lines.stream[lines.into])
+    if len(again := lines.into[(lines.into >= 0) & (inflow > 0) & same]):
+        context.files.warn(
+            f"{lines.key(again[0], 'inflow')}: {listing(lines.names[again])} takes the same inflow "
+            "as a line that flows into it, so it enters more than once. If it should not, take it "
+            "by a column or a key that only the uppermost line has."
+        )
 
 
 def _nearest(
@@ -181,12 +205,14 @@ def _nearest(
     if apart is not None:
         distance[np.arange(len(apart)), apart] = np.where(apart < 0, distance[:, -1], np.inf)
     line, metres = distance.argmin(axis=1), context.files.frame().metres
-    if (gap := distance.min(axis=1) * metres).max(initial=0) > 500:
-        x, y = points[np.argmax(gap)]
-        context.files.warn(
-            f"{key}: the point at x = {x:.0f}, y = {y:.0f} is {gap.max():,.0f} m from the nearest "
-            f"stream, '{lines.names[line[np.argmax(gap)]]}', and is taken to be on it."
+    if (gap := distance.min(axis=1) * metres).max(initial=0) > _NEAR:
+        (x, y), name = points[np.argmax(gap)], lines.names[line[np.argmax(gap)]]
+        where = (
+            f"the point at x = {x:.0f}, y = {y:.0f} is {gap.max():,.0f} m from the nearest stream"
         )
+        if gap.max() > _FAR:
+            raise InputError(Fault(f"{where}. Move it, or state its file's crs.", key))
+        context.files.warn(f"{key}: {where}, '{name}', and is taken to be on it.")
     return line, shapely.line_locate_point(lines.geometry[line], spots)
 
 

@@ -40,7 +40,7 @@ def demand(
 ) -> Demand:
     progress("Reading", 0, 0)
     balance = read_case(document, folder, lambda files: Balance(files, [folder / "results"], unit))
-    spare(out, files_of.FILE_NAMES, balance.files.inputs())
+    spare(out, files_of.FILE_NAMES, balance.files.inputs(), "demand")
     with staging(out, files_of.REPORT) as stage:
         tables = balance.solve(stage, progress)
         progress("Writing", 0, 0)

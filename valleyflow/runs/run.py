@@ -121,7 +121,7 @@ def read_case(
 def _spare(files: Files, out: Path, names: list[str]) -> None:
     # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
     inputs = [path for path in files.inputs() if path.resolve() != (out / MESH_FILE).resolve()]
-    spare(out, [*names, MESH_FILE, MESH_REPORT], inputs)
+    spare(out, [*names, MESH_FILE, MESH_REPORT], inputs, "run")
 
 
 def _simulate(

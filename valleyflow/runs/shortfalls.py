@@ -1,6 +1,7 @@
 """What wells and other withdrawals could not take, because their layers ran dry."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ from valleyflow.model.build import Model
 from valleyflow.runs.flows import SolvedStep
 from valleyflow.runs.recorder import Output, Recorder
 from valleyflow.runs.simulation import Period
+
+
+def withdrawals(step: SolvedStep) -> Iterator[tuple[int, Integers, Floats]]:
+    """For each given flux: its component, its cells, and the volumes requested and lacking."""
+    for number, term, flow in step.flows():
+        if isinstance(term, Flux):
+            wanted = term.wanted(step.solution.shortfall)
+            yield (
+                number,
+                term.cells,
+                np.array([np.maximum(-wanted, 0), flow - wanted]) * step.duration,
+            )
 
 
 class ShortfallRecorder(Recorder):
@@ -35,13 +48,9 @@ class ShortfallRecorder(Recorder):
         )
 
     def add(self, step: SolvedStep) -> None:
-        for number, term, flow in step.flows():
-            if not isinstance(term, Flux):
-                continue
-            wanted = term.wanted(step.solution.shortfall)
-            volumes = np.array([np.maximum(-wanted, 0), flow - wanted]) * step.duration
+        for number, cells, volumes in withdrawals(step):
             if volumes[1].any():
-                np.add.at(self._short_at[number], term.cells, volumes[1])
+                np.add.at(self._short_at[number], cells, volumes[1])
             if number in self._features:
                 feature, names = self._features[number]
                 sums = np.array([sum_by(feature, of, len(names)) for of in volumes])

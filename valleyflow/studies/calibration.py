@@ -33,8 +33,10 @@ def calibrate(runner: Runner) -> Study:
     measured, weight = (targets[name].to_numpy()[used] for name in ("measured", "weight"))
 
     def simulate(label: str, vector: Floats) -> Floats:
-        (outcome,) = runner.run({label: runner.with_numbers(space.numbers(vector))}, label).values()
-        return runner.require(outcome, f"its {label} run").targets
+        outcomes = runner.run({label: runner.with_numbers(space.numbers(vector))}, label)
+        if label == "last":
+            runner.pass_on_warnings(outcomes)
+        return runner.require(outcomes[label], f"its {label} run").targets
 
     def residuals(vectors: Floats, label: str) -> Floats:
         names = [f"trial {next(trials)}"]

@@ -11,10 +11,11 @@ import pandas as pd
 from valleyflow.arrays import Floats
 from valleyflow.case.calendar import dates_of, month_starts
 from valleyflow.case.scenarios import applied, scenario_named
-from valleyflow.errors import Fault, InputError, gather_all
+from valleyflow.errors import Fault, InputError, gather_all, listing
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.store.study import PAGE, Study
+from valleyflow.postproc.ledger import STORAGE
+from valleyflow.postproc.store.study import HEAD_CHANGE, PAGE, Study
 from valleyflow.postproc.store.ugrid import HeadsFile
 from valleyflow.studies.member import LABELS, Outcome
 from valleyflow.studies.runner import Document, Runner
@@ -69,8 +70,10 @@ def sweep(runner: Runner) -> Study:
 
 def compare(runner: Runner, members: Mapping[str, Document]) -> Study:
     outcomes = runner.run({BASE: runner.base, **members}, "Running", maps=True)
+    runner.pass_on_warnings(outcomes)
     base = runner.require(outcomes.pop(BASE), "the base case")
     done = {name: outcome for name, outcome in outcomes.items() if not outcome.error}
+    _warn(runner, base, done)
     changes = {
         name: change for name, o in done.items() if (change := _head_change(base, o)) is not None
     }
@@ -81,6 +84,20 @@ def compare(runner: Runner, members: Mapping[str, Document]) -> Study:
         if "depletion" in tables and runner.model.schedule:
             tables["depletion_by_month"] = _by_month(paired.xs("reach", level="kind")["change"])
     return runner.publish(tables, {}, partial(_write_maps, runner, changes))
+
+
+def _warn(runner: Runner, base: Outcome, done: Mapping[str, Outcome]) -> None:
+    if idle := [
+        name
+        for name, o in done.items()
+        if np.array_equal(o.map, base.map) and np.array_equal(o.series, base.series)
+    ]:
+        runner.model.files.warn(f"Nothing differs from the base in {listing(idle)}.")
+    if unlike := [name for name, o in done.items() if not np.array_equal(o.edges, base.edges)]:
+        runner.model.files.warn(
+            f"The periods of {listing(unlike)} are not the base's, and only those that both have "
+            "are compared. Totals are given only where the start and end are the same."
+        )
 
 
 def beside(base: Outcome, other: Outcome) -> pd.DataFrame:
@@ -138,11 +155,11 @@ def _summary(
 ) -> pd.DataFrame:
     area, rows = TriangleMesh(base.nodes, base.triangles).lump(), []
     for name, outcome in done.items():
-        sums = beside(base, outcome)["change"].groupby(["kind", "name"]).sum()
+        same_span = np.array_equal(outcome.edges[[0, -1]], base.edges[[0, -1]])
+        totals = _totals(outcome) - _totals(base) if same_span else (np.nan, np.nan)
         change = changes.get(name, np.full((len(area), 1), np.nan))
         heads = np.average(change.mean(axis=1), weights=area), change.min(), change.max()
-        depletion = sums["reach"].sum() if "reach" in sums else 0.0
-        rows.append((name, *heads, -sums.get(("budget", "storage"), np.nan) + 0.0, depletion))
+        rows.append((name, *heads, *totals))
     columns = [
         "mean_head_change",
         "least_head_change",
@@ -153,9 +170,16 @@ def _summary(
     return pd.DataFrame(rows, columns=["scenario", *columns])
 
 
+def _totals(outcome: Outcome) -> Floats:
+    """The gain in storage over a run, and what its surface waters lose to the aquifer."""
+    (kind, _, name), sums = outcome.labels.T, outcome.series.sum(axis=0)
+    released = sums[(kind == "budget") & (name == STORAGE)].sum()
+    return np.array([0.0 - released, sums[kind == "reach"].sum()])
+
+
 def _write_maps(runner: Runner, changes: Mapping[str, Floats], stage: Path, study: Study) -> None:
     files, mesh = runner.model.files, runner.model.meshed.mesh
-    maps = HeadsFile(stage / "head_change.nc", files.settings.title, files.units().length, "")
+    maps = HeadsFile(stage / HEAD_CHANGE, files.settings.title, files.units().length, "")
     try:
         maps.write_mesh(mesh, files.frame().crs, files.frame().metres)
         for number, (name, change) in enumerate(changes.items(), 1):

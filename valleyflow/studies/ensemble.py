@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Booleans, Floats
 from valleyflow.case.scenarios import applied, scenario_named
 from valleyflow.errors import Fault, InputError, RunError
 from valleyflow.postproc.store.spreadsheet import read_result_table
@@ -42,6 +42,7 @@ def ensemble(
         entry = scenario_named({"scenario": runner.model.files.settings.scenario}, scenario)
         documents |= {f"{name}, {scenario}": applied(d, entry) for name, d in documents.items()}
     outcomes, found = runner.run(documents, "Running the members"), {}
+    runner.pass_on_warnings(outcomes)
     for name in numbers:
         plain, changed = outcomes[name], outcomes.get(f"{name}, {scenario}")
         if not plain.error and not (changed and changed.error):
@@ -62,12 +63,18 @@ def ensemble(
     return runner.publish(tables | {"members": drawn}, findings, partial(_write_page, runner))
 
 
+def _refuse_loose(space: Space, unknown: Booleans) -> None:
+    """Of the `unknown` parameters, the data say nothing."""
+    if (loose := unknown & ~np.isfinite(space.prior) & ~np.isfinite(space.high - space.low)).any():
+        message = "has nothing to be drawn from. Give it bounds or a prior."
+        groups = pd.unique(space.group[loose])
+        raise InputError(*(Fault(message, f"parameter.{name}") for name in groups))
+
+
 def _from_priors(space: Space, uniform: Floats) -> Floats:
     """Normal about the present value and cut off at the bounds, or with no prior uniform."""
     normal = np.isfinite(space.prior)
-    if (loose := ~normal & ~np.isfinite(space.high - space.low)).any():
-        message = "has nothing to be drawn from. Give it bounds or a prior."
-        raise InputError(*(Fault(message, f"parameter.{name}") for name in space.group[loose]))
+    _refuse_loose(space, np.ones_like(normal))
     spread = np.where(normal, space.prior, 1)
     ends = ((end - space.present) / spread for end in (space.low, space.high))
     with np.errstate(invalid="ignore"):
@@ -89,6 +96,8 @@ def _from_fit(space: Space, uniform: Floats, folder: Path) -> Floats:
         raise InputError(
             f"{folder} is a calibration of other parameters. Calibrate the case again."
         )
+    unknown = estimates["verdict"].isin(["unseen", "confounded"]).to_numpy()
+    _refuse_loose(space, unknown)
     value = estimates["value"].to_numpy()
     centre = np.where(space.log, np.log10(value, where=space.log, out=0 * value), value)
     strength, axes = np.linalg.eigh(links.drop(columns="name").to_numpy())

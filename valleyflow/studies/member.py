@@ -18,6 +18,7 @@ from valleyflow.model.build import Model, build_model, require_level
 from valleyflow.runs.flows import SolvedStep
 from valleyflow.runs.following import Follower
 from valleyflow.runs.run import read_case
+from valleyflow.runs.shortfalls import withdrawals
 from valleyflow.runs.simulation import Period, Simulation
 from valleyflow.runs.waters import waters_of
 from valleyflow.studies.workplace import Workplace
@@ -34,6 +35,7 @@ class Outcome:
     `series` has a row for each period and a column for each of the `labels`: the head in a well,
     the net volume of a budget's component or of a reach, a stream's outflow, or a gauge's flow.
     `heads` has the wells' at each of the `times`. Maps of heads are kept only if asked for.
+    `warnings` has those of the run.
     """
 
     arrays: Mapping[str, np.ndarray]
@@ -93,6 +95,7 @@ def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
         "series": np.array([list(row.values()) for row in rows]),
         "times": np.array(list(simulation.observed)),
         "heads": np.array(list(simulation.observed.values())),
+        "warnings": np.array([*model.files.warnings, *probe.warnings()], str),
         "targets": follower.simulated(simulation.observed) if follower else np.empty(0),
     }
     if with_map:
@@ -104,7 +107,7 @@ def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
 class _Probe:
     def __init__(self, model: Model) -> None:
         self.model, self._streams = model, None
-        self._waters = waters_of(model)
+        self._waters, self._withdrawals = waters_of(model), np.zeros((len(model.components), 2))
         if model.streams:
             from valleyflow.runs.stream_budgets import StreamBudget  # It loads Numba.
 
@@ -115,6 +118,16 @@ class _Probe:
             water.add(step)
         if self._streams:
             self._streams.add(step)
+        if self.model.aquifer.network.convertible:
+            for number, _, volumes in withdrawals(step):
+                self._withdrawals[number] += volumes.sum(axis=1)
+
+    def warnings(self) -> list[str]:
+        return [
+            f"'{name}' could not take {short / wanted:.2%} of its withdrawal: its layer ran dry."
+            for name, (wanted, short) in zip(self.model.components, self._withdrawals, strict=True)
+            if short > 1e-4 * wanted > 0
+        ]
 
     def close(self, period: Period) -> dict[tuple[str, str, str], Floats | float]:
         row: dict[Any, Any] = {

@@ -15,7 +15,7 @@ from valleyflow.case.memory import fingerprint
 from valleyflow.errors import InputError, RunError
 from valleyflow.postproc.store.folder import PRIVATE, locked, spare, staging, write_report
 from valleyflow.postproc.store.spreadsheet import write_table
-from valleyflow.postproc.store.study import PAGE, REPORT, Study
+from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
 from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
 from valleyflow.studies.member import Outcome
@@ -34,7 +34,7 @@ _IDLE = (
     "sources",
     "zones",
 )
-_STORE = "runs"
+_STORE, _MOST_WARNINGS = "runs", 5
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Place:
 
 
 class Runner(ExitStack):
-    """`model` is the case as it stands, and `base` its document with its parameters' numbers."""
+    """`model` is the case as it stands, and `base` its document, with any given numbers."""
 
     def __init__(self, document: Mapping[str, Any], folder: Path, place: Place, kind: str) -> None:
         super().__init__()
@@ -58,17 +58,16 @@ class Runner(ExitStack):
         place.progress("Reading and meshing", 0, 0)
         self._store = place.out / PRIVATE / _STORE
         self.model = jobs.check(document, folder, self._store / "mesh")
-        numbers = {
-            n: float(v)
-            for a in self.model.adjustables
-            for n, v in zip(a.names, a.numbers, strict=True)
-        }
+        numbers = {name: n for of in self.model.adjustables for name, n in of.given.items()}
         self.base = {k: v for k, v in document.items() if k not in _IDLE} | {
             "parameter_values": numbers
         }
         self._named = named_files(self.model.files, dict(document))
         self._digests = {name: digest_of(path) for name, path in self._named.items()}
-        spare(place.out, [REPORT, PAGE, "runs.csv"], self.model.files.inputs())
+        # A calibration may go on from the numbers that it wrote before.
+        own = (place.out / "parameters.csv").resolve()
+        inputs = [path for path in self._named.values() if path.resolve() != own]
+        spare(place.out, FILE_NAMES, inputs, kind)
         self.enter_context(locked(place.out))
         self._pool: pools.Pool | None = None
         self._log: list[tuple[str, str, str]] = []
@@ -102,6 +101,19 @@ class Runner(ExitStack):
         if outcome.error:
             raise RunError(f"The study cannot go on, for {what} failed: {outcome.error}")
         return outcome
+
+    def pass_on_warnings(self, outcomes: Mapping[str, Outcome]) -> None:
+        """Those that the case itself does not have, from the first few runs that have any."""
+        files = self.model.files
+        found: dict[str, str] = {}
+        for name, outcome in outcomes.items():
+            for warning in () if outcome.error else map(str, outcome.warnings):
+                found.setdefault(warning, name)
+        new = [f"In the run '{name}': {w}" for w, name in found.items() if w not in files.warnings]
+        for warning in new[:_MOST_WARNINGS]:
+            files.warn(warning)
+        if len(new) > _MOST_WARNINGS:
+            files.warn(f"The runs have {len(new) - _MOST_WARNINGS:,} more warnings.")
 
     def publish(
         self,

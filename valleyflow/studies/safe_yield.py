@@ -23,13 +23,15 @@ def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
     if wells is None or np.isnan(wells.thresholds).all():
         message = "has no thresholds. Add a column `threshold`, with the lowest head allowed."
         raise InputError(Fault(message, "observations.wells"))
-    keys, first, trials = list(keys) or pumping_keys(model), _first(model, since), {}
+    keys, first = list(keys) or pumping_keys(model), _first(model, since)
+    trials, outcomes = {}, {}
 
     def margin(factor: float) -> float:
         factor, label = float(f"{factor:.6g}"), f"factor {factor:.6g}"
         if factor not in trials:
             document = multiplied(runner.base, dict.fromkeys(keys, factor))
-            outcome = runner.run({label: document}, f"Trying a {label}")[label]
+            outcomes[factor] = runner.run({label: document}, f"Trying a {label}")
+            outcome = outcomes[factor][label]
             if outcome.error and "case.toml" in outcome.error:
                 raise InputError(outcome.error)
             judged = np.full((1, len(wells.names)), -np.inf)
@@ -46,6 +48,7 @@ def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
     least = {factor: np.nanmin(margins) for factor, margins in sorted(trials.items())}
     best = max((factor for factor, of in least.items() if of >= 0), default=None)
     margins = trials[best or 0.0]
+    runner.pass_on_warnings(outcomes[best or 0.0])
     limiting = wells.names[int(np.nanargmin(margins))]
     if best is None:
         model.files.warn(f"'{limiting}' falls below its threshold even with no pumping.")

@@ -74,7 +74,9 @@ def table(rows_of: pd.DataFrame, caption: str, file: str, digits: int | None = N
     columns = []
     for name, cells in rows_of.head(_MOST_ROWS).items():
         kind = ' class="number"' * pd.api.types.is_numeric_dtype(cells)
-        largest = cells.abs().max() if pd.api.types.is_float_dtype(cells) else 0
+        largest = (
+            cells.abs().replace(math.inf, 0).max() if pd.api.types.is_float_dtype(cells) else 0
+        )
         words = [spell(cell, largest) if kind else escape(str(cell)) for cell in cells]
         if digits and pd.api.types.is_float_dtype(cells):
             words = [f"{cell:,.{digits}g}" for cell in cells]

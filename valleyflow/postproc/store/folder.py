@@ -22,6 +22,7 @@ RUN_REPORT, FAILURE_REPORT = "run.json", "failed_run.json"
 # All that is not a result lies in this folder: the lock, work in hand, and the list of our files.
 PRIVATE = ".valleyflow"
 _LIST, _PLAN = "written.json", ".plan.json"
+_REPORTS = (RUN_REPORT, "study.json", "demand.json")
 
 
 def read_report(folder: Path, name: str = RUN_REPORT) -> dict[str, Any]:
@@ -51,8 +52,20 @@ def default_folder(case: Path, name: str) -> Path:
     return case / name
 
 
-def spare(folder: Path, names: Sequence[str], inputs: Sequence[Path]) -> None:
-    """Refuse, before any work, to put results in the place of inputs or of a user's files."""
+def spare(folder: Path, names: Sequence[str], inputs: Sequence[Path], kind: str) -> None:
+    """Refuse, before any work, to replace inputs, a user's files, or results of another `kind`."""
+    for name in _REPORTS:
+        report = read_report(folder, name)
+        other = report.get("study", Path(name).stem)
+        if (
+            other != kind
+            and {name, *map(str, report.get("files", []))} & {*names}
+            and "files" in report
+        ):
+            raise InputError(
+                f"{folder} holds the results of `{other}`, which would be replaced. "
+                "Choose another folder with --out."
+            )
     read, ours = {path.resolve() for path in inputs}, _ours(folder)
     foreign = [name for name in names if os.path.lexists(folder / name) and name not in ours]
     reasons = dict.fromkeys(foreign, "was not written by valleyflow")
@@ -132,14 +145,15 @@ def copy_into(folder: Path, sources: dict[Path, Path]) -> None:
 
 
 def remove_own(folder: Path, name: str) -> None:
-    if name in read_report(folder / PRIVATE, _LIST).get("files", []):
+    if name in (names := read_report(folder / PRIVATE, _LIST).get("files", [])):
         (folder / name).unlink(missing_ok=True)
+        write_report(folder / PRIVATE / _LIST, {"files": [n for n in names if n != name]})
 
 
 def _ours(folder: Path) -> set[str]:
     """Results that were copied without the hidden folder still list themselves."""
     names = set(map(str, read_report(folder / PRIVATE, _LIST).get("files", [])))
-    for name in (RUN_REPORT, "study.json", "demand.json", "mesh.json"):
+    for name in (*_REPORTS, "mesh.json"):
         if "format" in (report := read_report(folder, name)):
             listed = ["mesh.msh"] if name == "mesh.json" else report.get("files", [])
             names |= {name, *map(str, listed)}

@@ -6,7 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-REPORT, PAGE = "study.json", "report.html"
+REPORT, PAGE, HEAD_CHANGE = "study.json", "report.html", "head_change.nc"
+_TABLES = (
+    *("runs", "parameters", "estimates", "correlations", "residuals", "fit", "iterations"),
+    *("summary", "heads", "budget", "depletion", "depletion_by_month", "streamflow", "gauges"),
+    *("members", "reaches", "wells", "trials"),
+)
+FILE_NAMES = [REPORT, PAGE, HEAD_CHANGE, *(f"{stem}.csv" for stem in _TABLES)]
 
 
 @dataclass(frozen=True)
