@@ -191,3 +191,29 @@ def test_ascii_grids_and_undeclared_no_data(site):
             site.run({"aquifer.top": name})
         with site.run({"aquifer.top": {"file": name, "fill": "nearest"}}).heads as data:
             assert data.top.values == pytest.approx(30)
+
+
+def test_cimis_hours_end_at_their_times(days):
+    hours = [f"6,2020-01-0{d},{h:02}00,{d * h}" for d in (1, 2) for h in range(1, 25)]
+    content = "\n".join(["Stn Id,Date,Hour (PST),ETo (mm)", *hours])
+    assert volumes(days, content, column="eto") == pytest.approx([0.3 * AREA, 0.6 * AREA])
+
+
+def test_two_usgs_series_of_one_kind_stay_apart(days):
+    header = "agency_cd\tsite_no\tdatetime\t7_00060_00003\t8_00060_00003\n5s\t9s\t9d\t9n\t9n\n"
+    content = header + "".join(f"USGS\t1\t2020-01-0{day}\t1\t2\n" for day in (1, 2))
+    assert volumes(days, content, "total", column="7_00060_00003") == pytest.approx(CFS)
+    with pytest.raises(InputError, match="2 columns 'flow'"):
+        volumes(days, content, "total", column="flow")
+
+
+def test_a_monthly_grid_holds_for_its_month_and_one_elsewhere_is_reported(site):
+    site.transient("2020-01-01", "2020-03-01", "month", head=10)
+    times = pd.to_datetime(["2020-01-16", "2020-02-15", "2020-03-16"])
+    cells = np.array([10.0, 20, 30])[:, None, None] * np.ones((2, 2))
+    axes = {"time": times, "y": [0.0, 400], "x": [5000.0, 6000]}
+    xarray.Dataset({"p": (list(axes), cells)}, axes).to_netcdf(site.folder / "p.nc")
+    site.add("in", "flux", rate={"file": "p.nc", "unit": "mm/month", "fill": "nearest"})
+    results = site.run()
+    assert net(results, "in") == pytest.approx([0.01 * AREA, 0.02 * AREA])
+    assert "no data at any place" in results.report["warnings"][0]

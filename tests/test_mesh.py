@@ -203,3 +203,9 @@ def test_gmsh_cannot_hang_the_program(site, monkeypatch):
     monkeypatch.setattr(generate, "_LEAST_SECONDS", 0)
     with pytest.raises(RunError, match="Gmsh did not finish"):
         site.case().mesh()
+
+
+def test_a_hairline_between_two_parts_is_closed_and_adds_no_nodes():
+    mesh = make(BOX.difference(shapely.box(1000, -1, 1000.05, 1001)), 150)
+    assert mesh.part_of_node.max() == 0
+    assert len(mesh.nodes) < 1.3 * len(make(BOX, 150).nodes)

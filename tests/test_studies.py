@@ -298,3 +298,10 @@ def test_a_study_replaces_no_other_results_and_no_input(strip):
     (strip.folder / "heads.csv").write_text("name,head\no0,15\n")
     with pytest.raises(InputError, match=r"heads.csv is an input"):
         strip.case({"observations.heads": "heads.csv"}).scenarios(strip.folder)
+
+
+def test_a_scenarios_factor_may_be_a_series(draining):
+    factor = {"series": draining.table("date,f\n2020-01-01,1\n2020-03-21,3"), "column": "f"}
+    later = {"name": "s", "multiply": {"boundary.wells.pumping": factor | {"fill": "previous"}}}
+    study = draining.case({"scenario": [later]}).scenarios(workers=1)
+    assert study.tables["summary"].storage_change[0] == pytest.approx(-2 * 800 * 20)

@@ -117,3 +117,35 @@ def test_two_digit_years_stay_together(tmp_path):
 def test_a_well_may_be_named_total(tmp_path):
     table = read(tmp_path, "name,pumping\nShell,10\nEsso,20\nTotal,25\n")
     assert list(table.labels("name")) == ["Shell", "Esso", "Total"]
+
+
+@pytest.mark.parametrize("comment", ["# meter replaced", "#new", "# 2020-01-05,Old,900"])
+def test_a_comment_among_the_rows_is_left_out(tmp_path, comment):
+    assert_clean(read(tmp_path, CLEAN.replace("2020-01-13", f"{comment}\n2020-01-13")))
+
+
+def test_a_name_may_begin_like_a_comment(tmp_path):
+    table = read(tmp_path, "Wells, metered\nname,q\n#1,5\n# 2,6\n# old,900\nA,7\n")
+    assert list(table.labels("name")) == ["#1", "# 2", "A"]
+
+
+@pytest.mark.parametrize("unit", ["AFY", "m3 s-1", "m3/día"])
+def test_any_rate_in_round_brackets_is_a_unit(tmp_path, unit):
+    table = read(tmp_path, f"q ({unit}),head (north)\n1,2\n")
+    assert (table.unit("q"), table.unit("head (north)")) == (unit, None)
+
+
+def test_names_prove_no_decimal_mark_but_numbers_do(tmp_path):
+    with pytest.raises(InputError, match="may mean"):
+        read(tmp_path, "name;q\n3.1;1.250\n3.2;800\n").numbers("q")
+    assert read(tmp_path, "x,q\n3.1,1.250\n", decimal=",").numbers("q") == [1.25]
+
+
+def test_a_workbooks_numbers_are_as_stored_on_the_sheet_that_shows(tmp_path):
+    book = openpyxl.Workbook()
+    for sheet, rate in ((book.active, 1), (book.create_sheet(), 12.125)):
+        sheet.append(["name", "q"])
+        sheet.append(["w", rate])
+    book.worksheets[0].sheet_state, book.active = "hidden", 1
+    book.save(tmp_path / "t.xlsx")
+    assert read_table(tmp_path / "t.xlsx", "t", Spelling(",")).numbers("q") == [12.125]

@@ -5,6 +5,7 @@ import shutil
 import numpy as np
 import pyproj
 import pytest
+import rasterio
 import shapely
 from builders import REFERENCE, write_features, write_raster
 
@@ -260,3 +261,43 @@ def test_a_folder_may_have_any_name(tmp_path):
     assert (results.export("geotiff") / "heads.tif").is_file()
     with results.heads as data:
         assert np.isfinite(data.head_layer_1).all()
+
+
+def test_a_space_between_thousands_is_no_product(value):
+    assert value("2 500 m3/day", FLOW)[0] == 2500
+    with pytest.raises(InputError):
+        value("2 50 m3/day", FLOW)
+
+
+def test_missing_rows_are_interpolated_as_blanks_are(site, value):
+    days = [f"2021-01-{day:02},{day}" for day in (*range(1, 10), 21)]
+    form = {"series": site.table("\n".join(["date,h", *days])), "column": "h", "fill": "linear"}
+    assert value(form, between=("2021-01-15", "2021-01-16"))[0] == pytest.approx(15)
+
+
+def test_each_name_in_a_long_table_keeps_its_own_dates(site, value):
+    rows = "date,name,h\n2021-01-01,a,1\n2021-03-01,a,2\n2021-01-01,b,3\n2021-01-30,b,3"
+    form = {"series": site.table(rows), "column": "h", "key": "name", "fill": 0}
+    wells = site.table("name,x,y\na,1,1\nb,2,2")
+    assert value(form, sites=wells) == pytest.approx([1, 3 * 58 / 59])
+
+
+@pytest.mark.parametrize(
+    ("rows", "keys", "doubt"),
+    [
+        ("2020-12-31,1\n2021-01-31,2\n2021-02-28,3", {"unit": "mm/month"}, "date it on the first"),
+        ("2021-01-01,1\n2021-01-02,2\n2021-02-01,3", {"fill": 0}, "irregular"),
+    ],
+)
+def test_rows_that_hold_longer_than_was_meant_are_reported(site, rows, keys, doubt):
+    site.transient(**TIME_SECTION, head=10)
+    site.add("rain", "flux", rate={"series": site.table("date,r\n" + rows), "column": "r"} | keys)
+    assert doubt in site.case().check()[0]
+
+
+def test_a_rasters_own_unit_is_used_unless_another_is_given(site, value):
+    name = write_raster(site.folder / "dem.tif", [[100, 100]], 0, 50, 50)
+    with rasterio.open(site.folder / name, "r+") as raster:
+        raster.units = ["ft"]
+    assert value(name) == pytest.approx(30.48)
+    assert value({"file": name, "unit": "m"}) == pytest.approx(100)

@@ -69,7 +69,10 @@ def init(
     domain: Annotated[Path | None, typer.Option(metavar="FILE", help="A basin's outline.")] = None,
     streams: Annotated[Path | None, typer.Option(metavar="FILE", help="Its streams.")] = None,
     dem: Annotated[Path | None, typer.Option(metavar="FILE", help="Its land surface.")] = None,
-    dem_unit: Annotated[str, typer.Option(help="The unit of the DEM's heights.")] = "m",
+    dem_unit: Annotated[
+        str | None,
+        typer.Option(help="The unit of the DEM's heights.", show_default="its own, or m"),
+    ] = None,
     crs: Annotated[
         str | None, typer.Option(help="The true system of files that name none or a wrong one.")
     ] = None,

@@ -28,13 +28,15 @@ _TEMPLATES = Path(__file__).parent / "library" / "starter"
 _OPEN, _BESIDE, _GROWTH = 3_000, 12_000, 0.2
 
 
-def start_case(folder: Path, sources: dict[str, Path], crs: str | None, dem_unit: str) -> list[str]:
+def start_case(
+    folder: Path, sources: dict[str, Path], crs: str | None, dem_unit: str | None
+) -> list[str]:
     """Write the case, and return the warnings. `crs` is for files with none or a wrong one."""
     if (folder / CASE_FILE).exists():
         raise InputError(f"{folder / CASE_FILE} is there already. Choose another folder.")
     forms = {role: _form(role, path, crs) for role, path in sources.items()}
     if "dem" in forms:
-        forms["dem"] |= {"unit": dem_unit, "fill": "nearest"}
+        forms["dem"] |= ({"unit": dem_unit} if dem_unit else {}) | {"fill": "nearest"}
     files = _files(forms["domain"], crs)
     sizes = gather_all(
         lambda: _sizes(files, forms.get("streams")), lambda: _check_dem(files, forms.get("dem"))

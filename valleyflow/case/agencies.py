@@ -12,6 +12,8 @@ from valleyflow.errors import InputError
 
 Rows = list[tuple[int, list[str]]]
 UNSTATED = "?"
+# CIMIS gives the end of each hour, from 0100 to 2400.
+HOUR_ENDING = "Hour (PST)"
 # The words that the USGS puts in the place of a value.
 USGS_GAPS = ("Ice", "Eqp", "Ssn", "Dis", "Bkw", "Mnt", "Rat", "Fld", "Pr", "Tst", "Dry", "***")
 _USGS_CODES = {
@@ -82,7 +84,12 @@ def _cimis(name: str, per: str) -> tuple[str, str | None] | None:
     return {"Month Year": ("date", None), "Stn Name": ("name", None)}.get(name)
 
 
-def rdb_rows(text: str) -> Rows | None:
+def usgs_rows(text: str, name: str) -> Rows:
+    """The rows of either of the USGS's own forms, or none for any other text."""
+    return _waterml_rows(text, name) or _rdb_rows(text) or []
+
+
+def _rdb_rows(text: str) -> Rows | None:
     """The USGS's tab-separated form has comments, a header, a line of widths, and the data.
 
     For several sites it repeats all that, and each site's series has its own number in the header.
@@ -95,18 +102,18 @@ def rdb_rows(text: str) -> Rows | None:
     if widths[:1] != [1] or len(lines[1][1]) < 2:
         return None
     records: list[tuple[int, dict[str, str]]] = []
-    spelled: dict[str, str] = {}
+    spelled: dict[tuple[str, int], str] = {}
     for start, end in zip(widths, [*widths[1:], len(lines) + 1], strict=True):
-        header = [
-            spelled.setdefault(re.sub(r"^\d+_", "", name), name) for name in lines[start - 1][1]
-        ]
+        codes = [re.sub(r"^\d+_", "", name) for name in lines[start - 1][1]]
+        keys = ((code, codes[:k].count(code)) for k, code in enumerate(codes))
+        header = list(map(spelled.setdefault, keys, lines[start - 1][1]))
         records += [
             (n, dict(zip(header, cells, strict=False))) for n, cells in lines[start + 1 : end - 1]
         ]
     return _as_rows(list(spelled.values()), records)
 
 
-def waterml_rows(text: str, name: str) -> Rows | None:
+def _waterml_rows(text: str, name: str) -> Rows | None:
     """The USGS's JSON, as one row for each site and date. Rows are numbered in that order."""
     if not (text.lstrip().startswith("{") and '"timeSeries"' in text):
         return None

@@ -16,7 +16,7 @@ from valleyflow.case.calendar import ALWAYS, Span, instants, iso
 from valleyflow.case.crs import parse_crs
 from valleyflow.case.fields import Derived, Field, Static, Stepwise
 from valleyflow.case.files import Files
-from valleyflow.case.maps import NEAREST, Smooth
+from valleyflow.case.maps import BESIDE, NEAREST, Smooth
 from valleyflow.case.rasters import without_markers
 from valleyflow.case.records import Conversion
 from valleyflow.case.series import Timeline
@@ -99,6 +99,9 @@ class GridValue(Smooth):
         x, y = self.files.frame().take(sites.points, self.crs).T
         if self.crs is not None and self.crs.is_geographic:
             x = (x - self.x.mean() + 180) % 360 + self.x.mean() - 180
+        inside = _cells(self.y, y, False)[1].any(axis=1) & _cells(self.x, x, False)[1].any(axis=1)
+        if anywhere and not inside.any():
+            self.files.warn(BESIDE.format(self.form.file))
         (rows, down), (columns, across) = _cells(self.y, y, anywhere), _cells(self.x, x, anywhere)
         room = _SEARCH if anywhere else 0
         top, left = (max(of.min() - room, 0) for of in (rows, columns))
@@ -157,7 +160,7 @@ class GridValue(Smooth):
 
     def _axes(self, grid: Any) -> tuple[Floats, Floats]:
         y, x = (
-            grid[name].to_numpy() * (1000.0 if grid[name].attrs.get("units") == "km" else 1.0)
+            grid[name].to_numpy() * (1000.0 if _is_in_km(grid[name]) else 1.0)
             for name in grid.dims[-2:]
         )
         return x, y
@@ -206,8 +209,12 @@ def _ordered(variable: Any) -> Any:
     return grid if grid.ndim <= 3 else None
 
 
+def _is_in_km(axis: Any) -> bool:
+    return str(axis.attrs.get("units")).lower().startswith(("km", "kilomet"))
+
+
 def _times(data: Any, grid: Any) -> Floats | None:
-    """The instant from which each grid holds: its lower bound, if the file gives bounds."""
+    """The instant from which each grid holds: its lower bound, or the start of its month or day."""
     if grid.ndim == 2:
         return None
     time = grid[grid.dims[0]]
@@ -217,6 +224,9 @@ def _times(data: Any, grid: Any) -> Floats | None:
         raise InputError(
             f"its dimension '{time.name}' is not a time in the standard calendar. Convert it."
         )
+    for unit in () if bounds in data or len(dates) < 3 else "MD":
+        if (np.diff(floored := dates.astype(f"datetime64[{unit}]")).astype(int) == 1).all():
+            return instants(floored)
     return instants(dates)
 
 

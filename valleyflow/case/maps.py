@@ -16,6 +16,9 @@ from valleyflow.case.sites import Sites
 
 NEAREST = "nearest"
 IDW_NEIGHBOURS = 8
+# So few sites may all lie in a hole.
+_FEW = 50
+BESIDE = "{} has no data at any place where it is used, so all are filled. Check its CRS."
 
 
 class Smooth:
@@ -31,10 +34,13 @@ class RasterValue(Smooth):
     frame: Frame
     factor: float
     fill: float | str | None
+    warn: Callable[[str], None]
 
     def at(self, sites: Sites) -> Field:
         values = self.raster.sample(sites.points, self.frame) * self.factor
         if (blank := np.isnan(values)).any() and self.fill == NEAREST:
+            if blank.all() and len(blank) > _FEW:
+                self.warn(BESIDE.format(self.raster.name))
             values[blank] = self.raster.nearest(sites.points[blank], self.frame) * self.factor
         elif isinstance(self.fill, float):
             values[blank] = self.fill

@@ -25,12 +25,16 @@ _CELLS_AT_ONCE = 16_000_000
 
 @dataclass(frozen=True)
 class Raster:
-    """One band of a raster file. Only the part that is sampled is ever read."""
+    """One band of a raster file. Only the part that is sampled is ever read.
+
+    `unit` is the one that the file states for the band, or for heights.
+    """
 
     path: Path
     name: str
     band: int
     crs: pyproj.CRS | None
+    unit: str | None
 
     @classmethod
     def open(cls, path: Path, name: str, band: int = 1, crs: pyproj.CRS | None = None) -> "Raster":
@@ -40,13 +44,17 @@ class Raster:
             if grid.transform.is_identity:
                 raise InputError(f"{name} is not georeferenced. Export it again as a GeoTIFF.")
             stated = pyproj.CRS.from_wkt(grid.crs.to_wkt()) if grid.crs else None
-        return cls(path, name, band, crs or stated)
+            heights = [axis.unit_name for axis in stated.axis_info[2:]] if stated else []
+            unit = next(filter(None, [grid.units[band - 1], *heights]), "")
+        return cls(path, name, band, crs or stated, unit.replace("US survey ", "survey_") or None)
 
     def sample(self, points: Floats, frame: Frame) -> Floats:
         """Values at points: NaN outside the raster, and where all four cells around are blank."""
         x, y = frame.take(points, self.crs).T
         values = np.full(len(points), np.nan)
         with _open(self.path, self.name) as grid, np.errstate(invalid="ignore"):
+            if self.crs and self.crs.is_geographic and grid.bounds.right > 181:
+                x = x % 360
             a, b, c, d, e, f = tuple(~grid.transform)[:6]
             cell = np.array([d * x + e * y + f, a * x + b * y + c]) - 0.5
             last = np.array(grid.shape)[:, None] - 1

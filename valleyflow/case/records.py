@@ -14,7 +14,7 @@ from valleyflow.case.calendar import Span, iso
 from valleyflow.case.fields import Field, Static
 from valleyflow.case.files import Files
 from valleyflow.case.maps import Smooth
-from valleyflow.case.series import FILL_METHODS, Timeline
+from valleyflow.case.series import FILL_METHODS, Timeline, ends_of
 from valleyflow.case.sites import Sites
 from valleyflow.case.tables import Table
 from valleyflow.case.text import canonical
@@ -127,10 +127,19 @@ def _by_name(table: Table, column: str) -> Table:
     )
     if (twice := rows.duplicated(["date", "name"]).to_numpy()).any():
         raise InputError(f"{table.place(int(np.argmax(twice)))} repeats a name and date. Keep one.")
-    wide = rows.pivot(index="date", columns="name", values="value")
-    wide.columns = [f"{name} [{unit or ''}]" for name in wide.columns]
-    first_rows = table.cells.index[np.unique(times, return_index=True)[1]]
-    return replace(table, cells=wide.assign(date=list(map(iso, wide.index))).set_axis(first_rows))
+    # Each name's rows hold as if it had the table to itself.
+    series = {name: own for name, own in rows.sort_values("date").groupby("name")}
+    ends = {name: ends_of(own["date"].to_numpy()) for name, own in series.items()}
+    given, first = np.unique(times, return_index=True)
+    breaks = np.setdiff1d(np.concatenate(list(ends.values())), ends_of(given))
+    dates = np.union1d(given, breaks[breaks < given[-1]])
+    wide = {}
+    for name, own in series.items():
+        row = np.searchsorted(own["date"], dates, "right") - 1
+        holds = (row >= 0) & (dates < ends[name][row])
+        wide[f"{name} [{unit or ''}]"] = np.where(holds, own["value"].to_numpy()[row], np.nan)
+    numbers = table.cells.index[first[np.searchsorted(given, dates, "right") - 1]]
+    return replace(table, cells=pd.DataFrame(wide | {"date": list(map(iso, dates))}, numbers))
 
 
 class SeriesValue(Smooth):
@@ -150,6 +159,7 @@ class SeriesValue(Smooth):
         self.rating = None if form.rating is None else files.table(form.rating)
         self.conversion = Conversion(files.units(), form.unit, FLOW if self.rating else dimension)
         self.timeline = Timeline.of(self.table, span, filled=form.fill is not None)
+        self._warn = files.warn
         self.common = (
             self._field([form.column], np.zeros(1, int))
             if form.key is None and form.column
@@ -171,6 +181,8 @@ class SeriesValue(Smooth):
         if any(conversion.per_month for conversion in conversions):
             timeline, stretch = timeline.by_month()
         fills = [conversion.fill(self.form.fill, FILL_METHODS) for conversion in conversions]
+        for doubt in self.timeline.doubts(conversions[0].per_month, fills[0]):
+            self._warn(doubt)
         field = timeline.field(names, np.column_stack(values), column_of, fills)
         rows = field.rows * np.where([c.per_month for c in conversions], stretch[:, None], 1)
         if self.rating is not None:

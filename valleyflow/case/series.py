@@ -1,5 +1,6 @@
 """Time series: the interval for which each row holds, gaps, and how they are filled."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ from valleyflow.errors import InputError
 
 FILL_METHODS = ("previous", "linear")
 _FILL_REMEDY = 'say how to fill: fill = 0, "previous" or "linear"'
-_NO_ROW = -1
+_NO_ROW, _MOST_MISSING = -1, 10_000
 Fill = float | str | None
 
 
@@ -46,7 +47,9 @@ class Timeline:
                 f"{table.place(order[twice[0] + 1])}: {iso(times[twice[0]])} appears twice. "
                 'Keep one row for each date, or choose one site\'s with where = { name = "..." }.'
             )
-        edges = np.union1d(times, _ends(times))
+        edges = np.union1d(times, ends := ends_of(times))
+        if filled:
+            edges = np.union1d(edges, _missing_dates(times, ends))
         row = np.full(len(edges) - 1, _NO_ROW)
         row[np.searchsorted(edges, times)] = order
         timeline = cls(table, edges, row)
@@ -81,6 +84,21 @@ class Timeline:
         row = self.row[np.searchsorted(self.edges, edges[:-1], "right") - 1]
         return Timeline(self.table, edges, row), MONTH / month_length(edges[:-1])
 
+    def doubts(self, per_month: bool, fill: Fill) -> Iterator[str]:
+        """Where "each row holds until the next" is probably not what was meant."""
+        starts, lengths = self.edges[:-1][self.row >= 0], np.diff(self.edges)[self.row >= 0]
+        monthly = len(starts) > 2 and (np.diff(month_count(starts)) == 1).all()
+        if per_month and monthly and (starts >= month_start(month_count(starts)) + DAY).all():
+            yield (
+                f"{self.table.name}: each row holds from its date, so most or half of a month's "
+                "total falls in the next. To keep it in its month, date it on the first."
+            )
+        if fill == 0 and 0.2 < np.mean(lengths == DAY) < 1:
+            yield (
+                f"{self.table.name}: the dates are irregular, so each row holds until the next. "
+                "If the days between have none, add their rows."
+            )
+
     def _filled(self, column: Floats, fill: Fill) -> Floats:
         if fill is None:
             return column
@@ -114,7 +132,19 @@ class Timeline:
             )
 
 
-def _ends(times: Floats) -> Floats:
+def _missing_dates(times: Floats, ends: Floats) -> Floats:
+    """Those of the rows that a regular series lacks, so that each can be filled on its own."""
+    dates = [np.empty(0)]
+    for gap in np.flatnonzero(ends[:-1] < times[1:]):
+        start, end, step = ends[gap], times[gap + 1], ends[gap] - times[gap]
+        if step >= 28 * DAY:
+            dates.append(month_starts(start, end))
+        else:
+            dates.append(np.arange(start, end - 1e-3, max(step, (end - start) / _MOST_MISSING)))
+    return np.concatenate(dates)
+
+
+def ends_of(times: Floats) -> Floats:
     """When each row stops holding: at the next, unless rows are missing from a regular series.
 
     A series is regular if three intervals in four are alike and the rest are multiples of them.

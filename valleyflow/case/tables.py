@@ -8,7 +8,8 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +19,8 @@ from valleyflow.arrays import Floats, Integers, Objects
 from valleyflow.case import agencies, text
 from valleyflow.case.calendar import instants
 from valleyflow.case.text import canonical
-from valleyflow.errors import InputError, suggest
+from valleyflow.case.units import parse_unit
+from valleyflow.errors import InputError, listing, suggest
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".rdb", ".xlsx", ".xlsm")
 _DATE_COLUMNS = ("date", "datetime", "date_time", "time", "month")
@@ -26,7 +28,7 @@ _HEADER = re.compile(r"(.*?\S)\s*\[\s*(.*?)\s*\]")
 # Round brackets hold many things, so they are taken for a unit only if it is one of the field's.
 _UNIT_IN_BRACKETS = re.compile(
     r"(.*?\S)\s*\(\s*((?:[mck]?m|in|inch(?:es)?|ft|feet|met(?:er|re)s|cfs|cms|gp[md]|mgd|t?af|ML|L"
-    r"|ac(?:re)?[- ]?f(?:ee)?t|gal(?:lons)?)(?:\^?[23²³])?(?:\s*(?:/|per )\s*[a-z]+)?)"
+    r"|ac(?:re)?[- ]?f(?:ee)?t|gal(?:lons)?)(?:\^?[23²³])?(?:\s*(?:/|per )\s*\w+)?)"
     r"(?:[ ,]+(?:a?msl|asl|bgs|bgl|NAVD ?88|NGVD ?29))?\s*\)",
     re.IGNORECASE,
 )
@@ -36,7 +38,13 @@ _BARE_UNIT = re.compile(
     r"/(?:s|min|h|hr|d|day|month|yr|year))",
     re.IGNORECASE,
 )
+_ANY_BRACKETS = re.compile(r"(.*?\S)\s*\(\s*([^()]*?)\s*\)")
+# A well called 3.1 proves nothing about numbers.
+_LABEL = re.compile(r"(?:^|_)(?:name|id|well|site|station|code|key|zone|district|reach|no)$")
+# A name may begin with this sign too, as "#12" or "# 12" does.
+_COMMENT = re.compile(r"#+(?:\s*$|\s+[^\d\s]|\s*\d+[-/.]\d+[-/.]\d)")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
+_NUMERIC = re.compile(r"-?\d")
 _LARGEST_WORKBOOK = 2e9
 Rows = agencies.Rows
 
@@ -119,7 +127,10 @@ class Table:
         column = column or next((name for name in _DATE_COLUMNS if self.has(name)), "date")
         cells = self._column(column).fillna("").astype(str).str.strip().reset_index(drop=True)
         place = partial(self.place, column=column)
-        return instants(text.parse_dates(cells, self.spelling.day_first, place))
+        times = instants(text.parse_dates(cells, self.spelling.day_first, place))
+        if column == "date" and self._meanings and self.has(agencies.HOUR_ENDING):
+            return times + 3600 * (self.numbers(agencies.HOUR_ENDING) // 100 - 1)
+        return times
 
     def _matches(self, column: str) -> list[int]:
         headers = [(str(whole), _split_header(whole)[0]) for whole in self.cells.columns]
@@ -136,20 +147,22 @@ class Table:
                 f"{self.name} has no column '{column}'. {suggest(column, self.columns)}"
             )
         if len(matches) > 1:
-            raise InputError(f"{self.name} has {len(matches)} columns '{column}'. Rename the rest.")
+            raise InputError(
+                f"{self.name} has {len(matches)} columns '{column}': "
+                f"{listing(self.cells.columns[matches])}. Name one in full, or rename the rest."
+            )
         return self.cells.iloc[:, matches[0]]
 
     def _decimal_mark(self) -> str | None:
-        """The decimal mark that the case states, or that the table's other cells prove."""
-        if self.spelling.decimal:
-            return self.spelling.decimal
-        cells = pd.Series(self.cells.to_numpy().ravel()).astype(str)
+        """The decimal mark that the table's other cells prove, or that the case states."""
+        measured = [not _LABEL.search(canonical(column)) for column in self.columns]
+        cells = pd.Series(self.cells.loc[:, measured].to_numpy().ravel(), dtype=object).astype(str)
         point, comma = text.spelled_with(cells, "."), text.spelled_with(cells, ",")
         proofs = {".": (point & ~comma).any(), ",": (comma & ~point).any()}
         if sum(proofs.values()) == 1:
             return max(proofs, key=proofs.__getitem__)
         has_comma = cells[point & comma].str.contains(",").any()
-        return "." if self.delimiter != ";" and not has_comma else None
+        return self.spelling.decimal or ("." if self.delimiter != ";" and not has_comma else None)
 
 
 def _is_plain(cells: pd.Series) -> bool:
@@ -159,7 +172,18 @@ def _is_plain(cells: pd.Series) -> bool:
 def _split_header(header: object) -> tuple[str, str | None]:
     matches = (form.fullmatch(str(header)) for form in (_HEADER, _UNIT_IN_BRACKETS, _BARE_UNIT))
     match = next(filter(None, matches), None)
+    if not match and (other := _ANY_BRACKETS.fullmatch(str(header))) and _is_rate(other[2]):
+        match = other
     return (match[1], match[2] or None) if match else (str(header), None)
+
+
+@cache
+def _is_rate(words: str) -> bool:
+    try:
+        length, time = parse_unit(words).dimension
+    except InputError:
+        return False
+    return length > 0 and time == -1
 
 
 def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:
@@ -167,15 +191,18 @@ def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = No
     if path.is_dir():
         raise InputError(f"{name} is a folder. Name a table in it.")
     if zipfile.is_zipfile(path):
-        rows, delimiter = _workbook_rows(path, name, sheet), ","
+        rows, delimiter = _workbook_rows(path, name, sheet, spelling), ","
+    elif rows := agencies.usgs_rows(decoded := _decoded(path, name), name):
+        delimiter, spelling = ",", Spelling(".")
     else:
-        rows, delimiter = _text_rows(path.read_bytes(), name)
+        rows, delimiter = _text_rows(decoded, name)
     rows = [(number, [cell.strip() for cell in row]) for number, row in rows]
     rows = [(number, row) for number, row in rows if any(row)]
     header_at = _find_header(rows)
     if len(rows) < header_at + 2:
         raise InputError(f"{name} has no rows of data. Give it a header and at least one row.")
     header, body = _trimmed(rows[header_at][1]), rows[header_at + 1 :]
+    body = [(number, row) for number, row in body if not _is_comment(row, header)] or body
     width = len(header)
     for number, row in body:
         if len(row) > width and any(row[width:]):
@@ -187,6 +214,11 @@ def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = No
     frame = pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
     table = Table(name, frame, spelling, delimiter)
     return table.take(np.arange(len(table) - 1)) if _ends_with_totals(table) else table
+
+
+def _is_comment(row: list[str], header: list[str]) -> bool:
+    alone = row[0].startswith("#") and len(_trimmed(row)) == 1 < len(header)
+    return alone or bool(_COMMENT.match(row[0]))
 
 
 def _ends_with_totals(table: Table) -> bool:
@@ -213,19 +245,23 @@ def _find_header(rows: Rows) -> int:
     wide = [i for i, width in enumerate(widths) if width >= max(usual, min(max(widths), 2))]
     plain = [i for i in wide if not rows[i][1][0].startswith("# ")]
     first = (plain or wide or [0])[0]
+    # A title that holds the separator is as wide as a narrow table.
+    wordy = takewhile(lambda i: not any(map(_NUMERIC.match, rows[i][1])), plain)
+    first = next((i for i in wordy if {"date", "name", "x"} & {*map(canonical, rows[i][1])}), first)
     # A header that lacks its last name is just narrower than its data, which hold numbers.
     if first and widths[first - 1] == widths[first] - 1:
-        numeric = [bool(re.match(r"-?\d", cell)) for cell in rows[first][1]]
+        numeric = [bool(_NUMERIC.match(cell)) for cell in rows[first][1]]
         return first - (numeric[0] or (any(numeric) and widths[first] > 2))
     return first
 
 
-def _text_rows(content: bytes, name: str) -> tuple[Rows, str]:
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+def _decoded(path: Path, name: str) -> str:
+    if (content := path.read_bytes()).startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old Excel workbook. Save it as .xlsx or .csv.")
-    decoded = text.decode(content)
-    if rows := agencies.waterml_rows(decoded, name) or agencies.rdb_rows(decoded):
-        return rows, ","
+    return text.decode(content)
+
+
+def _text_rows(decoded: str, name: str) -> tuple[Rows, str]:
     delimiter = max("\t;,|", key=partial(_agreement, decoded[:65_536]))
     if stated := re.match(r'"?sep=(.)"?\n', decoded):
         decoded, delimiter = decoded[stated.end() - 1 :], stated[1]
@@ -245,7 +281,7 @@ def _agreement(sample: str, delimiter: str) -> int:
     return max(counts.values(), default=0) * 2 + (delimiter == "," and not counts)
 
 
-def _workbook_rows(path: Path, name: str, sheet: str | None) -> Rows:
+def _workbook_rows(path: Path, name: str, sheet: str | None, spelling: Spelling) -> Rows:
     import openpyxl
 
     try:
@@ -257,9 +293,16 @@ def _workbook_rows(path: Path, name: str, sheet: str | None) -> Rows:
         raise InputError(f"{name} is not a workbook ({error}). Save it as .xlsx or .csv.") from None
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"{name} has no sheet '{sheet}'. {suggest(sheet, book.sheetnames)}")
-    page = book[sheet] if sheet else book.worksheets[0]
+    visible = [page for page in book.worksheets if page.sheet_state == "visible"]
+    page = book[sheet] if sheet else (visible or book.worksheets)[0]
     page.reset_dimensions()
+
+    def spelled(cell: object) -> str:
+        """With a fourth decimal, a stored 12.125 cannot be taken for thousands."""
+        doubtful = isinstance(cell, float) and spelling.decimal == "," and str(cell)[-4:-3] == "."
+        return "" if cell is None else str(cell) + "0" * doubtful
+
     return [
-        (number, ["" if cell is None else str(cell) for cell in row])
+        (number, list(map(spelled, row)))
         for number, row in enumerate(page.iter_rows(values_only=True), 1)
     ]

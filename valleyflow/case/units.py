@@ -69,6 +69,7 @@ _DEFINITIONS = (
 )
 _WORDS = {
     "af": _ACRE_FOOT,
+    "afy": f"({_ACRE_FOOT}/year)",
     "taf": "thousand_acre_feet",
     "maf": "million_acre_feet",
     "mcm": "million_cubic_metres",
@@ -142,6 +143,7 @@ def parse_unit(text: str) -> Unit:
     return Unit(size, dimension, dict(one.unit_items()).get("month") == -1)
 
 
+_THOUSANDS = re.compile(r"^\s*[-+]?[1-9]\d{0,2}(?:\s\d{3})+(?!\d)")
 _QUANTITY = re.compile(
     r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\d.]|[eE][-+]?\d)\s*(\S.*)", re.DOTALL
 )
@@ -149,8 +151,11 @@ _QUANTITY = re.compile(
 
 def split_quantity(text: str) -> tuple[float, str] | None:
     """The number and the unit of a text like "20 ft", or None if it has not that shape."""
+    text = _THOUSANDS.sub(lambda whole: "".join(whole[0].split()), text)
     match = _QUANTITY.fullmatch(text)
-    return (float(match[1]), match[2].strip()) if match else None
+    if not match or re.match(r"\d(?!\s*/)", match[2]):
+        return None
+    return float(match[1]), match[2].strip()
 
 
 @dataclass(frozen=True)

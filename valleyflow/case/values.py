@@ -3,7 +3,8 @@
 import keyword
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import PurePath
 from typing import Any, cast
@@ -248,6 +249,21 @@ class ValueReader:
         per_month = [parse_unit((split_quantity(u) or (0, "-"))[1]).per_month for u in units]
         return Uniform(Monthly(np.array(values), np.array(per_month)))
 
+    def _raster(self, form: schema.MapForm, conversion: Conversion) -> Value:
+        raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
+        if form.unit is None:
+            # A raster often keeps the unit of the one that it was worked out from.
+            with suppress(InputError):
+                factor = (own := replace(conversion, unit=raster.unit)).factor()
+                conversion = own
+            if not np.isclose(factor, 1):
+                self.files.warn(
+                    f"{form.file} says that it is in {raster.unit}, and is converted. "
+                    "If that is wrong, give its unit."
+                )
+        fill = conversion.fill(form.filling, [NEAREST])
+        return RasterValue(raster, self.files.frame(), factor, fill, self.files.warn)
+
     def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
         conversion = Conversion(self.files.units(), form.unit, dimension)
         if form.column is None and form.file.strip().lower().endswith((".nc", ".nc4")):
@@ -255,9 +271,7 @@ class ValueReader:
 
             return GridValue(self.files, form, conversion, self.span)
         if form.column is None:
-            raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
-            fill = conversion.fill(form.filling, [NEAREST])
-            return RasterValue(raster, self.files.frame(), factor, fill)
+            return self._raster(form, conversion)
         features = self.files.features(form)
         conversion = conversion.for_column(features.table, form.column)
         values = features.table.numbers(form.column) * conversion.factor()

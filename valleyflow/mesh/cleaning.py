@@ -19,6 +19,8 @@ _MOST_HALVINGS = 8
 # Areas of outline detail, in squared mesh sizes, for whose sake the mesh is made finer.
 _WORTHY_BAY = 0.5
 _WORTHY_RING = 0.1
+# In mesh sizes: a narrower gap between two parts is a slip in the drawing, and is closed.
+_HAIRLINE = 0.02
 
 
 @dataclass(frozen=True)
@@ -103,11 +105,13 @@ def _resolving_points(points: Floats, lines: list[shapely.Geometry], size: SizeF
 
 def _resolving_outline(domain: shapely.Geometry, size: SizeField) -> SizeField:
     """Sizes halved wherever the mesh would lose too much of the domain's shape."""
+    asked = size
     for _ in range(_MOST_HALVINGS):
         drawn = shapely.union_all(_draw(domain, np.empty(0, object), _NO_POINTS, size)[1])
-        losses = np.concatenate(
-            [_lost_shape(domain, drawn, size), _joints(domain, drawn), _joints(drawn, domain)]
-        )
+        slots = _joints(domain, drawn)
+        least = _HAIRLINE * asked(shapely.get_coordinates(shapely.point_on_surface(slots)))
+        slots = slots[2 * shapely.area(slots) > least * shapely.length(slots)]
+        losses = np.concatenate([_lost_shape(domain, drawn, size), slots, _joints(drawn, domain)])
         if not len(losses):
             break
         sizes = size(shapely.get_coordinates(shapely.point_on_surface(losses)))

@@ -25,7 +25,7 @@ from valleyflow.case.parameters import Parameter
 from valleyflow.case.rules import Rule
 from valleyflow.case.scenarios import TABLE_COLUMN, TABLES
 from valleyflow.case.sites import Sites, Value
-from valleyflow.case.units import LENGTH
+from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.case.values import Combined, Named, Scope, ValueReader, constant
 from valleyflow.errors import Fault, InputError, gather_all, once, under_key
 
@@ -88,7 +88,8 @@ class Adjustables:
     def bearing_on(self, *sections: str) -> list[Any]:
         """The fields and parameters on which some sections of the case may depend."""
         settings = self.files.settings
-        words = set(re.findall(r"\w+", repr([getattr(settings, name) for name in sections])))
+        texts = [*(getattr(settings, name) for name in sections), *(e.value for e in self.entries)]
+        words = set(re.findall(r"\w+", repr(texts)))
         named, found = settings.fields | {"top": settings.aquifer.top}, dict[str, Any]()
         while new := {name: named[name] for name in (words & named.keys()) - found.keys()}:
             found |= new
@@ -157,16 +158,26 @@ class Adjustables:
             labels, sites, spread = self._places(entry)
             names = [f"{entry.name}.{_plain(label)}" for label in labels] or [entry.name]
             bounds = self._range(entry, entry.bounds)
-            start, given = self._start(entry, sites), self._given()
+            pattern, given = self._pattern(entry), self._given()
+            start = np.ones(1) if pattern else self._start(entry, sites)
             numbers = np.array([given.get(n.lower(), s) for n, s in zip(names, start, strict=True)])
             if entry.log and (numbers <= 0).any():
                 raise InputError(
                     f"{names[np.argmin(numbers)]} is not above 0. Drop log, or raise it."
                 )
             sweep = self._range(entry, entry.sweep) if entry.sweep else bounds
-        return Adjustable(
-            entry, names, start, numbers, bounds, sweep, sites.points, spread(numbers)
-        )
+        value = Combined(np.multiply, pattern, spread(numbers)) if pattern else spread(numbers)
+        return Adjustable(entry, names, start, numbers, bounds, sweep, sites.points, value)
+
+    def _pattern(self, entry: schema.Parameter) -> Value | None:
+        """The value of a fixed multiplier that is no plain number. It may vary in any way."""
+        plain = isinstance(entry.value, int | float | None)
+        if plain or not (entry.fixed and entry.multiplies) or _is_spread(entry):
+            return None
+        if columns := list(filter(TABLE_COLUMN.fullmatch, entry.multiplies)):
+            raise InputError(f"{columns[0]} is a table's column. Multiply it by a single number.")
+        key = f"parameter.{entry.name}.value"
+        return self._reader.read(entry.value, key, NUMBER, self._unadjusted)
 
     def _range(self, entry: schema.Parameter, given: list[Any] | None) -> tuple[float, float]:
         if given is None:

@@ -226,7 +226,7 @@ def _warn(files: Files, meshed: Meshed) -> None:
     if changes.get("parts_dropped") or changes.get("holes_filled"):
         files.warn(
             "The mesh leaves out detail finer than its size (holes filled: "
-            f"{changes['holes_filled']}, parts dropped: {changes['parts_dropped']}). "
+            f"{changes['holes_filled']}, parts dropped or joined: {changes['parts_dropped']}). "
             f"Its area differs from the domain's by {changes['area_change']:.3%}."
         )
     if report["min_angle"] < _POOR_ANGLE:

@@ -24,6 +24,8 @@ from valleyflow.runs.waters import waters_of
 from valleyflow.studies.workplace import Workplace
 
 LABELS = ["kind", "boundary", "name"]
+# Raise it when the arrays of an outcome change, so that kept ones are made again.
+LAYOUT = 1
 _ONE_AT_A_TIME = threading.Lock()
 _MEMORIES: dict[str, tuple[Memory, Path, Path, Any]] = {}
 

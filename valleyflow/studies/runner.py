@@ -18,7 +18,7 @@ from valleyflow.postproc.store.spreadsheet import write_table
 from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
 from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
-from valleyflow.studies.member import Outcome
+from valleyflow.studies.member import LAYOUT, Outcome
 from valleyflow.studies.workplace import Workplace, digest_of, named_files
 from valleyflow.version import FORMAT, VERSION
 
@@ -152,7 +152,7 @@ class Runner(ExitStack):
 
     def _key(self, document: Document, maps: bool) -> str:
         used = {name: self._digests.get(name) for name in named_files(self.model.files, document)}
-        return fingerprint([VERSION, document, used, maps])[:32]
+        return fingerprint([VERSION, LAYOUT, document, used, maps])[:32]
 
     def _kept(self, key: str) -> Outcome | None:
         try:
