@@ -169,3 +169,17 @@ def test_modflow_agrees_on_water_tables_streams_and_diversions(site):
     assert volumes["SFR(SFR)_IN"] - volumes["SFR(SFR)_OUT"] == pytest.approx(
         net(results, "creeks").sum(), rel=0.01
     )
+
+
+def test_a_thick_bed_stays_in_its_layer_and_a_dry_start_at_the_base(site):
+    layer = {"type": "convertible", "kh": 5, "kv": 1, "sy": 0.1, "ss": 1e-5}
+    site.settings["layer"] = [layer | {"thickness": 2}, layer | {"thickness": 18}]
+    site.settings["time"] = {"start": "2020-01-01", "end": "2020-01-02", "period": 1}
+    site.settings["aquifer"]["initial_head"] = -50
+    bed = {"bed": 18.5, "bed_thickness": 1, "width": 4, "roughness": 0.03, "resistance": 2}
+    site.add("creek", "stream", geometry=site.west, inflow=500, **bed)
+    model = load(site.case(), site.folder / "mf6")
+    reaches = [row for row in model.sfr.packagedata.array if row["rtp"]]
+    assert {row["cellid"][0] for row in reaches} == {0}
+    assert (reaches[0]["rbth"], reaches[0]["rhk"]) == pytest.approx((0.5, 0.25), rel=1e-5)
+    assert model.ic.strt.array == pytest.approx(0.001)

@@ -65,3 +65,14 @@ def test_contributing_area_of_a_well_is_its_pumping_over_the_recharge(site):
     area = read_geojson(results.folder / "contributing_areas.geojson").geometry[0]
     assert area.area == pytest.approx(80_000, rel=0.05)
     assert area.contains(shapely.Point(300, 200)) and not area.contains(shapely.Point(700, 200))
+
+
+def test_what_storage_gives_is_not_called_recharge(site):
+    site.settings["layer"][0]["porosity"] = 0.2
+    site.transient("2020-01-01", "2030-01-01", "year", head=10, storativity=0.01)
+    site.add("rain", "flux", total=25)
+    site.add("outlet", "flux", geometry=site.east, total=-100)
+    study = {"name": "s", "boundary": "outlet", "local": site.settings["mesh"]["domain"]}
+    assert list(shares(site.run({"sources": [study]}))) == pytest.approx(
+        [0.25, 0, 0, 0.75], abs=0.02
+    )

@@ -289,3 +289,69 @@ def test_rough_ground_converges_on_defaults(free, seed):
         )
     )
     assert direct == pytest.approx(multigrid, abs=5e-3)
+
+
+@pytest.fixture
+def over_dry(free):
+    """A second layer, from -20 to 0, holds the water table."""
+    free.settings["layer"] = [free.settings["layer"][0] | {"kv": 0.001, "porosity": 0.2}] * 2
+    free.add("west", "fixed_head", geometry=free.west, head=-5, layers=[2])
+    return free
+
+
+def test_particles_on_the_water_table_do_not_rise_into_a_dry_layer(over_dry):
+    over_dry.add("well", "well", geometry=over_dry.east, pumping=10, layers=[2])
+    over_dry.settings["layer"][0]["kv"] = 1
+    assert set(over_dry.run({"particles": [{"name": "p", "count": 40}]}).endpoints.fate) == {"well"}
+
+
+def test_a_screen_gives_its_dry_layer_no_weight(over_dry):
+    over_dry.add("rain", "flux", rate=0.0001)
+    wells = over_dry.table("name,x,y,screen_top,screen_bottom\nlong,500,200,20,-20")
+    exact = np.sqrt(15**2 + 0.0001 / 5 * (1000**2 - 500**2)) - 20
+    assert heads(over_dry.run({"observations.wells": wells}))[0] == pytest.approx(exact, abs=0.005)
+
+
+def test_a_restart_that_changes_the_water_says_so(free):
+    days(free, 1, head=10)
+    free.case().run(free.folder / "before")
+    later = {"time.start": "2020-01-02", "time.end": "2020-01-03", "time.start_from": "before"}
+    assert free.case(later | {"mesh.size": 30}).check() == []
+    assert "+50%" in free.case(later | {"layer.1.thickness": 25}).check()[0]
+
+
+def test_wet_cells_that_dry_ones_cut_off_do_not_stop_the_direct_solver(free):
+    free.settings["mesh"] = {"domain": free.shapes(shapely.box(0, 0, 2000, 2000)), "size": 150}
+    free.settings["aquifer"]["top"] = "100 + 0.1 * abs(y - 500) + 0.002 * (2000 - x)"
+    free.settings["layer"][0] |= {"thickness": 30, "kh": 100}
+    free.add("rain", "flux", rate=0.0003)
+    bed = {"bed": "top - 1.5", "width": 5, "roughness": 0.035, "slope": 0.001, "resistance": 5}
+    free.add("creek", "stream", geometry=free.shapes(line((0, 500), (2000, 500))), **bed)
+    free.add("et", "evapotranspiration", surface="top", rate=0.006, extinction_depth=0.5)
+    results = free.run({"solver.method": "direct"})
+    assert net(results, "creek") + net(results, "et") == pytest.approx(-1200, rel=1e-5)
+
+
+def test_a_particle_on_the_water_table_follows_the_water_down_to_a_deeper_well(over_dry):
+    over_dry.settings["layer"][0]["kv"], over_dry.settings["boundary"][0]["head"] = 1, 15
+    over_dry.add(
+        "well", "well", geometry=over_dry.shapes(shapely.Point(700, 200)), pumping=50, layers=[2]
+    )
+    assert set(over_dry.run({"particles": [{"name": "p", "count": 40}]}).endpoints.fate) == {"well"}
+
+
+def test_particles_go_on_beyond_the_edge_of_a_layer(free):
+    free.settings["mesh"] = {"domain": free.shapes(shapely.box(0, 0, 2000, 2000)), "size": 250}
+    layer = {"type": "convertible", "kh": 10, "kv": 1, "porosity": 0.2}
+    wedge = {"thickness": "(x - 1000) / 50", "pinch_out": True}
+    free.settings["layer"] = [layer | wedge, layer | {"bottom": -30}]
+    free.add(
+        "river",
+        "river",
+        geometry=free.shapes(line((0, 500), (2000, 500))),
+        width=10,
+        stage=15,
+        resistance=1,
+    )
+    free.add("well", "well", geometry=free.shapes(shapely.Point(1000, 1200)), pumping=1000)
+    assert set(free.run({"particles": [{"name": "p", "count": 40}]}).endpoints.fate) == {"well"}

@@ -128,7 +128,7 @@ def _by_name(table: Table, column: str) -> Table:
     if (twice := rows.duplicated(["date", "name"]).to_numpy()).any():
         raise InputError(f"{table.place(int(np.argmax(twice)))} repeats a name and date. Keep one.")
     # Each name's rows hold as if it had the table to itself.
-    series = {name: own for name, own in rows.sort_values("date").groupby("name")}
+    series = dict(iter(rows.sort_values("date").groupby("name")))
     ends = {name: ends_of(own["date"].to_numpy()) for name, own in series.items()}
     given, first = np.unique(times, return_index=True)
     breaks = np.setdiff1d(np.concatenate(list(ends.values())), ends_of(given))

@@ -163,7 +163,11 @@ def _starting_heads(model: Model) -> Floats:
     if model.schedule and np.isnan(head).any():
         (simulation := Simulation(model)).begin()
         return simulation.head.reshape(head.shape)
-    return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
+    head, surfaces = head.copy(), model.aquifer.surfaces
+    # A dry start keeps a trace of water on the base, since MODFLOW may fail with none.
+    free, lowest = ~model.layers.confined, surfaces[:, -1:] + model.layers.layers[0].trace
+    head[:, free] = np.maximum(head[:, free], lowest)
+    return np.where(np.isnan(head), surfaces[:, :1], head)
 
 
 def _thickness(model: Model) -> Floats:

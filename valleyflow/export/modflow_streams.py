@@ -1,6 +1,7 @@
 """The routed streams as one SFR package, with a reach for each station."""
 
 from collections.abc import Callable
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -94,12 +95,10 @@ class StreamPackage:
     def _reaches(self, links: list[int], taps: Integers) -> list[str]:
         assert self._first is not None
         channel, at, layers = self._first, self.network.of_kind[REACH], len(self.model.layers)
-        thickness = self._thickness(channel)
-        name = self.network.lines.streams[0].name
-        cells, floor = self.seat(name, channel.cell[at], (channel.bed - thickness)[at])
+        cells, top, thickness = self._beds
         sizes = self._length, self._width, self._slope
         rest = thickness, self._conductivity(channel), self._roughness(channel)
-        columns = [*(of[at] for of in sizes), floor + thickness[at], *(of[at] for of in rest)]
+        columns = [*(of[at] for of in sizes), top, *(of[at] for of in rest)]
         rows = np.full(len(links), "0 0 1 1 0.001 0 1 0 0.03", object)
         rows[at] = [
             f"{cell % layers + 1} {cell // layers + 1} {' '.join(map(str, values))}"
@@ -111,11 +110,20 @@ class StreamPackage:
             for n, row in enumerate(rows)
         ]
 
-    def _thickness(self, channel: Channel) -> Floats:
-        return np.maximum(channel.bed - channel.floor, _THINNEST)
+    @cached_property
+    def _beds(self) -> tuple[Integers, Floats, Floats]:
+        """Each reach's cell and bed, and each station's bed thickness, cut to stay in that cell."""
+        assert self._first is not None
+        channel, at, model = self._first, self.network.of_kind[REACH], self.model
+        name = self.network.lines.streams[0].name
+        cells, level = self.seat(name, channel.cell[at], channel.bed[at] - _THINNEST)
+        bottom = np.where(model.layers.confined, -np.inf, model.aquifer.surfaces[:, 1:]).ravel()
+        thickness = np.maximum(channel.bed - channel.floor, _THINNEST)
+        thickness[at] = np.minimum(thickness[at], level + _THINNEST - bottom[cells] - 1e-7)
+        return cells, level + _THINNEST, thickness
 
     def _conductivity(self, channel: Channel) -> Floats:
-        return channel.conductance * self._thickness(channel) / (self._length * self._width)
+        return channel.conductance * self._beds[2] / (self._length * self._width)
 
     def _roughness(self, channel: Channel) -> Floats:
         """Manning's n. For a rating it is the one that best fits the logarithms of its depths."""

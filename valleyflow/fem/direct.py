@@ -41,9 +41,7 @@ class DirectSolver:
         matrix = self._stiffness + sparse.diags_array(diagonal)
         if convertible is not None:
             matrix += self._of_convertible(convertible)
-        options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        factors = splu(matrix[free][:, free].tocsc(), "MMD_AT_PLUS_A", **options)
-        self._factored = (diagonal, free, factors)
+        self._factored = (diagonal, free, _factors(matrix[free][:, free]))
 
     def solve(self, residual: Floats, enough: float) -> Correction:
         change = self.precondition(residual)
@@ -61,3 +59,12 @@ class DirectSolver:
         cells = network.edges[:, None] * network.shape[1] + network.convertible.layer[:, None]
         across = incidence(cells.reshape(-1, 2), len(self._storage))
         return across.T @ sparse.diags_array(conductance.ravel()) @ across
+
+
+def _factors(matrix: sparse.csr_array) -> Any:
+    options = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    try:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
+    except RuntimeError:  # Dry cells have cut some wet ones off from every boundary.
+        ties = 1e-9 * (matrix.diagonal() + matrix.diagonal().mean())
+        return splu((matrix + sparse.diags_array(ties)).tocsc(), "MMD_AT_PLUS_A", **options)

@@ -103,7 +103,15 @@ class Model:
         soil = np.empty((0, 2)), np.empty(0, object), np.empty((0, 0))
         if self.root_zone and self.schedule:
             soil = self.root_zone.fields.last_stores()
-        return State(self.meshed.mesh, head.reshape(self.aquifer.network.shape), *soil)
+        head = head.reshape(self.aquifer.network.shape)
+        return State(self.meshed.mesh, head, *soil, self.saturated(head))
+
+    def saturated(self, head: Floats) -> float:
+        """The wet volume of the convertible layers, in cubic metres."""
+        if (layers := self.aquifer.network.convertible) is None:
+            return 0.0
+        volume = self.meshed.mesh.lump() @ layers.saturated(head).sum(axis=1)
+        return float(volume * self.files.frame().metres ** 2 * self.files.units().metres)
 
     def describe(self, cell: int) -> str:
         node, layer = divmod(cell, self.aquifer.network.shape[1])
@@ -139,7 +147,15 @@ def build_model(files: Files, earlier_results: Sequence[Path]) -> Model:
     gauges = parts["streams"] and parts["streams"].gauges
     targets = partial(read_targets, context, parts["boundaries"], parts["observations"], gauges)
     parts["targets"], parts["adjustables"] = gather_all(targets, context.adjustables.all)
-    return Model(files, layers=layers, **parts)
+    model = Model(files, layers=layers, **parts)
+    if (state := context.state()) and state.saturated > 0:
+        gain = model.saturated(model.aquifer.initial_head) / state.saturated - 1
+        if abs(gain) > 0.02:
+            files.warn(
+                f"time.start_from: the saturated volume is {gain:+.0%} off that run's, for its "
+                "mesh or layers differ. Let the heads settle before you use the results."
+            )
+    return model
 
 
 def require_level(model: Model) -> None:

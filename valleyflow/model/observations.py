@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from valleyflow.arrays import Floats
+from valleyflow.arrays import Floats, sum_by
 from valleyflow.case import schema
 from valleyflow.case.catalogue import Number, places_of, read_columns
 from valleyflow.case.features import Features
@@ -18,6 +18,7 @@ from valleyflow.case.sites import Sites
 from valleyflow.case.tables import Table
 from valleyflow.case.units import LENGTH, NUMBER
 from valleyflow.errors import gather_all, listing, once, under_key
+from valleyflow.fem.assembly import Network
 from valleyflow.model.aquifer import Layers
 from valleyflow.model.context import Context
 from valleyflow.model.wells import read_wells, well_weights
@@ -35,6 +36,20 @@ class Observations:
     points: Floats
     thresholds: Floats
     measured: pd.DataFrame | None
+
+    def heads(self, head: Floats, network: Network) -> Floats:
+        """A screen's layers count by their saturated transmissivity, unless all are dry."""
+        if (layers := network.convertible) is None:
+            return self.weights @ head
+        links, (nodes, count) = self.weights.tocoo(), network.shape
+        well, cell = links.coords
+        wet = np.ones(network.shape)
+        thickness = np.maximum(layers.top - layers.bottom, 1e-300)
+        wet[:, layers.layer] = layers.saturated(head.reshape(wet.shape)) / thickness + 1e-12
+        place = np.unique(well * np.int64(nodes) + cell // count, return_inverse=True)[1]
+        weight = links.data * wet.ravel()[cell]
+        weight *= (np.bincount(place, links.data) / np.bincount(place, weight))[place]
+        return sum_by(well, weight * head[cell], len(self.names))
 
 
 def build_observations(layers: Layers, settings: schema.Observations) -> Observations | None:

@@ -23,13 +23,17 @@ _KEY = "time.start_from"
 
 @dataclass(frozen=True)
 class State:
-    """`soil` has a row of stores for each crop on each parcel, in millimetres."""
+    """`soil` has a row of stores for each crop on each parcel, in millimetres.
+
+    `saturated` is the wet volume of the convertible layers, in cubic metres.
+    """
 
     mesh: TriangleMesh
     head: Floats
     points: Floats
     crops: Objects
     soil: Floats
+    saturated: float
 
     def write(self, folder: Path, files: Files, end: float) -> None:
         """Heads are kept in metres, and places in their own system."""
@@ -47,6 +51,7 @@ class State:
             points=self.points,
             crops=self.crops.astype(str),
             soil=self.soil,
+            saturated=self.saturated,
         )
 
     def heads_on(self, files: Files, mesh: TriangleMesh, layers: int) -> Floats:
@@ -114,7 +119,8 @@ def read_state(files: Files, start: float) -> State | None:
     if len(soil) and _method(files) not in ("", arrays["method"]):
         files.warn(f"{_KEY}: that root zone had another method, so its soil water is not taken.")
         soil = soil[:0]
-    return State(mesh, head, points, arrays["crops"].astype(object), soil)
+    saturated = float(arrays.get("saturated", np.nan))
+    return State(mesh, head, points, arrays["crops"].astype(object), soil, saturated)
 
 
 def _method(files: Files) -> str:

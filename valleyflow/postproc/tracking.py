@@ -17,7 +17,7 @@ from valleyflow.postproc.flow_field import ElementFlows
 
 MOVING, SIDE, TOP, SINK, STALLED, CIRCLING = range(6)
 MOST_CROSSINGS = 200_000
-_NONE = np.empty(0, int)
+_NONE, _NOISE = np.empty(0, int), 1e-6
 
 # `place` holds three barycentric coordinates, and the depth from 0 at the layer's top to 1.
 PARTICLE = np.dtype(
@@ -52,6 +52,8 @@ def plan_position(particles: np.ndarray, mesh: TriangleMesh) -> np.ndarray:
 def flow_for(flows: ElementFlows, volume: np.ndarray, sign: int, weak_sink_share: float) -> Flow:
     """The flow as a particle sees it. A `sign` of -1 reverses it, and makes sources sinks."""
     outward, downward = sign * flows.outward, sign * flows.downward
+    # Rounding must not lift a particle off the water table into a dry layer.
+    downward[:, :-1] *= np.abs(downward[:, :-1]) > _NOISE * np.abs(outward).sum(axis=1)
     sink = flows.taken if sign > 0 else flows.given
     leaving = (
         np.maximum(outward, 0).sum(axis=1)
@@ -97,6 +99,9 @@ def _cross_element(particle: Any, flow: Flow, until: float) -> None:
             needed = _time_to_face(1 - place[3], sinking, below)
         if needed < time:
             time, face = needed, k
+    if math.isinf(time) and place[3] == 0 and above == 0 < below:
+        place[3] = _NOISE  # On the water table itself it would never follow the water down.
+        return
     if math.isinf(time):
         particle.status, particle.face = SINK if flow.sinks[element, layer] else STALLED, 4
         return

@@ -53,15 +53,19 @@ class Group:
 
     def advance(self, flows: ElementFlows, volume: Floats, until: float) -> None:
         flow = tracking.flow_for(flows, volume, self.sign, self.release.entry.weak_sink_share)
-        self._sink_to_water(flows)
+        self._sink_to_water(flows, tracking.MOVING)
         moving = self.particles["status"] == tracking.MOVING
         if not self._paths:
             self._z = self._elevations(self.particles, flows.state)
             self._paths.append((self.particles[self.drawn], self.drawn, self._z[self.drawn]))
-        moves, owner = tracking.track(
-            self.particles, flow, min(until, self.release.max_time), self.drawn
-        )
-        self._paths.append((moves, owner, self._elevations(moves, flows.state)))
+        for _ in self.model.layers.layers:
+            moves, owner = tracking.track(
+                self.particles, flow, min(until, self.release.max_time), self.drawn
+            )
+            self._paths.append((moves, owner, self._elevations(moves, flows.state)))
+            # The edge of the water in a layer may have led some onto dry ground.
+            if not self._sink_to_water(flows, tracking.STALLED):
+                break
         self._z[moving] = self._elevations(self.particles[moving], flows.state)
         status = self.particles["status"]
         taken = (self.fate == "") & np.isin(status, (tracking.SIDE, tracking.TOP, tracking.SINK))
@@ -73,14 +77,18 @@ class Group:
         for code, reason in _REASONS.items():
             self.fate[status == code] = reason
 
-    def _sink_to_water(self, flows: ElementFlows) -> None:
+    def _sink_to_water(self, flows: ElementFlows, status: int) -> bool:
         """A particle in a dry or absent layer goes to the top of the next wet one, if any."""
         particles, recovery = self.particles, flows.recovery
+        if not (chosen := particles["status"] == status).any():
+            return False
         wet = recovery.thickness(flows.state) > self.model.layers.layers[0].trace
         below = wet[particles["element"]] & (np.arange(wet.shape[1]) >= particles["layer"][:, None])
         layer = below.argmax(axis=1)
-        sinking = (particles["status"] == tracking.MOVING) & (layer > particles["layer"])
+        sinking = chosen & (layer > particles["layer"])
         particles["layer"][sinking], particles["place"][sinking, 3] = layer[sinking], 0
+        particles["status"][sinking] = tracking.MOVING
+        return bool(sinking.any())
 
     def _elevations(self, states: np.ndarray, flow: FlowState | None) -> Floats:
         """A depth of 0 is the water table."""

@@ -174,7 +174,9 @@ class Simulation:
 
     def _observe(self, time: float) -> None:
         if self.model.observations is not None:
-            self.observed[time] = self.model.observations.weights @ self.head
+            self.observed[time] = self.model.observations.heads(
+                self.head, self.model.aquifer.network
+            )
 
 
 def _choose_method(model: Model) -> str:

@@ -30,13 +30,16 @@ class SourceTracer:
         entry = study.entry
         taken = self.flows.by_face(self.components.index(entry.boundary), sign=-1)
         if not taken.any():
-            return _table(entry.name, np.empty(0, object), np.empty(0), 0.0), shapely.Polygon()
+            return _table(
+                entry.name, np.empty(0, object), np.empty(0), np.empty(0), 0
+            ), shapely.Polygon()
         particles = self._released(taken, entry.count)
         acting, deepest = taken.any(axis=(1, 2)), np.flatnonzero(taken.any(axis=(0, 2)))[-1]
         local = np.asarray(acting)
         if study.local is not None:
             local = shapely.contains_xy(study.local, self.mesh.centroids)
         block = (local | acting)[:, None] & (np.arange(taken.shape[1]) <= deepest)
+        unstored = self._unstored(particles.copy(), study, block)
         origin = self._track(particles, study, block, deepest)
         element, at_top = particles["element"], particles["status"] == tracking.TOP
         points = tracking.plan_position(particles, self.mesh)
@@ -51,7 +54,21 @@ class SourceTracer:
         origin[(origin == STORED) & (particles["status"] == tracking.SINK)] = UPWARD
         each = taken.sum() / entry.count
         area = self._contributing_area(points[at_top], element[at_top], each)
-        return _table(entry.name, origin, particles["time"], each), area
+        return _table(entry.name, origin, particles["time"], each * unstored, taken.sum()), area
+
+    def _unstored(self, particles: np.ndarray, study: SourceStudy, block: Booleans) -> Floats:
+        """The share of each particle's water that storage did not release within the block.
+
+        It is exp(-integral of q dt / V), for a release q in a pore volume V. That integral is the
+        travel time if each pore volume is taken to be q.
+        """
+        release = self.flows.recovery.to_elements @ self.flows.state.of(len(self.components) - 1)
+        if not (release > 0).any():
+            return np.ones(len(particles))
+        volume = np.maximum(release, 1e-30 * release.max())
+        flow = tracking.flow_for(self.flows, volume, -1, study.entry.weak_sink_share)
+        tracking.track(particles, flow._replace(stops=flow.stops | ~block), np.inf)
+        return np.exp(-particles["time"])
 
     def _track(
         self, particles: np.ndarray, study: SourceStudy, block: Booleans, deepest: int
@@ -103,14 +120,18 @@ class SourceTracer:
         return shapely.intersection(closed.buffer(-1.5 * spacing), self.mesh.polygon)
 
 
-def _table(name: str, origin: np.ndarray, times: Floats, each: float) -> pd.DataFrame:
-    rows = []
+def _table(
+    name: str, origin: np.ndarray, times: Floats, flows: Floats, total: float
+) -> pd.DataFrame:
+    """`flows` has what each particle brings from its origin. The rest is from storage."""
+    rows, stored = [], np.sum(total / max(len(flows), 1) - flows)
     for kind in ORIGINS:
         chosen = times[origin == kind]
         spread = (
             np.percentile(chosen, _PERCENTILES) if len(chosen) else [np.nan] * len(_PERCENTILES)
         )
-        rows.append((name, kind, len(chosen) * each, len(chosen) / max(len(times), 1), *spread))
+        flow = flows[origin == kind].sum() + stored * (kind == STORED)
+        rows.append((name, kind, flow, flow / (total or 1), *spread))
     return pd.DataFrame(
         rows, columns=["name", "source", "flow", "share", *(f"time_p{p}" for p in _PERCENTILES)]
     )

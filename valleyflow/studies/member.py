@@ -136,7 +136,7 @@ class _Probe:
             ("budget", "", n): v[0] - v[1] for n, v in period.ledger.volumes.items()
         }
         if wells := self.model.observations:
-            heads = wells.weights @ period.head.ravel()
+            heads = wells.heads(period.head.ravel(), self.model.aquifer.network)
             row |= {("head", "", name): head for name, head in zip(wells.names, heads, strict=True)}
         for water in self._waters:
             reaches = water.close_period()[1]
