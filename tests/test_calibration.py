@@ -271,3 +271,25 @@ def test_an_unseen_parameter_with_no_bounds_is_reported_and_not_drawn(strip):
     assert "unseen" in (study.folder / "report.html").read_text()
     with pytest.raises(InputError, match=r"parameter.idle: has nothing to be drawn from"):
         strip.case().ensemble(calibration=study.folder)
+
+
+def test_an_unseen_parameter_keeps_its_prior_however_good_the_fit(strip):
+    measure(strip, mound(X) + np.random.default_rng(1).normal(0, 0.01, 10))
+    strip.settings["parameter"].append({"name": "idle", "value": 1, "log": True, "prior": 0.5})
+    found = estimates(strip).loc["idle"]
+    assert np.log10([found.lower_95, found.upper_95]) == pytest.approx([-0.98, 0.98], abs=0.001)
+
+
+def test_a_row_of_no_weight_counts_for_nothing(strip):
+    rows = f"name,head,weight\no4,{mound(500)},1\no4,9999,0\no5,9999,0"
+    strip.settings["observations"]["heads"] = strip.table(rows)
+    results = strip.run({"target": [{"type": "head", "decluster": 150}], "parameter.k.value": 5})
+    assert list(results.targets.weight) == [1, 0, 0]
+    assert results.report["fit"]["rmse"] < 0.01
+
+
+def test_a_flow_is_fitted_only_if_its_whole_period_is_in_the_calibration(strip):
+    strip.transient("2020-01-01", "2020-03-01", "month", head=10)
+    flows = strip.table("name,date,flow\nwest,2020-01-20,1\nwest,2020-03-01,2")
+    changes = {"target": [{"type": "flow", "file": flows}], "calibration.start": "2020-02-01"}
+    assert list(strip.run(changes).targets["set"]) == ["validation period", "calibration"]

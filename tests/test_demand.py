@@ -104,3 +104,18 @@ def test_bad_unit_and_missing_sections(district):
         district.case().demand(unit="acre")
     with pytest.raises(InputError, match="time: missing"):
         district.case({"time": None}).demand()
+
+
+def test_the_pumping_factor_holds_in_every_table(district):
+    needed = (130 / 0.8 + (150 - (130 / 0.8 - 130)) / 0.8) * 400
+    tables = district.case({"rootzone.pumping_factor": 0.25}).demand().tables
+    for name in ("district_by_year", "crop_by_year", "field_by_year"):
+        sums = tables[name][["pumping", "surface_water"]].sum()
+        assert list(sums) == pytest.approx([0.25 * needed, 0.75 * needed])
+
+
+def test_supply_that_has_no_land_is_reported(district):
+    district.plant([2000], crop=["pasture"])
+    *_, outside, _, unused = district.case({"rootzone.supply": 1e5}).demand().report["warnings"]
+    assert "over a tenth of 'd' is outside" in outside
+    assert "not applied" in unused

@@ -225,3 +225,28 @@ def test_storms_in_a_run_that_starts_and_ends_at_noon(farm):
     changes = {"time.start": "2020-09-25T12:00", "time.end": "2020-10-05T12:00"}
     results = farm.run(changes | {"rootzone.precipitation": 0.001, "rootzone.storm_depth": "15 mm"})
     assert list(results.rootzone_budget.precipitation) == pytest.approx([4000])
+
+
+def test_an_irrigated_fraction_is_a_share_of_the_land(district):
+    """With no rain, land that is not irrigated adds nothing, and a run can stop and go on."""
+    district.settings["rootzone"] = {"precipitation": 0, "reference_et": "5 mm/day"}
+    district.plant([1000], crop=["lawn"], soil=["loam"])
+
+    def pumped(fraction, changes=None):
+        crops = district.table(f"crop,curve_number,irrigated_fraction\nlawn,70,{fraction}")
+        results = district.run({"rootzone.crops": crops} | (changes or {}))
+        return results.rootzone_budget.pumping.to_numpy()
+
+    whole = pumped(1)
+    assert pumped(0.25) == pytest.approx(whole / 4)
+    pumped(0.25, {"time.end": "2021-02-01"})
+    (district.folder / "results").rename(district.folder / "first")
+    later = {"time.start": "2021-02-01", "time.start_from": "first"}
+    assert pumped(0.25, later) == pytest.approx(whole[1:] / 4)
+
+
+def test_a_steady_state_does_not_live_on_the_soils_first_water(district):
+    """The crop gets 150 mm a month from irrigation alone, and nothing stays in the soil."""
+    crops = district.table("crop\nbeans")
+    results = district.run({"time": None, "rootzone.crops": crops})
+    assert results.rootzone_budget.pumping[0] == pytest.approx(1.8 * 400_000 / 365.25)

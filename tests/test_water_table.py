@@ -1,7 +1,9 @@
 """Convertible layers, against closed forms."""
 
 import numpy as np
+import pyogrio.raw
 import pytest
+import rasterio
 import shapely
 from builders import grid_mesh, heads, line, net, node_heads, write_raster
 from scipy.integrate import solve_ivp
@@ -355,3 +357,20 @@ def test_particles_go_on_beyond_the_edge_of_a_layer(free):
     )
     free.add("well", "well", geometry=free.shapes(shapely.Point(1000, 1200)), pumping=1000)
     assert set(free.run({"particles": [{"name": "p", "count": 40}]}).endpoints.fate) == {"well"}
+
+
+def test_a_screen_counts_by_its_own_wet_length(over_dry):
+    over_dry.settings["boundary"] = []
+    over_dry.add("upper", "fixed_head", head=2, layers=[1])
+    over_dry.add("lower", "fixed_head", head=12, layers=[2])
+    wells = over_dry.table("name,x,y,screen_top,screen_bottom\na,500,200,2,-2\nb,500,200,20,-2")
+    assert heads(over_dry.run({"observations.wells": wells}))[0] == pytest.approx(7)
+
+
+def test_a_dry_layer_is_blank_in_maps(over_dry):
+    over_dry.add("rain", "flux", rate=0.0001)
+    results = over_dry.run()
+    with rasterio.open(results.export("geotiff") / "heads.tif") as file:
+        assert [np.isfinite(band).any() for band in file.read()] == [False, True]
+    contours = pyogrio.raw.read(results.export("geopackage") / "results.gpkg", layer="contours")
+    assert set(contours[3][0]) == {2}

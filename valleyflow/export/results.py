@@ -65,7 +65,7 @@ def write_geotiff(results: Path, folder: Path, date: str | None, cell_size: floa
     inside = shapely.intersects_xy(mesh.polygon, x, y)
     bands = np.full((len(block.head), *x.shape), np.nan, "f4")
     weights = Overlay(mesh, mesh.polygon).interpolation(np.column_stack([x[inside], y[inside]]))
-    bands[:, inside] = (weights @ block.head.T).T
+    bands[:, inside] = (weights @ np.where(block.wet, block.head, np.nan).T).T
     grid = {
         "transform": rasterio.Affine(size, 0, west, 0, -size, north),
         "crs": block.crs,
@@ -87,10 +87,13 @@ def _contours(block: Block) -> pd.DataFrame:
     from matplotlib.ticker import MaxNLocator
     from matplotlib.tri import Triangulation
 
-    levels = MaxNLocator(20, steps=[1, 2, 5, 10]).tick_values(block.head.min(), block.head.max())
+    heads = block.head[block.wet] if block.wet.any() else block.head
+    levels = MaxNLocator(20, steps=[1, 2, 5, 10]).tick_values(heads.min(), heads.max())
     (x, y), axes, rows = block.mesh.nodes.T, Figure().add_subplot(), []
-    triangles = Triangulation(x, y, block.mesh.triangles)
-    for layer, head in enumerate(block.head, 1):
+    for layer, (head, wet) in enumerate(zip(block.head, block.wet, strict=True), 1):
+        if (dry := ~wet[block.mesh.triangles].all(axis=1)).all():
+            continue
+        triangles = Triangulation(x, y, block.mesh.triangles, dry)
         found = axes.tricontour(triangles, head, levels).allsegs
         for level, pieces in zip(levels, found, strict=True):
             if lines := [piece for piece in pieces if len(piece) > 1]:

@@ -115,6 +115,11 @@ def _land_use(
     years = YEAR.read(table, "year", files.units()) if table.has("year") else 0 * rows
     require(table, years % 1 == 0, "is not a whole year. Correct it.", "year")
     if table.has("crop"):
+        for column in {"share", "fraction", "percent"} & set(map(canonical, others)):
+            files.warn(
+                f"{table.name}: the column '{column}' is not used. For shares, give a column for "
+                "each crop."
+            )
         return rows, years.astype(int), one_crop[crops.find(table, "crop")]
     others = [c for c in others if not _is_remark(table, c, crops.names)]
     crop = places_of(np.array(others, object), crops.names)

@@ -23,18 +23,22 @@ from valleyflow.model.aquifer import Layers
 from valleyflow.model.context import Context
 from valleyflow.model.wells import read_wells, well_weights
 
+_LEVELS = ("threshold", "screen_top", "screen_bottom")
+
 
 @dataclass(frozen=True)
 class Observations:
     """`weights` takes the heads in all cells to those in the wells.
 
     `measured` has the columns name, time, head and weight. A well with no threshold has NaN.
+    `screens` has the top and bottom of each, or NaN.
     """
 
     names: list[str]
     weights: sparse.csr_array
     points: Floats
     thresholds: Floats
+    screens: Floats
     measured: pd.DataFrame | None
 
     def heads(self, head: Floats, network: Network) -> Floats:
@@ -43,11 +47,14 @@ class Observations:
             return self.weights @ head
         links, (nodes, count) = self.weights.tocoo(), network.shape
         well, cell = links.coords
-        wet = np.ones(network.shape)
-        thickness = np.maximum(layers.top - layers.bottom, 1e-300)
-        wet[:, layers.layer] = layers.saturated(head.reshape(wet.shape)) / thickness + 1e-12
+        free = np.flatnonzero(np.isin(cell % count, layers.layer))
+        at = cell[free] // count, np.searchsorted(layers.layer, cell[free] % count)
+        low = np.fmax(layers.bottom[at], self.screens[well[free], 1])
+        high = np.fmin(layers.top[at], self.screens[well[free], 0])
+        wet = np.ones(len(cell))
+        wet[free] = np.clip((head[cell[free]] - low) / np.maximum(high - low, 1e-9), 1e-12, 1)
         place = np.unique(well * np.int64(nodes) + cell // count, return_inverse=True)[1]
-        weight = links.data * wet.ravel()[cell]
+        weight = links.data * wet
         weight *= (np.bincount(place, links.data) / np.bincount(place, weight))[place]
         return sum_by(well, weight * head[cell], len(self.names))
 
@@ -66,11 +73,12 @@ def build_observations(layers: Layers, settings: schema.Observations) -> Observa
     inside = np.flatnonzero(np.diff(weights.indptr))
     (features, names), units = wells(), context.files.units()
     with under_key("observations.wells"):
-        optional = {"threshold": Number(Rule(LENGTH), np.nan)}
-        thresholds = read_columns(features.table, optional, units, context.files.warn)["threshold"]
+        optional = dict.fromkeys(_LEVELS, Number(Rule(LENGTH), np.nan))
+        columns = read_columns(features.table, optional, units, context.files.warn)
+    levels = np.column_stack(list(columns.values()))[inside]
     points = Sites.of(features).points[inside]
     return Observations(
-        [names[i] for i in inside], weights[inside], points, thresholds[inside], measured
+        [names[i] for i in inside], weights[inside], points, levels[:, 0], levels[:, 1:], measured
     )
 
 

@@ -11,6 +11,7 @@ from valleyflow.boundaries.laws import Flux, Term
 from valleyflow.case.calendar import ALWAYS
 from valleyflow.case.catalogue import look_up, require
 from valleyflow.case.fields import Field
+from valleyflow.case.files import Files
 from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
 from valleyflow.case.units import NUMBER
@@ -154,7 +155,7 @@ def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
         lambda: surface.parcels().on_nodes().tocoo(),
         partial(_layer_shares, layers, surface),
         partial(_named_wells, layers, surface),
-        partial(_pumping_factor, layers, surface),
+        partial(pumping_factor, surface),
     )
     units, (parcel, node) = layers.context.files.units(), areas.coords
     region = layers.context.zonings().region_at(fields.parcels.sites.points)
@@ -185,10 +186,17 @@ def build_root_zone(layers: Layers, surface: Surface) -> RootZoneModel:
     )
 
 
-def _pumping_factor(layers: Layers, surface: Surface) -> Field:
+def pumping_factor(surface: Surface) -> Field:
+    """On each parcel."""
     given, rule = surface.settings.pumping_factor, Rule(NUMBER, least=0)
-    factor = layers.context.parameter(given, "rootzone.pumping_factor", rule)
+    factor = surface.context.parameter(given, "rootzone.pumping_factor", rule)
     return factor.at(replace(surface.parcels().sites, _known={}))
+
+
+def warn_of_unused(files: Files, districts: list[str], unused: Floats, unit: str) -> None:
+    amounts = zip(districts, unused, strict=True)
+    if listed := ", ".join(f"'{name}' {volume:,.0f} {unit}" for name, volume in amounts if volume):
+        files.warn(f"rootzone.supply: more than the land needed, and not applied: {listed}.")
 
 
 def _layer_shares(layers: Layers, surface: Surface) -> dict[int, Floats]:

@@ -7,16 +7,17 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import shapely
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers, Objects, distinct
+from valleyflow.arrays import Floats, Integers, Objects, distinct, sum_by
 from valleyflow.case import schema
-from valleyflow.case.calendar import Span, month_starts, water_year
+from valleyflow.case.calendar import Span, iso, month_starts, water_year
 from valleyflow.case.fields import Field, Static, common_record, product
 from valleyflow.case.parameters import Parameter
 from valleyflow.case.rules import Rule
 from valleyflow.case.sites import Sites
-from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY
+from valleyflow.case.units import DAY, FLOW, LENGTH, NUMBER, VELOCITY, YEAR
 from valleyflow.case.values import zones_of
 from valleyflow.errors import Fault, InputError, gather, gather_all, listing, once, under_key
 from valleyflow.model.channels import build_conveyance, read_channels
@@ -61,12 +62,14 @@ class Fields:
         """The place, the crop and the stores at the end, of each crop on each parcel."""
         *_, year = self.root_zone.years_over(self.span[1] - 1e-3, self.span[1])
         parcel, unit = year.forcing.land.cover.tocoo().coords
-        crop = self.root_zone.columns["crop"][year.forcing.land.column[unit]]
-        return (
-            self.parcels.sites.points[parcel],
-            np.array(self.crops, object)[crop],
-            year.stores()[unit],
-        )
+        columns = self.root_zone.columns[year.forcing.land.column[unit]]
+        return self.parcels.sites.points[parcel], _labels(self.crops, columns), year.stores()[unit]
+
+
+def _labels(crops: list[str], columns: np.ndarray) -> Objects:
+    """What a run's state calls each column's crop."""
+    dry = np.where(columns["irrigated_fraction"] == 0, ", not irrigated", "").astype(object)
+    return np.array(crops, object)[columns["crop"]] + dry
 
 
 class Surface:
@@ -129,14 +132,42 @@ class Surface:
         root_zone = RootZone(columns, drivers, by_day, vadose, keeps=self.files.memory.keeps)
         if (state := self.context.state()) and len(state.soil):
             root_zone.first_stores = self._stores(state, columns, land_of(first))
+        if not self.context.schedule():
+            root_zone.spin_up()
+            self._warn_of_record(steps[0], steps[-1], range(first, last + 1))
+        self._warn_of_land_outside(supplies)
         return Fields(
             root_zone, self.land(), self.parcels(), tables.crops().names, (steps[0], steps[-1])
         )
 
+    def _warn_of_record(self, start: float, end: float, years: range) -> None:
+        length = (end - start) / YEAR
+        if abs(length - round(length)) > 0.02 * length:
+            self.files.warn(
+                f"rootzone: the steady state is the mean from {iso(start)} to {iso(end)}, which "
+                "all its series cover. That is not whole years, so some seasons count for more."
+            )
+        if len(covers := self.land().covers) > 1 and not set(years) & set(covers):
+            self.files.warn(
+                "rootzone.land_use: the steady state's weather is of none of its years, so only "
+                "its first or last is used. Choose one with where = { year = ... }."
+            )
+
+    def _warn_of_land_outside(self, supplies: Supplies) -> None:
+        land, parcels, count = self.land(), self.parcels(), len(self.land().districts)
+        whole = sum_by(land.district, shapely.area(land.features.geometry), count)
+        inside = sum_by(land.district[parcels.polygon], parcels.area, count)
+        supplied = np.isin(np.arange(count), [d for districts, _ in supplies for d in districts])
+        if (cut := supplied & (inside < 0.9 * whole * self.files.scale() ** 2)).any():
+            self.files.warn(
+                f"rootzone.supply: over a tenth of {listing(np.array(land.districts)[cut])} is "
+                "outside the domain, but all of its supply goes to the rest. Give only that share."
+            )
+
     def _stores(self, state: State, columns: np.ndarray, land: LandUnits) -> Floats:
         cover = land.cover.tocoo()
         parcel, unit = cover.coords
-        crops = np.array(self.tables.crops().names, object)[columns["crop"][land.column[unit]]]
+        crops = _labels(self.tables.crops().names, columns[land.column[unit]])
         points, area = self.parcels().sites.points[parcel], cover.data * land.piece_area[parcel]
         return state.soil_of(points, crops, unit, area, len(land.column))
 
@@ -208,7 +239,8 @@ class Surface:
         served = land.source != GROUNDWATER
         by_polygon = (values[parcels.polygon] for values in (land.soil, land.district, served))
         grounds, _, ground_of_parcel = distinct(*by_polygon, station, deep)
-        covers = {year: cover[parcels.polygon].tocoo() for year, cover in land.covers.items()}
+        watering = self._watering()
+        covers = {y: (of @ watering)[parcels.polygon].tocoo() for y, of in land.covers.items()}
         parcel, crop = np.hstack([cover.coords for cover in covers.values()])
         (ground, crop), _, unit = distinct(ground_of_parcel[parcel], crop)
         soil, district, served, station, deep = (values[ground] for values in grounds)
@@ -233,7 +265,20 @@ class Surface:
         def land_of(year: int) -> LandUnits:
             return of_entry(max(int(np.searchsorted(years, year, "right")) - 1, 0))
 
-        return self.tables.columns(*described), land_of, stations, self._vadose(deep_sites, deep)
+        dry, grown = np.divmod(described[0], watering.shape[0])
+        columns = self.tables.columns(grown, *described[1:])
+        if self.settings.method == "daily":
+            columns["irrigated_fraction"] = 1 - dry
+        return columns, land_of, stations, self._vadose(deep_sites, deep)
+
+    def _watering(self) -> sparse.csr_array:
+        """Each crop's shares of land that is irrigated, and then of land that is not.
+
+        Under the daily method, smaller applications would only bring the next one sooner.
+        """
+        share = self.tables.crops().columns["irrigated_fraction"]
+        share = share if self.settings.method == "daily" else np.ones(len(share))
+        return sparse.csr_array(np.hstack([np.diag(share), np.diag(1 - share)]))
 
     def _vadose(self, sites: Sites, site: Integers) -> "Vadose | None":
         if self.settings.vadose is None:

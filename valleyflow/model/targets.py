@@ -116,7 +116,9 @@ class _Reader:
             default if date is None or steady else float(instants(date))
             for date, default in ((settings.start, -np.inf), (settings.end, np.inf))
         )
-        kind = np.where(table["end"].between(start, end), CALIBRATION, LATER)
+        # Storage is mostly counted from the start of the run, so only its date tells.
+        begins = table["start"].where(table["kind"] != "storage", table["end"])
+        kind = np.where((begins >= start) & (table["end"] <= end), CALIBRATION, LATER)
         held = places_of(table["site"].to_numpy(object), settings.hold_out) >= 0
         return table.assign(set=np.where(held, HELD_OUT, kind))
 
@@ -132,14 +134,14 @@ class _Reader:
             relative = 0.1 * (entry.error is None and entry.type != "head")
         if not (error := error + relative * size).min() > 0:
             raise InputError("would give a measurement no error at all. Give an error above 0.")
-        share = pd.Series(1.0, table.index)
+        given = entry.weight * table.get("weight", pd.Series(1.0, table.index))
+        share, counted = 1.0 * (given > 0), table[given > 0]
         if entry.by_site or entry.decluster is not None:
-            share /= table.groupby(["set", "site"])["site"].transform("size")
+            share[counted.index] /= counted.groupby(["set", "site"])["site"].transform("size")
         if entry.decluster is not None:
             reach = units.quantity(entry.decluster, LENGTH) / self.context.files.scale()
-            share /= _neighbours(table, reach)
-        weight = entry.weight * table.get("weight", 1) * np.sqrt(share) / error
-        return table.assign(weight=weight, share=share * (weight > 0))
+            share[counted.index] /= _neighbours(counted, reach)
+        return table.assign(weight=given * np.sqrt(share) / error, share=share)
 
     def _heads(self, entry: schema.Target) -> pd.DataFrame:
         if self.wells is None or self.wells.measured is None:
@@ -182,6 +184,7 @@ class _Reader:
         rows = self._measured(table, "flow", FLOW)
         if not table.has("start") and (schedule := self.context.schedule()):
             period = np.searchsorted(schedule.edges, rows["end"], "right")
+            period[rows["end"] == schedule.edges[-1]] -= 1
             edges = np.r_[-np.inf, schedule.edges, np.inf]
             rows = rows.assign(start=edges[period], end=edges[period + 1])
         return rows.assign(site=np.array(sites, object)[series], series=first + series)
@@ -246,7 +249,11 @@ def _neighbours(table: pd.DataFrame, reach: float) -> Floats:
 
     def spots(of: pd.DataFrame) -> Floats:
         return np.column_stack(
-            [of["x"], of["y"], 3 * reach * of["set"].map([CALIBRATION, LATER, HELD_OUT].index)]
+            [
+                of["x"],
+                of["y"],
+                (3 * reach + 1) * of["set"].map([CALIBRATION, LATER, HELD_OUT].index),
+            ]
         )
 
     return np.asarray(

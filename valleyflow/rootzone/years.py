@@ -1,5 +1,6 @@
 """The root zone through a run, one water year at a time, so that memory does not grow."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from valleyflow.rootzone.vadose import Vadose
 
 _DAY = 86_400
-_MOST_KEPT = 500e6
+_MOST_KEPT, _MOST_PASSES = 500e6, 30
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,14 @@ class RootZone:
             if self._year.forcing.span[1] >= end:
                 return
             self._year = next(self._coming)
+
+    def spin_up(self) -> None:
+        """Start with the soil water that the record itself leaves, as a steady state must."""
+        for _ in range(_MOST_PASSES):
+            before, (last,) = self.first_stores, deque(self._root_zone_years(), 1)
+            self.first_stores = last.stores()
+            if before is not None and np.allclose(before[:, 0], self.first_stores[:, 0], atol=0.01):
+                return
 
     def _keeping(self) -> Iterator[Year]:
         years, size = list[Year](), 0

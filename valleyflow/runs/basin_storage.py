@@ -73,7 +73,8 @@ def _seasons(measured: pd.DataFrame, months: list[int]) -> list[pd.DataFrame]:
 
 def _specific_yield(context: Context) -> Parameter:
     given, layers = context.settings.demand.specific_yield, Layers(context).layers
-    if given is None and layers and layers[0].gives("storativity"):
-        value = layers[0].properties["storativity"]()
-        return Parameter("layer.1.storativity", value, _YIELD, context.reader.span)
+    for key in ("sy", "storativity") if given is None and layers else ():
+        if layers[0].gives(key):
+            value = layers[0].properties[key]()
+            return Parameter(f"layer.1.{key}", value, _YIELD, context.reader.span)
     return context.parameter(given, "demand.specific_yield", _YIELD)

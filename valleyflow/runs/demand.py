@@ -20,12 +20,14 @@ from valleyflow.errors import Fault, InputError, gather_all, listing
 from valleyflow.model.boundaries import check_names, total_flow
 from valleyflow.model.channels import CHANNEL_TERMS, Conveyance
 from valleyflow.model.context import Context
+from valleyflow.model.rootzone import pumping_factor, warn_of_unused
 from valleyflow.model.surface import Fields, Surface
 from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE_CHANGE
 from valleyflow.postproc.store import demand as files_of
 from valleyflow.postproc.store.demand import Demand
 from valleyflow.postproc.store.folder import spare, staging, write_report
 from valleyflow.postproc.store.gis import write_layer
+from valleyflow.rootzone.land import LandUnits
 from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
 from valleyflow.runs.basin_storage import measured_storage
 from valleyflow.runs.run import Progress, read_case
@@ -77,6 +79,11 @@ class Balance:
             files.warn(
                 f"The basin's balance leaves out what needs the aquifer: {listing(left_out, 12)}."
             )
+        if files.settings.diversion:
+            files.warn(
+                "Diversions are taken to get all they ask for. Only a run knows the streams."
+            )
+        self._pumping_factor = pumping_factor(surface)
         start, end = self.fields.span
         self.edges = np.r_[start, month_starts(start, end), end]
         self.years = water_year(self.edges[:-1], files.settings.water_year_start)
@@ -87,6 +94,8 @@ class Balance:
             files_of.FieldsFile(stage, land.features.names, self.edges, self.unit)
         ) as file:
             districts, crops, fields = self._solve_months(file.append, progress)
+        unused = districts[..., DISTRICT_TERMS.index("unused_supply")].sum(axis=0)
+        warn_of_unused(self.files, land.districts, unused, self.unit)
         channels = [self._volumes(budget) for budget in self.conveyance.budgets.values()]
         by_channel = np.reshape(channels, (-1, len(self.years), len(CHANNEL_TERMS))).swapaxes(0, 1)
         monthly = {
@@ -116,14 +125,14 @@ class Balance:
         for month, span in enumerate(pairwise(self.edges)):
             (year,) = zone.years_over(*span)
             units, (depths, volumes) = year.forcing.land, year.budget(*span)
+            on_parcels = units.cover @ depths[:, _OF_FIELDS] * units.piece_area[:, None]
+            self._scale_pumping(span, units, depths, volumes, on_parcels)
             crop = np.searchsorted(used, zone.columns["crop"][units.column])
             crops.append(
                 np.column_stack([sum_by(crop, units.area * d, len(used)) for d in depths.T])
             )
             districts.append(volumes)
-            on_fields = of_polygon @ (
-                units.cover @ depths[:, _OF_FIELDS] * units.piece_area[:, None]
-            )
+            on_fields = of_polygon @ on_parcels
             store(on_fields * self.factor)
             fields[year_of[month]] += on_fields * self.factor
             progress("Solving the root zone", month + 1, len(self.years))
@@ -137,6 +146,32 @@ class Balance:
             | dict(zip(files_of.FIELD_TERMS, fields.reshape(-1, len(_OF_FIELDS)).T, strict=True))
         )
         return np.array(districts) * self.factor, np.array(crops) * self.factor, table
+
+    def _scale_pumping(
+        self,
+        span: tuple[float, float],
+        units: LandUnits,
+        depths: Floats,
+        volumes: Floats,
+        on_parcels: Floats,
+    ) -> None:
+        """What `pumping_factor` takes from the pumping becomes surface water, in each table."""
+        cut = np.broadcast_to(1 - self._pumping_factor.mean(*span), len(on_parcels))
+        if not cut.any():
+            return
+        cut_area = (units.piece_area * cut) @ units.cover
+        saved = depths[:, BUDGET_TERMS.index("pumping")] * cut_area / np.maximum(units.area, 1e-300)
+        for table, terms, amount in (
+            (depths, BUDGET_TERMS, saved),
+            (volumes, DISTRICT_TERMS, units.to_districts @ saved),
+            (
+                on_parcels,
+                files_of.FIELD_TERMS,
+                cut * on_parcels[:, files_of.FIELD_TERMS.index("pumping")],
+            ),
+        ):
+            table[:, terms.index("pumping")] -= amount
+            table[:, terms.index("surface_water")] += amount
 
     def _volumes(self, rates: Any) -> Floats:
         durations = np.diff(self.edges) / self.files.units().seconds

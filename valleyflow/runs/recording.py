@@ -16,6 +16,7 @@ from valleyflow.errors import listing
 from valleyflow.model.build import Model
 from valleyflow.model.channels import CHANNEL_TERMS
 from valleyflow.model.observations import Observations
+from valleyflow.model.rootzone import warn_of_unused
 from valleyflow.postproc import fit
 from valleyflow.postproc.store import layout
 from valleyflow.postproc.store.gis import write_geojson
@@ -154,7 +155,7 @@ class WellRecorder(Recorder):
         table["time"] = table["time"].map(iso)
         file = self.output.table("residuals", "name", "date", "measured", "simulated", "residual")
         file.extend(table.drop(columns="weight").itertuples(index=False))
-        if table.empty:
+        if (table := table[table["weight"] > 0]).empty:
             self.files.warn("observations.heads: no measurement falls within the run.")
             return {}
         return {"fit": fit.statistics(table)}
@@ -174,11 +175,7 @@ class DistrictRecorder(Recorder):
         self._unused += period.districts[:, DISTRICT_TERMS.index("unused_supply")]
 
     def conclude(self) -> dict[str, Any]:
-        amounts, unit = zip(self._names, self._unused, strict=True), self.model.volume_unit
-        if listed := ", ".join(f"'{name}' {v:,.0f} {unit}" for name, v in amounts if v):
-            self.model.files.warn(
-                f"rootzone.supply: more than the land needed, and not applied: {listed}."
-            )
+        warn_of_unused(self.model.files, self._names, self._unused, self.model.volume_unit)
         return {}
 
 

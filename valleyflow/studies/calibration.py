@@ -25,11 +25,13 @@ _WARNINGS = {
 
 def calibrate(runner: Runner) -> Study:
     model, space = runner.model, Space.of(runner.model.adjustables)
-    if model.targets is None or not (model.targets.table["set"] == CALIBRATION).any():
-        message = "missing, or none lies in the calibration's period. Give measured heads or flows."
+    targets = model.targets.table if model.targets else pd.DataFrame(columns=["set", "weight"])
+    if not len(used := np.flatnonzero((targets["set"] == CALIBRATION) & (targets["weight"] > 0))):
+        message = (
+            "missing, or none counts in the calibration's period. Give measured heads or flows."
+        )
         raise InputError(Fault(message, "target"))
-    targets, settings, trials = model.targets.table, model.files.settings.calibration, count(1)
-    used = np.flatnonzero((targets["set"] == CALIBRATION) & (targets["weight"] > 0))
+    settings, trials = model.files.settings.calibration, count(1)
     measured, weight = (targets[name].to_numpy()[used] for name in ("measured", "weight"))
 
     def simulate(label: str, vector: Floats) -> Floats:
@@ -117,7 +119,7 @@ def _statistics(table: pd.DataFrame) -> pd.DataFrame:
             "rmse_by_site_before": by_site(rows["before"] - rows["measured"]),
         }
 
-    groups = table.groupby(["kind", "set"])
+    groups = table[table["weight"] > 0].groupby(["kind", "set"])
     return pd.DataFrame([{"kind": kind, "set": name} | of(rows) for (kind, name), rows in groups])
 
 

@@ -84,7 +84,7 @@ def _differences(
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """The covariance is s2 (J'J + P)^-1, with P the priors' precision.
+    """The covariance is G (s2 J'J + P) G, with P the priors' precision and G = (J'J + P)^-1.
 
     `sensitivity` is the root of the diagonal of J'J. `verdict` says what the data tell of each.
     """
@@ -103,14 +103,17 @@ class Uncertainty:
 
 def uncertainty(space: Space, found: Fit, measurements: float, level: float = 0.95) -> Uncertainty:
     """`measurements` counts those that share a weight as one."""
-    has_prior, sensitivity = np.isfinite(space.prior), np.linalg.norm(found.jacobian, axis=0)
+    sensitivity, scaled = np.linalg.norm(found.jacobian, axis=0), found.jacobian * space.scale
+    data, priors = scaled.T @ scaled, np.diag((space.scale / space.prior) ** 2)
+    # A parameter uses up a measurement as far as the data, and not its prior, determine it.
+    held = np.trace(np.linalg.pinv(data + priors, hermitian=True) @ priors)
+    freedom = max(measurements + held - len(space.names), 1)
     # The floor keeps a perfect fit from making rounding look like information.
-    freedom = max(measurements + has_prior.sum() - len(space.names), 1)
-    error = max(np.sqrt(found.history[-1] / freedom), 1e-3)
-    scaled = found.jacobian * space.scale / error
-    normal, vague = scaled.T @ scaled, 1e-6 * np.eye(len(space.names))
-    priors = np.diag((space.scale / space.prior / error) ** 2)
-    covariance = np.linalg.inv(normal + priors + vague) * np.outer(space.scale, space.scale)
+    error = max(float(np.sqrt(found.residuals @ found.residuals / freedom)), 1e-3)
+    normal, vague = data / error**2, 1e-6 * np.eye(len(space.names))
+    gain = np.linalg.inv(data + priors + error**2 * vague)
+    covariance = gain @ (error**2 * data + priors + error**4 * vague) @ gain
+    covariance *= np.outer(space.scale, space.scale)
     # A change of four scales is the whole of a bounded range, or a factor of 100.
     unseen = 4 * np.sqrt(np.diag(normal)) < 1
     confounded = np.sqrt(np.diag(np.linalg.inv(normal + vague))) > 4
@@ -118,5 +121,8 @@ def uncertainty(space: Space, found: Fit, measurements: float, level: float = 0.
     verdict = np.select(
         [unseen, at_bound, confounded], ["unseen", "at bound", "confounded"], "estimated"
     )
-    half_width = stats.t.ppf((1 + level) / 2, freedom) * np.sqrt(np.diag(covariance))
-    return Uncertainty(float(error), sensitivity, covariance, half_width, verdict)
+    # Only what comes from the data's scatter is itself an estimate.
+    of_priors = np.diag(gain @ priors @ gain) * space.scale**2
+    student, gauss = stats.t.ppf((1 + level) / 2, freedom), stats.norm.ppf((1 + level) / 2)
+    half_width = np.sqrt(student**2 * np.diag(covariance) - (student**2 - gauss**2) * of_priors)
+    return Uncertainty(error, sensitivity, covariance, half_width, verdict)

@@ -87,6 +87,8 @@ class Scene:
 
     @property
     def _dry(self) -> Booleans:
+        if self.view.show == "depth":  # Dry ground has a depth to water too.
+            return np.zeros_like(self.block.wet)
         """An absent layer shows as those beside it do, unless all of them are dry."""
         block = self.block
         return ~block.wet & ((np.diff(block.surfaces, axis=0) < 0) | ~block.wet.any(axis=0))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from valleyflow.arrays import Floats
 from valleyflow.errors import InputError, suggest
 from valleyflow.postproc.store.block import Block, Blocks
@@ -53,7 +55,9 @@ class View:
         """The quantity on show, in every layer."""
         if self.show == "head":
             return block.head
-        return (blocks.initial_head if self.show == "drawdown" else block.surfaces[0]) - block.head
+        if self.show == "drawdown":
+            return blocks.initial_head - block.head
+        return block.surfaces[0] - np.where(block.wet, block.head, block.water_table)
 
 
 def section_ends(section: str | Sequence[float] | None) -> tuple[float, ...] | None:
