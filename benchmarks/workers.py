@@ -17,7 +17,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scratch", type=Path)
     scratch = parser.parse_args().scratch.absolute()
-    case = make_valley(scratch / "small", months=60, coarsen=3)
+    case = make_valley(scratch / "small", months=120, coarsen=3)
     valleyflow("mesh", case)
     warm_up(case, scratch)
     os.environ |= dict.fromkeys(("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"), "1")
