@@ -10,7 +10,8 @@ from builders import net, write_raster
 
 from valleyflow import InputError
 from valleyflow.case.calendar import iso
-from valleyflow.case.tables import Spelling, read_table
+from valleyflow.case.table_files import read_table
+from valleyflow.case.tables import Spelling
 
 AREA, CFS = 400_000, 0.3048**3 * 86_400
 

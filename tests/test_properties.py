@@ -17,7 +17,8 @@ from valleyflow.case import schema
 from valleyflow.case.calendar import iso
 from valleyflow.case.files import Files
 from valleyflow.case.sites import Sites
-from valleyflow.case.tables import Spelling, read_table
+from valleyflow.case.table_files import read_table
+from valleyflow.case.tables import Spelling
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.generate import triangulate
 from valleyflow.model.context import Context

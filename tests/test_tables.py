@@ -7,7 +7,8 @@ import pytest
 
 from valleyflow import InputError
 from valleyflow.case.calendar import iso
-from valleyflow.case.tables import Spelling, read_table
+from valleyflow.case.table_files import read_table
+from valleyflow.case.tables import Spelling
 
 CLEAN = "date,name,flow [m3/s]\n2020-01-02,Río,1234.5\n2020-01-13,Sur,\n2020-02-01,Este,-0.25\n"
 

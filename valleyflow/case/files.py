@@ -17,7 +17,8 @@ from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, is_on_earth, par
 from valleyflow.case.features import POLYGON, Features, parts_of, points_of_table, read_vector
 from valleyflow.case.memory import Memory
 from valleyflow.case.rasters import Raster
-from valleyflow.case.tables import TABLE_SUFFIXES, Spelling, Table, read_table
+from valleyflow.case.table_files import TABLE_SUFFIXES, read_table
+from valleyflow.case.tables import Spelling, Table
 from valleyflow.case.text import canonical
 from valleyflow.case.units import LENGTH, TIME, Units
 from valleyflow.case.validate import validate

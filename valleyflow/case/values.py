@@ -30,7 +30,7 @@ from valleyflow.case.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneV
 from valleyflow.case.rasters import RASTER_SUFFIXES
 from valleyflow.case.records import Attribute, Conversion, SeriesValue
 from valleyflow.case.sites import Sites, Value
-from valleyflow.case.tables import TABLE_SUFFIXES
+from valleyflow.case.table_files import TABLE_SUFFIXES
 from valleyflow.case.units import Dimension, parse_unit, split_quantity
 from valleyflow.case.validate import validate
 from valleyflow.errors import Fault, InputError, gather_all, once, suggest, under_key

@@ -11,7 +11,8 @@ from valleyflow.arrays import Integers
 from valleyflow.case import schema
 from valleyflow.case.catalogue import distinct_names, look_up, places_of, require
 from valleyflow.case.files import Files
-from valleyflow.case.tables import Spelling, Table, read_table
+from valleyflow.case.table_files import read_table
+from valleyflow.case.tables import Spelling, Table
 from valleyflow.case.text import canonical
 from valleyflow.errors import InputError, gather_all, listing, nearest, once, under_key
 from valleyflow.model import crop_columns
