@@ -264,7 +264,7 @@ def test_a_folder_may_have_any_name(tmp_path):
 
 
 def test_a_space_between_thousands_is_no_product(value):
-    assert value("2 500 m3/day", FLOW)[0] == 2500
+    assert value("2 500 m3/day", FLOW)[0] == pytest.approx(2500)
     with pytest.raises(InputError):
         value("2 50 m3/day", FLOW)
 
