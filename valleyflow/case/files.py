@@ -114,7 +114,7 @@ class Files:
             for part in parts_of(path):
                 inner = (folder / part.relative_to(path.parent).as_posix()).as_posix()
                 paths[name if part == path else inner] = part
-        return {name: _digest(path) for name, path in sorted(paths.items())}
+        return {name: digest_of(path) for name, path in sorted(paths.items())}
 
     def _once(self, key: object, read: Callable[[], Any]) -> Any:
         try:
@@ -243,6 +243,6 @@ def _ignoring_case(path: Path) -> Path | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def _digest(path: Path) -> str:
+def digest_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

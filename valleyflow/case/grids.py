@@ -10,7 +10,7 @@ import pandas as pd
 import pyproj
 from scipy import ndimage, sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.arrays import Booleans, Floats, Integers
 from valleyflow.case import schema
 from valleyflow.case.calendar import ALWAYS, Span, instants, iso
 from valleyflow.case.crs import parse_crs
@@ -99,8 +99,7 @@ class GridValue(Smooth):
         x, y = self.files.frame().take(sites.points, self.crs).T
         if self.crs is not None and self.crs.is_geographic:
             x = (x - self.x.mean() + 180) % 360 + self.x.mean() - 180
-        inside = _cells(self.y, y, False)[1].any(axis=1) & _cells(self.x, x, False)[1].any(axis=1)
-        if anywhere and not inside.any():
+        if anywhere and not (_covers(self.y, y) & _covers(self.x, x)).any():
             self.files.warn(BESIDE.format(self.form.file))
         (rows, down), (columns, across) = _cells(self.y, y, anywhere), _cells(self.x, x, anywhere)
         room = _SEARCH if anywhere else 0
@@ -230,11 +229,16 @@ def _times(data: Any, grid: Any) -> Floats | None:
     return instants(dates)
 
 
+def _covers(axis: Floats, places: Floats) -> Booleans:
+    half = np.abs(np.diff(axis)).max(initial=0) * 0.501
+    return (places >= axis.min() - half) & (places <= axis.max() + half)
+
+
 def _cells(axis: Floats, places: Floats, anywhere: bool) -> tuple[np.ndarray, Floats]:
     """The two cells round each place, and their weights, which are zero beyond the grid."""
-    order, half = np.argsort(axis), np.abs(np.diff(axis)).max(initial=0) * 0.501
+    order = np.argsort(axis)
     position = np.interp(np.nan_to_num(places), axis[order], np.arange(len(axis)))
     first = np.minimum(position.astype(int), max(len(axis) - 2, 0))
-    inside = anywhere | ((places >= axis.min() - half) & (places <= axis.max() + half))
+    inside = anywhere | _covers(axis, places)
     weights = np.column_stack([first + 1 - position, position - first]) * inside[:, None]
     return order[np.column_stack([first, np.minimum(first + 1, len(axis) - 1)])], weights

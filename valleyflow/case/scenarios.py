@@ -42,7 +42,8 @@ def applied(document: Mapping[str, Any], scenario: schema.Scenario) -> dict[str,
         if faults:
             raise InputError(*(Fault(f"{fault.key}: {fault.message}") for fault in faults))
         keys = [key for key in factors if not TABLE_COLUMN.fullmatch(key)]
-        gather_all(*(partial(value_at, settings.model_dump(), key) for key in keys))
+        whole = settings.model_dump()
+        gather_all(*(partial(value_at, whole, key) for key in keys))
     return result
 
 
@@ -61,9 +62,9 @@ def _released(
 
     Without `even_starts`, one that takes its number from such a key is left to do so.
     """
-    settings = salvage(schema.Settings, dict(document))[0] if document.get("parameter") else None
-    if settings is None:
+    if not document.get("parameter"):
         return dict(document)
+    settings = salvage(schema.Settings, dict(document))[0]
     whole, entries = settings.model_dump(), []
 
     def spelled(key: str) -> str:

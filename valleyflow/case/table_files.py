@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.case import agencies, text
+from valleyflow.case.agencies import Rows
 from valleyflow.case.tables import Spelling, Table
 from valleyflow.case.text import canonical
 from valleyflow.errors import InputError, suggest
@@ -25,7 +26,6 @@ _COMMENT = re.compile(r"#+(?:\s*$|\s+[^\d\s]|\s*\d+[-/.]\d+[-/.]\d)")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
 _NUMERIC = re.compile(r"-?\d")
 _LARGEST_WORKBOOK = 2e9
-Rows = agencies.Rows
 
 
 def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:

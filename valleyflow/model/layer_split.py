@@ -41,17 +41,19 @@ def layer_weights(
     if _has_screen(entry):
         return _by_screen(layers, entry, key, placement, indices)
     if entry.layers is None and entry.geometry is not None and len(layers) > 1:
-        table = sites.owners("layer")[0].table
-        if table.has("layer") and set(table.labels("layer")) & {
-            *map(str, range(2, len(layers) + 1))
-        }:
-            layers.context.files.warn(
-                f"{key}: it acts on layer 1. To follow the column of {table.name}, give "
-                'layers = { column = "layer" }.'
-            )
+        _warn_of_unused_column(layers, key, sites)
     if split:
         return by_shares(layers, shares, f"{key}.shares", len(indices), sites)
     return np.ones((1, len(indices)))
+
+
+def _warn_of_unused_column(layers: Layers, key: str, sites: Sites) -> None:
+    table, lower = sites.owners("layer")[0].table, set(map(str, range(2, len(layers) + 1)))
+    if table.has("layer") and lower & set(table.labels("layer")):
+        layers.context.files.warn(
+            f"{key}: it acts on layer 1. To follow the column of {table.name}, give "
+            'layers = { column = "layer" }.'
+        )
 
 
 def where_present(

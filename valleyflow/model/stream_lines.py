@@ -28,6 +28,7 @@ class Lines:
     """Each line's boundary among `streams`, the line that it flows `into`, and its bed's `slope`.
 
     `line` and `position` place each site of each stream on them, in the units of x and y.
+    Lines that are `turned` were drawn uphill.
     """
 
     streams: list[Boundary]
@@ -180,11 +181,8 @@ def _stated_links(context: Context, lines: Lines, number: int) -> Integers:
     """A key is sought among a stream's own lines, and then among the others that have such keys."""
     stream, own = lines.streams[number], np.flatnonzero(lines.stream == number)
     table, link = features_of(stream).table, stream.kind.entry.downstream
-    keys, tables = (
-        np.full(len(lines.keys), "", object),
-        [features_of(s).table for s in lines.streams],
-    )
-    for other, of in enumerate(tables):
+    keys = np.full(len(lines.keys), "", object)
+    for other, of in enumerate(features_of(s).table for s in lines.streams):
         if of.has(link.key):
             keys[lines.stream == other] = of.labels(link.key)
     keys[(places_of(keys, list(lines.keys[own])) >= 0) | (places_of(keys, _NO_LINE) >= 0)] = ""

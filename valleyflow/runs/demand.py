@@ -161,17 +161,10 @@ class Balance:
             return
         cut_area = (units.piece_area * cut) @ units.cover
         saved = depths[:, BUDGET_TERMS.index("pumping")] * cut_area / np.maximum(units.area, 1e-300)
-        for table, terms, amount in (
-            (depths, BUDGET_TERMS, saved),
-            (volumes, DISTRICT_TERMS, units.to_districts @ saved),
-            (
-                on_parcels,
-                files_of.FIELD_TERMS,
-                cut * on_parcels[:, files_of.FIELD_TERMS.index("pumping")],
-            ),
-        ):
-            table[:, terms.index("pumping")] -= amount
-            table[:, terms.index("surface_water")] += amount
+        _spare_pumping(depths, BUDGET_TERMS, saved)
+        _spare_pumping(volumes, DISTRICT_TERMS, units.to_districts @ saved)
+        terms = files_of.FIELD_TERMS
+        _spare_pumping(on_parcels, terms, cut * on_parcels[:, terms.index("pumping")])
 
     def _volumes(self, rates: Any) -> Floats:
         durations = np.diff(self.edges) / self.files.units().seconds
@@ -268,3 +261,8 @@ class Balance:
             "inputs": self.files.hashes(),
             "warnings": self.files.warnings,
         }
+
+
+def _spare_pumping(table: Floats, terms: tuple[str, ...], amount: Floats) -> None:
+    table[:, terms.index("pumping")] -= amount
+    table[:, terms.index("surface_water")] += amount

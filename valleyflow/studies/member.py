@@ -86,7 +86,8 @@ def run_member(workplace: Workplace, document: Mapping[str, Any], with_map: bool
 
 
 def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
-    simulation, probe = Simulation(model), _Probe(model)
+    simulation = Simulation(model)
+    probe = _Probe(model, simulation.observed)
     follower = model.targets and Follower(model)
     simulation.watchers += [probe.add, *([follower.add] if follower else [])]
     simulation.begin()
@@ -107,8 +108,10 @@ def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
 
 
 class _Probe:
-    def __init__(self, model: Model) -> None:
-        self.model, self._streams = model, None
+    """The run fills `observed` as it goes."""
+
+    def __init__(self, model: Model, observed: dict[float, Floats]) -> None:
+        self.model, self._observed, self._streams = model, observed, None
         self._waters, self._withdrawals = waters_of(model), np.zeros((len(model.components), 2))
         if model.streams:
             from valleyflow.runs.stream_budgets import StreamBudget  # It loads Numba.
@@ -136,7 +139,7 @@ class _Probe:
             ("budget", "", n): v[0] - v[1] for n, v in period.ledger.volumes.items()
         }
         if wells := self.model.observations:
-            heads = wells.heads(period.head.ravel(), self.model.aquifer.network)
+            heads = next(reversed(self._observed.values()))
             row |= {("head", "", name): head for name, head in zip(wells.names, heads, strict=True)}
         for water in self._waters:
             reaches = water.close_period()[1]

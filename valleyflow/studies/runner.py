@@ -11,6 +11,8 @@ from typing import Any
 
 import pandas as pd
 
+from valleyflow.case.features import parts_of
+from valleyflow.case.files import digest_of
 from valleyflow.case.memory import fingerprint
 from valleyflow.errors import InputError, RunError
 from valleyflow.postproc.store.folder import PRIVATE, locked, spare, staging, write_report
@@ -19,7 +21,7 @@ from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
 from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
 from valleyflow.studies.member import LAYOUT, Outcome
-from valleyflow.studies.workplace import Workplace, digest_of, named_files
+from valleyflow.studies.workplace import Workplace, named_files
 from valleyflow.version import FORMAT, VERSION
 
 Document = dict[str, Any]
@@ -63,7 +65,7 @@ class Runner(ExitStack):
             "parameter_values": numbers
         }
         self._named = named_files(self.model.files, dict(document))
-        self._digests = {name: digest_of(path) for name, path in self._named.items()}
+        self._digests = {n: list(map(digest_of, parts_of(path))) for n, path in self._named.items()}
         # A calibration may go on from the numbers that it wrote before.
         own = (place.out / "parameters.csv").resolve()
         inputs = [path for path in self._named.values() if path.resolve() != own]
@@ -84,13 +86,14 @@ class Runner(ExitStack):
     ) -> dict[str, Outcome]:
         keys = {name: self._key(document, maps) for name, document in members.items()}
         found = {key: outcome for key in set(keys.values()) if (outcome := self._kept(key))}
-        kept, todo = set(found), {k: (members[n], maps) for n, k in keys.items() if k not in found}
-        self.place.progress(stage, 0, len(todo))
-        for key, outcome in self._workers().run(todo) if todo else ():
+        kept = set(found)
+        waiting = {key: (members[name], maps) for name, key in keys.items() if key not in kept}
+        self.place.progress(stage, 0, len(waiting))
+        for key, outcome in self._workers().run(waiting) if waiting else ():
             found[key] = outcome
             if not outcome.error:
                 self._keep(key, outcome)
-            self.place.progress(stage, len(found) - len(kept), len(todo))
+            self.place.progress(stage, len(found) - len(kept), len(waiting))
         for name, key in keys.items():
             status = "failed" if found[key].error else "kept" if key in kept else "done"
             self._log.append((name, status, found[key].error))

@@ -1,6 +1,5 @@
 """The files that a study's runs need, and how they get to a worker that has no disk in common."""
 
-import hashlib
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -63,14 +62,6 @@ def named_files(files: Files, document: Any) -> dict[str, Path]:
         for name, path in found.items()
         if path and (path.is_file() or path in files.inputs() or path.suffix.lower() == ".gdb")
     }
-
-
-def digest_of(path: Path) -> str:
-    digest = hashlib.sha256()
-    for part in parts_of(path):
-        with part.open("rb") as file:
-            digest.update(hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
 
 
 def _texts(thing: Any) -> Iterator[str]:

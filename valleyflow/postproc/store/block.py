@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -68,6 +68,7 @@ class Block:
         return np.column_stack([np.tile(self.mesh.nodes, (len(elevations), 1)), elevations.ravel()])
 
 
+@cache
 def _wedges_start_below() -> bool:
     """VTK has reversed its order for a wedge's corners. The wrong one gives negative volumes."""
     import pyvista

@@ -57,11 +57,8 @@ def spare(folder: Path, names: Sequence[str], inputs: Sequence[Path], kind: str)
     for name in _REPORTS:
         report = read_report(folder, name)
         other = report.get("study", Path(name).stem)
-        if (
-            other != kind
-            and {name, *map(str, report.get("files", []))} & {*names}
-            and "files" in report
-        ):
+        theirs = {name, *map(str, report["files"])} if "files" in report else set()
+        if other != kind and theirs & {*names}:
             raise InputError(
                 f"{folder} holds the results of `{other}`, which would be replaced. "
                 "Choose another folder with --out."

@@ -87,10 +87,10 @@ class Scene:
 
     @property
     def _dry(self) -> Booleans:
-        if self.view.show == "depth":  # Dry ground has a depth to water too.
-            return np.zeros_like(self.block.wet)
         """An absent layer shows as those beside it do, unless all of them are dry."""
         block = self.block
+        if self.view.show == "depth":  # Dry ground has a depth to water too.
+            return np.zeros_like(block.wet)
         return ~block.wet & ((np.diff(block.surfaces, axis=0) < 0) | ~block.wet.any(axis=0))
 
     def _add(self, part: Any, cut: bool = True, /, **style: Any) -> None:
