@@ -38,7 +38,7 @@ def as_root() -> list[str] | None:
 
 
 def install_system_libraries() -> None:
-    system = runpy.run_path(str(ROOT / "valleyflow" / "system.py"))
+    system = runpy.run_path(str(ROOT / "valleyflow" / "common" / "system.py"))
     if not (wanted := system["missing"](system["ALL_LIBRARIES"])):
         return
     prefix = as_root()

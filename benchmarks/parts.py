@@ -16,11 +16,11 @@ import shapely
 from common import HERE, make_valley, report_of, valleyflow, warm_up
 
 from valleyflow import Case
+from valleyflow.case.scope import Context
 from valleyflow.mesh.domain import clip
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.storage import read_mesh
-from valleyflow.model.context import Context
-from valleyflow.model.surface import Surface
+from valleyflow.rootzone.surface import Surface
 from valleyflow.runs.run import check, read_case
 
 
@@ -41,7 +41,7 @@ def meshing(scratch: Path) -> None:
     print(f"valleyflow check, which meshes and reads all the input: {cost}")
 
 
-def memory(scratch: Path) -> None:
+def cache(scratch: Path) -> None:
     warm_up(make_valley(scratch / "valley", 12), scratch)
     for months in (12, 492):
         case = meshed_valley(scratch, months)
@@ -188,7 +188,7 @@ def particles(scratch: Path) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (meshing, overlay, root_zone, monthly, particles, small, memory, scaling)
+    for part in (meshing, overlay, root_zone, monthly, particles, small, cache, scaling)
 }
 
 

@@ -14,8 +14,8 @@ import pandas as pd
 from valleyflow import Results
 from valleyflow.case import schema
 from valleyflow.case.validate import salvage
-from valleyflow.examples import copy_example
-from valleyflow.model import crop_columns
+from valleyflow.cli.examples import copy_example
+from valleyflow.rootzone import crop_columns
 
 ROOT = Path(__file__).parents[1]
 MANUAL = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))

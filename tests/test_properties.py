@@ -14,14 +14,14 @@ from hypothesis import strategies as st
 
 from valleyflow import InputError
 from valleyflow.case import schema
-from valleyflow.case.calendar import iso
-from valleyflow.case.files import Files
-from valleyflow.case.sites import Sites
-from valleyflow.case.table_files import read_table
-from valleyflow.case.tables import Spelling
+from valleyflow.case.files import CaseFiles
+from valleyflow.case.scope import Context
+from valleyflow.case.values.sites import Sites
+from valleyflow.common.calendar import iso
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.generate import triangulate
-from valleyflow.model.context import Context
+from valleyflow.readers.table_files import read_table
+from valleyflow.readers.tables import Spelling
 
 EXAMPLES = int(os.environ.get("VALLEYFLOW_EXAMPLES", 100))
 seeded = settings(
@@ -174,7 +174,7 @@ def test_any_bytes_give_a_table_or_a_fault(folder, start, rest):
 
 
 def evaluate(folder, text):
-    context = Context(Files(schema.Settings(crs="local"), folder), [])
+    context = Context(CaseFiles(schema.Settings(crs="local"), folder), [])
     value = context.reader.read(text, "key", None, context.scope)
     return value.at(Sites(np.array([[3.0, -0.5]]))).mean(0, 1)[0]
 

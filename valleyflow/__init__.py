@@ -6,7 +6,7 @@ The public interface is what `__all__` lists. Everything else may change.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from valleyflow.errors import InputError, RunError
+from valleyflow.common.errors import InputError, RunError
 from valleyflow.version import VERSION as __version__
 
 if TYPE_CHECKING:

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from valleyflow.case.document import find_case_file, read_document
-from valleyflow.case.scenarios import applied, faults_of, overridden, scenario_named
-from valleyflow.errors import InputError, suggest
+from valleyflow.common.errors import InputError, suggest
 from valleyflow.postproc.store.demand import Demand
 from valleyflow.postproc.store.folder import default_folder, staging
 from valleyflow.postproc.store.study import Study
 from valleyflow.results import Results
 from valleyflow.runs import run as jobs
 from valleyflow.runs.run import Progress
+from valleyflow.studies.scenarios import applied, overridden, problems_of, scenario_named
 
 if TYPE_CHECKING:
     from valleyflow.studies.runner import Runner
@@ -68,7 +68,7 @@ class Case:
         A slip in a scenario is among them, since the case itself can run.
         """
         files = jobs.check(self.settings, self.folder).files
-        return files.warnings + list(map(str, faults_of(self.settings, files.settings.scenario)))
+        return files.warnings + list(map(str, problems_of(self.settings, files.settings.scenario)))
 
     def mesh(self, out: Folder | None = None) -> dict[str, Any]:
         """Write the mesh and its picture. Returns mesh.json, with `reused` and `warnings`."""
@@ -185,8 +185,8 @@ class Case:
 
         `out` defaults to a folder of that name in the case's.
         """
-        from valleyflow.export.modflow6 import write_modflow6
-        from valleyflow.export.pest import write_pest
+        from valleyflow.exchange.modflow.model import write_modflow6
+        from valleyflow.exchange.pest import write_pest
 
         if to not in CASE_EXPORTS:
             raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, CASE_EXPORTS)}")

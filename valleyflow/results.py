@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from valleyflow.errors import InputError, suggest
+from valleyflow.common.errors import InputError, suggest
 from valleyflow.postproc.store.folder import (
     RUN_REPORT,
     default_folder,
@@ -104,7 +104,7 @@ class Results:
         cell_size: float | None = None,
     ) -> Path:
         """Write "paraview", "geopackage" or "geotiff" files, by default to a folder so named."""
-        from valleyflow.export.results import WRITERS
+        from valleyflow.exchange.results import WRITERS
 
         if to not in RESULT_EXPORTS:
             raise InputError(f"results cannot be exported to '{to}'. {suggest(to, RESULT_EXPORTS)}")
@@ -150,7 +150,7 @@ class Results:
         date: str | None = None,
     ) -> Path:
         """Draw a boundary's water surface against the ground, by default in profile.png."""
-        from valleyflow.postproc.pages.pictures import draw_profile
+        from valleyflow.postproc.report.pictures import draw_profile
         from valleyflow.postproc.store.block import read_block
         from valleyflow.postproc.store.stages import read_profile
         from valleyflow.postproc.viewer.display import prepare_picture

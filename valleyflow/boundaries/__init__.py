@@ -1,1 +1,1 @@
-"""The flux laws of boundaries: one small class for each."""
+"""The types of boundary, one to a file, and how they are placed on the mesh."""

@@ -1,1 +1,1 @@
-"""From case.toml, tables and GIS files to checked input in consistent units."""
+"""case.toml: its keys, the files that it names, and the values that it gives."""

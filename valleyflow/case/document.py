@@ -8,11 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from valleyflow.case.text import decode
-from valleyflow.errors import Fault, InputError, gather_all, suggest
+from valleyflow.common.errors import InputError, Problem, gather_all, suggest
+from valleyflow.readers.text import decode
 from valleyflow.version import FORMAT
 
 CASE_FILE = "case.toml"
+# A parameter or a scenario may multiply a column of these tables, by a key like TABLE_COLUMN.
+TABLES = ("crops", "soils", "calendar")
+TABLE_COLUMN = re.compile(rf"rootzone\.({'|'.join(TABLES)})\.\w+")
 _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.[A-Za-z]\w{1,7}"')
 
 
@@ -43,7 +46,7 @@ def check_format(document: Mapping[str, Any]) -> None:
         newer = isinstance(version, int) and version > FORMAT
         remedy = "Upgrade valleyflow." if newer else f"Write format = {FORMAT}."
         message = f"this is format {version!r}, and this valleyflow reads format {FORMAT}. {remedy}"
-        raise InputError(Fault(message, "format"))
+        raise InputError(Problem(message, "format"))
 
 
 def parse_change(change: str) -> tuple[str, Any]:

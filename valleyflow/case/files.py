@@ -13,28 +13,43 @@ import pandas as pd
 import shapely
 
 from valleyflow.case import schema
-from valleyflow.case.crs import LOCAL, Frame, could_be_degrees, is_on_earth, parse_crs, utm_zone
-from valleyflow.case.features import POLYGON, Features, parts_of, points_of_table, read_vector
-from valleyflow.case.memory import Memory
-from valleyflow.case.rasters import Raster
-from valleyflow.case.table_files import TABLE_SUFFIXES, read_table
-from valleyflow.case.tables import Spelling, Table
-from valleyflow.case.text import canonical
-from valleyflow.case.units import LENGTH, TIME, Units
+from valleyflow.case.cache import BuildCache
 from valleyflow.case.validate import validate
-from valleyflow.errors import Fault, InputError, gather_all, listing, once, suggest, under_key
+from valleyflow.common.errors import (
+    InputError,
+    Problem,
+    gather_all,
+    once,
+    quoted_list,
+    suggest,
+    under_key,
+)
+from valleyflow.common.units import LENGTH, TIME, Units
+from valleyflow.readers.crs import (
+    LOCAL,
+    CoordinateFrame,
+    could_be_degrees,
+    is_on_earth,
+    parse_crs,
+    utm_zone,
+)
+from valleyflow.readers.features import POLYGON, Features, parts_of, points_of_table, read_vector
+from valleyflow.readers.rasters import Raster
+from valleyflow.readers.table_files import TABLE_SUFFIXES, read_table
+from valleyflow.readers.tables import Spelling, Table
+from valleyflow.readers.text import canonical
 
 
-class Files:
+class CaseFiles:
     """Reads what a case refers to, and keeps the warnings that arise.
 
     `basis` has the settings on which the reading of any file depends.
     """
 
     def __init__(
-        self, settings: schema.Settings, folder: Path, memory: Memory | None = None
+        self, settings: schema.Settings, folder: Path, cache: BuildCache | None = None
     ) -> None:
-        self.settings, self.memory = settings, memory or Memory()
+        self.settings, self.cache = settings, cache or BuildCache()
         self.column_factor: Callable[[str], float] = lambda _: 1.0
         self.folder = folder
         self.warnings: list[str] = []
@@ -44,7 +59,7 @@ class Files:
         self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
         self._used: dict[str, Path] = {}
         self.basis = [settings.crs, settings.units, settings.tables, settings.mesh.domain]
-        self._read: dict[object, Callable[[], Any]] = self.memory.recall("files", self.basis, dict)
+        self._read: dict[object, Callable[[], Any]] = self.cache.recall("files", self.basis, dict)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:
@@ -56,8 +71,8 @@ class Files:
 
     def find(self, name: str) -> Path | None:
         """A file by a path that may come from Windows, where letter case does not matter."""
-        if self.memory.aliases is not None:
-            return self.memory.aliases.get(name)
+        if self.cache.aliases is not None:
+            return self.cache.aliases.get(name)
         plain = name.strip().replace("\\", "/")
         if plain.startswith("//"):  # On Windows, even looking for it would reach the network.
             return None
@@ -82,13 +97,13 @@ class Files:
         self._used[name] = path
         return path
 
-    def table(self, given: schema.File) -> Table:
+    def table(self, given: schema.AnyFile) -> Table:
         form = file_form(given)
         table = self._table(form.file, form.sheet)
         table = replace(table, given_unit=form.unit)
         return table.take(_selected(table, form)) if form.where else table
 
-    def features(self, given: schema.File) -> Features:
+    def features(self, given: schema.AnyFile) -> Features:
         """Features in the case's frame. Those that the model has derived pass as they are."""
         if isinstance(given, Features):
             return given
@@ -145,7 +160,9 @@ class Files:
         if empty.all():
             raise InputError(f"no feature of {name} has a shape. Export it again.")
         if empty.any():
-            self.warn(f"{name}: left out for having no shape: {listing(features.names[empty])}.")
+            self.warn(
+                f"{name}: left out for having no shape: {quoted_list(features.names[empty])}."
+            )
         return features.take(np.flatnonzero(~empty))
 
     def _with_plausible_crs(self, features: Features, path: Path) -> Features:
@@ -191,15 +208,15 @@ class Files:
         gather_all(*(partial(check, key, unit) for key, unit in self.settings.units))
         return Units(self.settings.units.length, self.settings.units.time)
 
-    def _frame(self) -> Frame:
+    def _frame(self) -> CoordinateFrame:
         if self.settings.crs == LOCAL:
-            return Frame(None, self.units().metres)
+            return CoordinateFrame(None, self.units().metres)
         if self.settings.crs is not None:
             with under_key("crs"):
-                return Frame.of(parse_crs(self.settings.crs))
+                return CoordinateFrame.of(parse_crs(self.settings.crs))
         remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
         if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
-            raise InputError(Fault(f"missing, and a mesh file names none. {remedy}", "crs"))
+            raise InputError(Problem(f"missing, and a mesh file names none. {remedy}", "crs"))
         key, given = "mesh.domain", self.settings.mesh.domain
         if given is None and self.settings.rootzone is not None:
             key, given = "rootzone.land", self.settings.rootzone.land
@@ -207,12 +224,14 @@ class Files:
             domain = self._unplaced(file_form(given))
         if domain.crs is None:
             message = f"missing, and {domain.table.name} names no coordinate system. {remedy}"
-            raise InputError(Fault(message, "crs"))
+            raise InputError(Problem(message, "crs"))
         centre = shapely.total_bounds(domain.geometry).reshape(2, 2).mean(axis=0)
-        return Frame.of(utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs)
+        return CoordinateFrame.of(
+            utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs
+        )
 
 
-def file_form(given: schema.File) -> schema.FileForm:
+def file_form(given: schema.AnyFile) -> schema.FileForm:
     if given is None:
         raise InputError("missing. Give the name of a file.")
     if isinstance(given, schema.FileForm):
@@ -227,7 +246,7 @@ def _selected(table: Table, form: schema.FileForm) -> np.ndarray:
         keep &= found.map(canonical).isin([canonical(value) for value in wanted]).to_numpy()
         if not keep.any():
             raise InputError(
-                f"nothing in {table.name} has {column} = {listing(wanted)}. "
+                f"nothing in {table.name} has {column} = {quoted_list(wanted)}. "
                 + suggest(str(wanted[0]), found.unique())
             )
     return np.flatnonzero(keep)

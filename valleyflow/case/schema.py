@@ -36,13 +36,15 @@ MonthlyShares = Annotated[
 # Tables 8 and 5 of SACFEM2013's manual, January first.
 _URBAN_SHARES = [4.6, 4.6, 4.6, 6.1, 6.1, 10.9, 14.8, 15.3, 13.1, 10.7, 4.6, 4.6]
 _FRONT_SHARES = [14.2, 15.2, 15.4, 13.6, 10.3, 5.1, 3.1, 2.6, 2.4, 3.0, 4.9, 10.2]
-Value = Any
-File = Any
+AnyValue = Any
+AnyFile = Any
 Quantity = float | str
 Date = Annotated[
     datetime.datetime, BeforeValidator(_no_number), AfterValidator(lambda d: d.replace(tzinfo=None))
 ]
-Layers = Annotated[list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), Field(min_length=1)]
+LayerNumbers = Annotated[
+    list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), Field(min_length=1)
+]
 
 
 Selection = dict[str, Annotated[list[str | float], BeforeValidator(_listed)]]
@@ -109,15 +111,15 @@ class SeriesForm(Section):
     unit: str | None = None
     missing: float | None = None
     fill: Quantity | None = None
-    rating: File = None
+    rating: AnyFile = None
     averages: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
 
 
 class GaugeForm(SeriesForm):
     """A series with a column for each gauge, interpolated between them."""
 
-    gauges: File
-    along: File = None
+    gauges: AnyFile
+    along: AnyFile = None
     missing: float | None = -99
 
 
@@ -128,31 +130,31 @@ class MonthlyForm(Section):
     unit: str | None = None
 
 
-class UnitNames(Section):
+class UnitKeys(Section):
     length: str = "m"
     time: str = "day"
 
 
-class Tables(Section):
+class TableKeys(Section):
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
 
 
-class Refine(Section):
-    geometry: File = None
+class RefineKeys(Section):
+    geometry: AnyFile = None
     size: Quantity | None = None
 
 
-class Mesh(Section):
-    domain: File = None
-    file: File = None
+class MeshKeys(Section):
+    domain: AnyFile = None
+    file: AnyFile = None
     size: Quantity | None = None
     nodes: int | None = Field(None, ge=10)
     growth: float = Field(0.2, gt=0, le=2)
-    refine: Annotated[list[Refine], BeforeValidator(_listed)] = []
+    refine: Annotated[list[RefineKeys], BeforeValidator(_listed)] = []
 
 
-class Time(Section):
+class TimeKeys(Section):
     start: Date
     end: Date
     period: list[Date] | float | str
@@ -162,27 +164,27 @@ class Time(Section):
     steady_during: tuple[Date, Date] | None = None
 
 
-class Aquifer(Section):
-    top: Value = None
-    initial_head: Value = None
+class AquiferKeys(Section):
+    top: AnyValue = None
+    initial_head: AnyValue = None
 
 
-class Layer(Section):
+class LayerKeys(Section):
     type: Annotated[Literal["confined", "convertible"], BeforeValidator(_lower)] = "confined"
-    thickness: Value = None
-    bottom: Value = None
+    thickness: AnyValue = None
+    bottom: AnyValue = None
     pinch_out: bool = False
-    kh: Value = None
-    kv: Value = None
-    resistance: Value = None
-    storativity: Value = None
-    ss: Value = None
-    sy: Value = None
-    porosity: Value = None
-    initial_head: Value = None
+    kh: AnyValue = None
+    kv: AnyValue = None
+    resistance: AnyValue = None
+    storativity: AnyValue = None
+    ss: AnyValue = None
+    sy: AnyValue = None
+    porosity: AnyValue = None
+    initial_head: AnyValue = None
 
 
-class Link(Section):
+class LinkForm(Section):
     """A `column` that holds another feature's `key`."""
 
     column: str
@@ -196,80 +198,80 @@ class LabelForm(Section):
 Label = LabelForm | str | int
 
 
-class Boundary(Section):
+class BoundaryKeys(Section):
     name: str = Field(min_length=1)
-    geometry: File = None
-    layers: Layers | ColumnForm | None = None
+    geometry: AnyFile = None
+    layers: LayerNumbers | ColumnForm | None = None
     exclude: Annotated[list[str], BeforeValidator(_listed)] = []
 
 
-class Specified(Boundary):
-    shares: list[Value] | None = None
-    screen_top: Value = None
-    screen_bottom: Value = None
+class Specified(BoundaryKeys):
+    shares: list[AnyValue] | None = None
+    screen_top: AnyValue = None
+    screen_bottom: AnyValue = None
 
 
 class Flux(Specified):
     type: Literal["flux"]
-    rate: Value = None
-    total: Value = None
+    rate: AnyValue = None
+    total: AnyValue = None
 
 
 class Well(Specified):
     type: Literal["well"]
-    pumping: Value = None
+    pumping: AnyValue = None
 
 
 class Urban(Specified):
     type: Literal["urban"]
-    pumping: Value = None
-    population: Value = None
-    per_capita: Value = "271 gallon/day"
+    pumping: AnyValue = None
+    population: AnyValue = None
+    per_capita: AnyValue = "271 gallon/day"
     monthly_shares: MonthlyShares = _URBAN_SHARES
 
 
 class MountainFront(Specified):
     type: Literal["mountain_front"]
-    precipitation: Value = None
-    area: Value = None
-    factor: Value = 1
-    et_coefficient: Value = 2.32
-    et_exponent: Value = 0.66
+    precipitation: AnyValue = None
+    area: AnyValue = None
+    factor: AnyValue = 1
+    et_coefficient: AnyValue = 2.32
+    et_exponent: AnyValue = 0.66
     monthly_shares: MonthlyShares = _FRONT_SHARES
 
 
-class FixedHead(Boundary):
+class FixedHead(BoundaryKeys):
     type: Literal["fixed_head"]
-    head: Value = None
+    head: AnyValue = None
 
 
-class Leaky(Boundary):
-    resistance: Value = None
-    width: Value = None
-    conductance: Value = None
+class Leaky(BoundaryKeys):
+    resistance: AnyValue = None
+    width: AnyValue = None
+    conductance: AnyValue = None
 
 
 class GeneralHead(Leaky):
     type: Literal["general_head"]
-    head: Value = None
+    head: AnyValue = None
 
 
 class SurfaceWater(Leaky):
     type: Literal["river", "wadi"]
-    stage: Value = None
-    bed: Value = None
-    infiltration_resistance: Value = None
+    stage: AnyValue = None
+    bed: AnyValue = None
+    infiltration_resistance: AnyValue = None
 
 
 class Stream(Leaky):
     type: Literal["stream"]
-    inflow: Value = 0
-    bed: Value = None
-    bed_thickness: Value = 0
-    slope: Value = None
-    roughness: Value = None
-    rating: File = None
-    downstream: Link | None = None
+    inflow: AnyValue = 0
+    bed: AnyValue = None
+    bed_thickness: AnyValue = 0
+    slope: AnyValue = None
+    roughness: AnyValue = None
+    rating: AnyFile = None
+    downstream: LinkForm | None = None
     snap: Quantity = "25 m"
     uphill: Literal["refuse", "reverse", "keep"] = "refuse"
     takes_runoff: bool = True
@@ -277,15 +279,15 @@ class Stream(Leaky):
 
 class Drain(Leaky):
     type: Literal["drain"]
-    elevation: Value = None
+    elevation: AnyValue = None
 
 
-class Evapotranspiration(Boundary):
+class Evapotranspiration(BoundaryKeys):
     type: Literal["evapotranspiration"]
-    rate: Value = None
-    surface: Value = None
-    extinction_depth: Value = None
-    width: Value = None
+    rate: AnyValue = None
+    surface: AnyValue = None
+    extinction_depth: AnyValue = None
+    width: AnyValue = None
 
 
 AnyBoundary = (
@@ -302,91 +304,91 @@ AnyBoundary = (
 )
 
 
-class Channel(Section):
+class ChannelKeys(Section):
     name: str = Field(min_length=1)
-    geometry: File = None
-    inflow: Value = None
+    geometry: AnyFile = None
+    inflow: AnyValue = None
     source: str | None = None
-    share: Value = None
-    outflow: Value = None
-    loss: Value = None
-    loss_per_length: Value = None
-    evaporation_share: Value = 0.05
+    share: AnyValue = None
+    outflow: AnyValue = None
+    loss: AnyValue = None
+    loss_per_length: AnyValue = None
+    evaporation_share: AnyValue = 0.05
     to: str | None = None
     district: str | int | None = None
 
 
-class Diversion(Section):
+class DiversionKeys(Section):
     name: str = Field(min_length=1)
-    geometry: File = None
-    rate: Value = None
-    minimum_flow: Value = 0
+    geometry: AnyFile = None
+    rate: AnyValue = None
+    minimum_flow: AnyValue = 0
     district: Label | None = None
     to: Label | None = None
 
 
-class Vadose(Section):
-    thickness: Value = "100 ft"
-    ksat: Value = "5 ft/day"
-    porosity: Value = 0.25
-    exponent: Value = 4
+class VadoseKeys(Section):
+    thickness: AnyValue = "100 ft"
+    ksat: AnyValue = "5 ft/day"
+    porosity: AnyValue = 0.25
+    exponent: AnyValue = 4
 
 
-class Demand(Section):
-    specific_yield: Value = None
+class DemandKeys(Section):
+    specific_yield: AnyValue = None
     head_months: list[Annotated[int, Field(ge=1, le=12)]] = Field([1, 2, 3], min_length=1)
 
 
-class LandUse(Section):
+class LandUseKeys(Section):
     file: str
     sheet: str | None = None
     key: str
 
 
-class RootZone(Section):
+class RootZoneKeys(Section):
     method: Annotated[Literal["daily", "monthly"], BeforeValidator(_lower)] = "daily"
-    land: File = None
-    land_use: LandUse | None = None
+    land: AnyFile = None
+    land_use: LandUseKeys | None = None
     uncovered: Literal["report", "nearest"] = "report"
-    crops: File = None
-    calendar: File = None
-    year_types: File = None
-    soils: File = None
-    precipitation: Value = None
+    crops: AnyFile = None
+    calendar: AnyFile = None
+    year_types: AnyFile = None
+    soils: AnyFile = None
+    precipitation: AnyValue = None
     storm_depth: Quantity | None = None
-    reference_et: Value = None
-    land_use_factor: Value = 1
-    cropped_share: Value = 1
-    supply: Value = None
-    pumping_factor: Value = 1
-    pumping_layers: Layers = [1]
-    pumping_shares: list[Value] | None = None
-    wells: File = None
-    vadose: Vadose | None = None
+    reference_et: AnyValue = None
+    land_use_factor: AnyValue = 1
+    cropped_share: AnyValue = 1
+    supply: AnyValue = None
+    pumping_factor: AnyValue = 1
+    pumping_layers: LayerNumbers = [1]
+    pumping_shares: list[AnyValue] | None = None
+    wells: AnyFile = None
+    vadose: VadoseKeys | None = None
 
 
-class Observations(Section):
-    wells: File = None
-    heads: File = None
-    gauges: File = None
-    flows: File = None
+class ObservationKeys(Section):
+    wells: AnyFile = None
+    heads: AnyFile = None
+    gauges: AnyFile = None
+    flows: AnyFile = None
 
 
-class Zones(Section):
+class ZoningKeys(Section):
     name: str = Field(min_length=1)
-    geometry: File = None
+    geometry: AnyFile = None
     column: str | None = None
-    layers: Layers | None = None
+    layers: LayerNumbers | None = None
     by_layer: bool = False
 
 
-class Particles(Section):
+class ParticleKeys(Section):
     name: str = Field(min_length=1)
-    geometry: File = None
+    geometry: AnyFile = None
     boundary: str | None = None
     count: int | None = Field(None, ge=1, le=10_000_000)
-    layer: Value = 1
-    depth: Value = 0.0
+    layer: AnyValue = 1
+    depth: AnyValue = 0.0
     direction: Literal["forward", "backward"] = "forward"
     flow: Literal["transient", "mean"] = "transient"
     start: Date | None = None
@@ -395,40 +397,40 @@ class Particles(Section):
     paths: int = Field(200, ge=0)
 
 
-class Sources(Section):
+class SourceKeys(Section):
     name: str = Field(min_length=1)
     boundary: str
-    local: File = None
+    local: AnyFile = None
     count: int = Field(10_000, ge=1, le=10_000_000)
     max_time: Quantity | None = None
     weak_sink_share: float = Field(0.5, ge=0, le=1)
 
 
-Keys = Annotated[list[str], BeforeValidator(_listed)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
 Range = Annotated[list[Quantity], Field(min_length=2, max_length=2)]
 
 
-class Parameter(Section):
+class ParameterKeys(Section):
     name: str = Field(pattern=r"^[A-Za-z_]\w*$")
-    sets: Keys = []
-    multiplies: Keys = []
-    value: Value = None
+    sets: Names = []
+    multiplies: Names = []
+    value: AnyValue = None
     bounds: Range | None = None
     log: bool = False
     prior: float | None = Field(None, gt=0)
     fixed: bool = False
     sweep: Range | None = None
-    zones: File = None
+    zones: AnyFile = None
     column: str | None = None
-    points: File = None
+    points: AnyFile = None
     spacing: Quantity | None = None
     method: Literal["linear", "nearest", "idw"] = "linear"
 
 
-class Target(Section):
+class TargetKeys(Section):
     type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(_lower)]
-    file: File = None
-    geometry: File = None
+    file: AnyFile = None
+    geometry: AnyFile = None
     column: str | None = None
     error: Quantity | None = None
     relative_error: float | None = Field(None, ge=0)
@@ -437,17 +439,17 @@ class Target(Section):
     decluster: Quantity | None = None
 
 
-class Calibration(Section):
+class CalibrationKeys(Section):
     start: Date | None = None
     end: Date | None = None
-    hold_out: Keys = []
+    hold_out: Names = []
     iterations: int = Field(20, ge=0)
     tolerance: float = Field(0.005, ge=0)
 
 
-class Scenario(Section):
+class ScenarioKeys(Section):
     name: str = Field(min_length=1)
-    remove: Keys = []
+    remove: Names = []
     add: dict[
         Literal["boundary", "diversion", "channel"],
         Annotated[list[dict[str, Any]], BeforeValidator(_listed)],
@@ -456,7 +458,7 @@ class Scenario(Section):
     multiply: dict[str, Any] = {}
 
 
-class Solver(Section):
+class SolverKeys(Section):
     method: Literal["auto", "multigrid", "direct"] = "auto"
     head_tolerance: Quantity = "0.0001 m"
     max_iterations: int = Field(200, ge=1)
@@ -468,30 +470,30 @@ class Settings(Section):
     format: int = 1
     title: str = ""
     crs: str | int | None = None
-    units: UnitNames = Field(default_factory=UnitNames)
+    units: UnitKeys = Field(default_factory=UnitKeys)
     water_year_start: int = Field(10, ge=1, le=12)
     report: bool = True
     checkpoints: bool = True
-    tables: Tables = Field(default_factory=Tables)
-    mesh: Mesh = Field(default_factory=Mesh)
-    time: Time | None = None
-    fields: dict[str, Value] = {}
-    aquifer: Aquifer = Field(default_factory=Aquifer)
-    layer: Annotated[list[Layer], BeforeValidator(_listed), Field(max_length=50)] = []
+    tables: TableKeys = Field(default_factory=TableKeys)
+    mesh: MeshKeys = Field(default_factory=MeshKeys)
+    time: TimeKeys | None = None
+    fields: dict[str, AnyValue] = {}
+    aquifer: AquiferKeys = Field(default_factory=AquiferKeys)
+    layer: Annotated[list[LayerKeys], BeforeValidator(_listed), Field(max_length=50)] = []
     boundary: Annotated[
         list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
     ] = []
-    channel: Annotated[list[Channel], BeforeValidator(_listed)] = []
-    diversion: Annotated[list[Diversion], BeforeValidator(_listed)] = []
-    rootzone: RootZone | None = None
-    demand: Demand = Field(default_factory=Demand)
-    observations: Observations | None = None
-    zones: Annotated[list[Zones], BeforeValidator(_listed)] = []
-    particles: Annotated[list[Particles], BeforeValidator(_listed)] = []
-    sources: Annotated[list[Sources], BeforeValidator(_listed)] = []
-    parameter: Annotated[list[Parameter], BeforeValidator(_listed)] = []
-    parameter_values: File = None
-    target: Annotated[list[Target], BeforeValidator(_listed)] = []
-    calibration: Calibration = Field(default_factory=Calibration)
-    scenario: Annotated[list[Scenario], BeforeValidator(_listed)] = []
-    solver: Solver = Field(default_factory=Solver)
+    channel: Annotated[list[ChannelKeys], BeforeValidator(_listed)] = []
+    diversion: Annotated[list[DiversionKeys], BeforeValidator(_listed)] = []
+    rootzone: RootZoneKeys | None = None
+    demand: DemandKeys = Field(default_factory=DemandKeys)
+    observations: ObservationKeys | None = None
+    zones: Annotated[list[ZoningKeys], BeforeValidator(_listed)] = []
+    particles: Annotated[list[ParticleKeys], BeforeValidator(_listed)] = []
+    sources: Annotated[list[SourceKeys], BeforeValidator(_listed)] = []
+    parameter: Annotated[list[ParameterKeys], BeforeValidator(_listed)] = []
+    parameter_values: AnyFile = None
+    target: Annotated[list[TargetKeys], BeforeValidator(_listed)] = []
+    calibration: CalibrationKeys = Field(default_factory=CalibrationKeys)
+    scenario: Annotated[list[ScenarioKeys], BeforeValidator(_listed)] = []
+    solver: SolverKeys = Field(default_factory=SolverKeys)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import ValidationError
 
 from valleyflow.case.schema import Section
-from valleyflow.errors import Fault, InputError, suggest
+from valleyflow.common.errors import InputError, Problem, suggest
 
 Model = TypeVar("Model", bound=Section)
 Path = tuple[str | int, ...]
@@ -18,30 +18,30 @@ def validate(model: type[Model], content: Any) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        faults = _faults(model, content, error).values()
-    raise InputError(*(f"{key}: {message}" if key else message for message, key in faults))
+        problems = _problems(model, content, error).values()
+    raise InputError(*(f"{key}: {message}" if key else message for message, key in problems))
 
 
-def salvage(model: type[Model], content: dict[str, Any]) -> tuple[Model, list[Fault]]:
+def salvage(model: type[Model], content: dict[str, Any]) -> tuple[Model, list[Problem]]:
     """The content less its bad keys, and their faults, so that the rest can be checked too."""
     remaining = copy.deepcopy(content)
-    faults: list[Fault] = []
+    problems: list[Problem] = []
     while True:
         try:
-            return model.model_validate(remaining), faults
+            return model.model_validate(remaining), problems
         except ValidationError as error:
-            found = _faults(model, remaining, error)
-        faults = faults or list(found.values())
+            found = _problems(model, remaining, error)
+        problems = problems or list(found.values())
         _remove(remaining, next(iter(found)))
 
 
-def _faults(model: type[Section], content: Any, error: ValidationError) -> dict[Path, Fault]:
-    faults: dict[Path, Fault] = {}
+def _problems(model: type[Section], content: Any, error: ValidationError) -> dict[Path, Problem]:
+    problems: dict[Path, Problem] = {}
     for problem in error.errors():
         path, key = _locate(content, problem)
-        faults.setdefault(path, Fault(_explain(model, problem, path), key))
+        problems.setdefault(path, Problem(_explain(model, problem, path), key))
     # A choice of forms fails once for each; the deepest failure is the form that was meant.
-    return {p: f for p, f in faults.items() if not any(o[: len(p)] == p != o for o in faults)}
+    return {p: f for p, f in problems.items() if not any(o[: len(p)] == p != o for o in problems)}
 
 
 def _locate(content: Any, problem: Any) -> tuple[Path, str]:

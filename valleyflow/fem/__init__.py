@@ -1,1 +1,1 @@
-"""Galerkin assembly, the linear solvers, and the solution of one time step."""
+"""The finite-element equations and Newton's method. Hydrology enters only through protocols."""

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from valleyflow.arrays import Floats
-from valleyflow.boundaries.laws import Law
+from valleyflow.common.arrays import Floats
 from valleyflow.fem.step import NotConverged, Solution, Step, largest
+from valleyflow.fem.terms import Law
 
 # Overshooting speeds up the first iterations, but could go round in circles if it went on.
 _BOLD = 5

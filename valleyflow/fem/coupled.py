@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from valleyflow.arrays import Floats, Integers
-from valleyflow.boundaries.laws import Reaches, Term
-from valleyflow.boundaries.routing import Routed
-from valleyflow.fem.assembly import Network
-from valleyflow.fem.couplings import Linear, Streams, WaterTables, enter, makeup_matrix
-from valleyflow.fem.krylov import conjugate_residuals, norm, workspace
-from valleyflow.fem.linear import LinearSolver
-from valleyflow.fem.restraint import Trial
+from valleyflow.boundaries.streams.routing import Routed
+from valleyflow.common.arrays import Floats, Integers
+from valleyflow.fem.flow_matrix import FlowMatrix
+from valleyflow.fem.process import Linear, Streams, WaterTables, enter, makeup_matrix
+from valleyflow.fem.solvers.krylov import conjugate_residuals, norm, workspace
+from valleyflow.fem.solvers.linear import LinearSolver
 from valleyflow.fem.step import NotConverged, Solution, Step, largest
+from valleyflow.fem.step_limiter import Trial
+from valleyflow.fem.terms import Reaches, Term
 
 _REDUCTION = 0.05
 _UNDAMPED = 20
@@ -27,7 +27,7 @@ _ADRIFT = 1e-9
 class CoupledStep(Step):
     def __init__(
         self,
-        network: Network,
+        network: FlowMatrix,
         solver: LinearSolver,
         terms: Sequence[Term],
         start: Floats,

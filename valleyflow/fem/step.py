@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from valleyflow.arrays import Booleans, Floats, Integers, sum_by
-from valleyflow.boundaries.laws import FixedHead, Flux, Law, Term
-from valleyflow.fem.assembly import Network
-from valleyflow.fem.linear import LinearSolver
+from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
+from valleyflow.fem.flow_matrix import FlowMatrix
+from valleyflow.fem.solvers.linear import LinearSolver
+from valleyflow.fem.terms import FixedHead, Flux, Law, Term
 
 if TYPE_CHECKING:
-    from valleyflow.boundaries.routing import Routed
+    from valleyflow.boundaries.streams.routing import Routed
 
 BALANCE_TOLERANCE = 2e-6
 FAR = 1e15
@@ -67,7 +67,7 @@ class Step(ABC):
 
     def __init__(
         self,
-        network: Network,
+        network: FlowMatrix,
         solver: LinearSolver,
         terms: Sequence[Term],
         start: Floats,

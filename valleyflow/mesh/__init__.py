@@ -1,1 +1,1 @@
-"""Geometry cleaning, Gmsh, the triangle mesh, and overlays of features on it."""
+"""The triangle mesh: making it, storing it, and laying features on it."""

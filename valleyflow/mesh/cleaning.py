@@ -7,11 +7,11 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from valleyflow.arrays import Booleans, Floats, Objects
+from valleyflow.common.arrays import Booleans, Floats, Objects
+from valleyflow.common.planar import as_lines, simple_parts
 from valleyflow.mesh.linework import LINE, OUTLINE, POINT, Linework
 from valleyflow.mesh.resample import PINNED
 from valleyflow.mesh.sizing import SizeField
-from valleyflow.planar import as_lines, simple_parts
 
 _NO_POINTS = np.empty((0, 2))
 _AREA_TOLERANCE = 0.004

@@ -7,8 +7,8 @@ coordinate is zero, and the coordinates are the Galerkin shape functions.
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
-from valleyflow.planar import cross, simple_parts
+from valleyflow.common.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
+from valleyflow.common.planar import cross, simple_parts
 
 _MOST_VERTICES = 40
 

@@ -3,8 +3,8 @@
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Integers, Objects
-from valleyflow.planar import as_lines, norm, regroup, segments_of, simple_parts
+from valleyflow.common.arrays import Integers, Objects
+from valleyflow.common.planar import as_lines, norm, regroup, segments_of, simple_parts
 
 # How far outside a feature may lie and still be meant for the outline, per root of the area.
 _MARGIN = 1e-3

@@ -13,13 +13,13 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from valleyflow.arrays import Floats, Integers
-from valleyflow.errors import RunError
+from valleyflow.common.arrays import Floats, Integers
+from valleyflow.common.errors import RunError
+from valleyflow.common.planar import as_complex, segments_of
+from valleyflow.common.system import GMSH_LIBRARIES, install_advice
 from valleyflow.mesh.cleaning import Drawing
 from valleyflow.mesh.tiling import split_into_jobs
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.planar import as_complex, segments_of
-from valleyflow.system import GMSH_LIBRARIES, install_advice
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
 _LEAST_SECONDS, _SECONDS_PER_NODE = 60, 0.005

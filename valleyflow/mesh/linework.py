@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Booleans, Floats, Integers, Objects, first_of_each
+from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, first_of_each
+from valleyflow.common.planar import along, as_lines, cross, norm, point_at
 from valleyflow.mesh.resample import CORNER, PINNED, PLAIN, resample, thin
 from valleyflow.mesh.sizing import SizeField
-from valleyflow.planar import along, as_lines, cross, norm, point_at
 
 MERGE = 0.45
 GAP = 0.3

@@ -12,10 +12,8 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers, Objects, first_of_each
-from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide
-from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.planar import (
+from valleyflow.common.arrays import Floats, Integers, Objects, first_of_each
+from valleyflow.common.planar import (
     along,
     as_lines,
     norm,
@@ -23,6 +21,8 @@ from valleyflow.planar import (
     segments_of,
     simple_parts,
 )
+from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide
+from valleyflow.mesh.triangles import TriangleMesh
 
 _ROUNDING = 1e-8
 _PAIRS_AT_ONCE = 20_000

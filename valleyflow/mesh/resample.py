@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Booleans, Floats, Integers, Objects, expand, first_of_each
+from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, expand, first_of_each
+from valleyflow.common.planar import angle_between, as_complex, norm, point_at, segments_of
 from valleyflow.mesh.sizing import SizeField
-from valleyflow.planar import angle_between, as_complex, norm, point_at, segments_of
 
 PLAIN, CORNER, PINNED = 0, 1, 2
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay, KDTree
 
-from valleyflow.arrays import Floats
+from valleyflow.common.arrays import Floats
 
 # The area that one node takes up among equilateral triangles, in squared sizes.
 NODE_AREA = 3**0.5 / 2

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyflow.errors import InputError
+from valleyflow.common.errors import InputError
 from valleyflow.mesh.triangles import TriangleMesh
 
 
@@ -39,8 +39,8 @@ def _checked(points: np.ndarray, triangles: np.ndarray, name: str) -> TriangleMe
     mesh = TriangleMesh.tidy(points, triangles)
     flat = ~(mesh.areas > 0)
     folded = (np.bincount(mesh.opposite_edges.ravel()) > 2)[mesh.opposite_edges].any(axis=1)
-    for bad, fault in ((flat, "has no area"), (folded, "overlaps another")):
+    for bad, problem in ((flat, "has no area"), (folded, "overlaps another")):
         if bad.any():
             x, y = mesh.centroids[np.argmax(bad)]
-            raise InputError(f"{name}: the triangle at x = {x:.1f}, y = {y:.1f} {fault}. Remesh.")
+            raise InputError(f"{name}: the triangle at x = {x:.1f}, y = {y:.1f} {problem}. Remesh.")
     return mesh

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from valleyflow.arrays import Floats
+from valleyflow.common.arrays import Floats
+from valleyflow.common.planar import simple_parts
 from valleyflow.mesh.cleaning import Drawing, faces_within
 from valleyflow.mesh.linework import LINE, OUTLINE, YIELDING
-from valleyflow.planar import simple_parts
 
 _NODES_IN_A_TILE = 12_000
 _NODES_IN_A_JOB = 45_000

@@ -8,8 +8,8 @@ import shapely
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from valleyflow.arrays import Booleans, Floats, Integers, sum_by
-from valleyflow.planar import angle_between, as_complex, cross, norm
+from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
+from valleyflow.common.planar import angle_between, as_complex, cross, norm
 
 
 @dataclass(frozen=True)

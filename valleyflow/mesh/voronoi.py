@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from valleyflow.arrays import Floats, Integers, first_of_each, next_in_ring, sum_by
+from valleyflow.common.arrays import Floats, Integers, first_of_each, next_in_ring, sum_by
+from valleyflow.common.planar import cross, norm
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.planar import cross, norm
 
 
 @dataclass(frozen=True)

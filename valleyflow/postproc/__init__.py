@@ -1,1 +1,1 @@
-"""From solved flows to budgets and pathlines, and on to files, pages and the 3D view."""
+"""The results of a simulation. This package reads a simulation and never changes one."""

@@ -13,7 +13,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
 
 # The share of its thickness that stands for the water in a dry layer.

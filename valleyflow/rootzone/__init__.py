@@ -1,1 +1,1 @@
-"""Demand, supply and percolation: arrays in, recharge and pumping out."""
+"""The land surface: crops, soils, weather and water supply, which give recharge and pumping."""

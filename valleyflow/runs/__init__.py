@@ -1,1 +1,1 @@
-"""Marching a model through time, and recording what it finds."""
+"""One job from a case folder to its results: check, mesh, run or demand."""

@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from valleyflow.arrays import Floats, sum_by
-from valleyflow.case.calendar import dates_of, month_starts, water_year
-from valleyflow.case.features import POLYGON
-from valleyflow.case.files import Files
-from valleyflow.case.units import VOLUME, YEAR
-from valleyflow.errors import Fault, InputError, gather_all, listing
-from valleyflow.model.boundaries import check_names, total_flow
-from valleyflow.model.channels import CHANNEL_TERMS, Conveyance
-from valleyflow.model.context import Context
-from valleyflow.model.rootzone import pumping_factor, warn_of_unused
-from valleyflow.model.surface import Fields, Surface
-from valleyflow.postproc.ledger import PUMPING, RECHARGE, STORAGE_CHANGE
+from valleyflow.boundaries.placing import check_names, total_flow
+from valleyflow.case.files import CaseFiles
+from valleyflow.case.scope import Context
+from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.common.calendar import dates_of, month_starts, water_year
+from valleyflow.common.errors import InputError, Problem, gather_all, quoted_list
+from valleyflow.common.units import VOLUME, YEAR
+from valleyflow.postproc.budgets.aquifer import PUMPING, RECHARGE, STORAGE_CHANGE
+from valleyflow.postproc.observations.basin_storage import measured_storage
 from valleyflow.postproc.store import demand as files_of
 from valleyflow.postproc.store.demand import Demand
-from valleyflow.postproc.store.folder import spare, staging, write_report
+from valleyflow.postproc.store.folder import protect_inputs, staging, write_report
 from valleyflow.postproc.store.gis import write_layer
-from valleyflow.rootzone.land import LandUnits
-from valleyflow.rootzone.records import BUDGET_TERMS, DISTRICT_TERMS
-from valleyflow.runs.basin_storage import measured_storage
+from valleyflow.readers.features import POLYGON
+from valleyflow.rootzone.balance.land_units import LandUnits
+from valleyflow.rootzone.balance.variables import BUDGET_TERMS, DISTRICT_TERMS
+from valleyflow.rootzone.channels import CHANNEL_TERMS, Conveyance
+from valleyflow.rootzone.coupling import pumping_factor, warn_of_unused
+from valleyflow.rootzone.surface import Fields, Surface
 from valleyflow.runs.run import Progress, read_case
 from valleyflow.version import FORMAT, VERSION
 
@@ -42,7 +42,7 @@ def demand(
 ) -> Demand:
     progress("Reading", 0, 0)
     balance = read_case(document, folder, lambda files: Balance(files, [folder / "results"], unit))
-    spare(out, files_of.FILE_NAMES, balance.files.inputs(), "demand")
+    protect_inputs(out, files_of.FILE_NAMES, balance.files.inputs(), "demand")
     with staging(out, files_of.REPORT) as stage:
         tables = balance.solve(stage, progress)
         progress("Writing", 0, 0)
@@ -56,10 +56,10 @@ def demand(
 class Balance:
     """A case read for its balance by month. `factor` takes its volumes to the unit asked for."""
 
-    def __init__(self, files: Files, earlier_results: list[Path], unit: str | None) -> None:
+    def __init__(self, files: CaseFiles, earlier_results: list[Path], unit: str | None) -> None:
         needs = {"time": "a start and an end", "rootzone": "the land and its weather"}
         if lacking := [key for key in needs if getattr(files.settings, key) is None]:
-            raise InputError(*(Fault(f"missing. Demand needs {needs[k]}.", k) for k in lacking))
+            raise InputError(*(Problem(f"missing. Demand needs {needs[k]}.", k) for k in lacking))
         self.files, context = files, Context(files, earlier_results)
         surface = Surface(context, monthly_results=True)
         self.fields: Fields
@@ -77,7 +77,8 @@ class Balance:
         self.totals = {name: total for name, total in named.items() if total is not None}
         if left_out := [name for name in named if name not in self.totals]:
             files.warn(
-                f"The basin's balance leaves out what needs the aquifer: {listing(left_out, 12)}."
+                "The basin's balance leaves out what needs the aquifer: "
+                f"{quoted_list(left_out, 12)}."
             )
         if files.settings.diversion:
             files.warn(
@@ -220,7 +221,7 @@ class Balance:
         }
 
     def draw(self, stage: Path, tables: Tables) -> None:
-        from valleyflow.postproc.pages.pictures import draw_balance, draw_fields
+        from valleyflow.postproc.report.pictures import draw_balance, draw_fields
 
         land, parcels, units = self.fields.land, self.fields.parcels, self.files.units()
         count, years = len(land.features), np.ptp(self.edges) / YEAR

@@ -8,30 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
-from valleyflow.boundaries.laws import Flux
-from valleyflow.case.calendar import iso
-from valleyflow.case.units import DAY
-from valleyflow.errors import listing
-from valleyflow.model.build import Model
-from valleyflow.model.channels import CHANNEL_TERMS
-from valleyflow.model.observations import Observations
-from valleyflow.model.rootzone import warn_of_unused
-from valleyflow.postproc import fit
+from valleyflow.common.arrays import Floats
+from valleyflow.common.calendar import iso
+from valleyflow.common.errors import quoted_list
+from valleyflow.common.units import DAY
+from valleyflow.fem.terms import Flux
+from valleyflow.postproc.budgets.reaches import WaterRecorder
+from valleyflow.postproc.budgets.shortfalls import ShortfallRecorder
+from valleyflow.postproc.budgets.water_years import by_water_year
+from valleyflow.postproc.budgets.zones import ZoneRecorder
+from valleyflow.postproc.flow_recovery import SolvedStep
+from valleyflow.postproc.observations import fit
+from valleyflow.postproc.observations.target_series import TargetRecorder
+from valleyflow.postproc.observations.thresholds import spells_below
+from valleyflow.postproc.observations.wells import Observations
+from valleyflow.postproc.recorder import Output, Recorder
 from valleyflow.postproc.store import layout
 from valleyflow.postproc.store.gis import write_geojson
 from valleyflow.postproc.store.spreadsheet import read_result_table, write_table
 from valleyflow.postproc.store.ugrid import HeadsFile
-from valleyflow.postproc.thresholds import spells_below
-from valleyflow.postproc.water_years import by_water_year
-from valleyflow.rootzone.records import DISTRICT_TERMS
-from valleyflow.runs.flows import SolvedStep
-from valleyflow.runs.following import TargetRecorder
-from valleyflow.runs.recorder import Output, Recorder
-from valleyflow.runs.shortfalls import ShortfallRecorder
-from valleyflow.runs.simulation import Period, Simulation
-from valleyflow.runs.waters import WaterRecorder
-from valleyflow.runs.zone_budgets import ZoneRecorder
+from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
+from valleyflow.rootzone.channels import CHANNEL_TERMS
+from valleyflow.rootzone.coupling import warn_of_unused
+from valleyflow.simulation.build import Model
+from valleyflow.simulation.stepping import Period, Simulation
 
 BALANCE_LIMIT = 1e-5
 
@@ -54,11 +54,11 @@ def open_recorders(simulation: Simulation, output: Output) -> Iterator[Recorder]
     if model.aquifer.network.convertible:
         yield ShortfallRecorder(model, output)
     if model.streams:
-        from valleyflow.runs.stream_budgets import StreamRecorder  # It loads Numba.
+        from valleyflow.postproc.budgets.streams import StreamRecorder  # It loads Numba.
 
         yield StreamRecorder(model.streams, output)
     if model.releases or model.source_studies:
-        from valleyflow.runs.particles import Tracker  # It loads Numba.
+        from valleyflow.postproc.pathlines.particles import Tracker  # It loads Numba.
 
         yield Tracker(model, output)
 
@@ -147,7 +147,7 @@ class WellRecorder(Recorder):
         write_table(self.output.folder / "thresholds.csv", table)
         if len(below := table["name"][table["lowest"] < table["threshold"]].unique()):
             self.files.warn(
-                f"Heads fall below the threshold in {listing(below)}. See thresholds.csv."
+                f"Heads fall below the threshold in {quoted_list(below)}. See thresholds.csv."
             )
 
     def _write_fit(self, wells: Observations) -> dict[str, Any]:

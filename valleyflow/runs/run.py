@@ -9,29 +9,29 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from valleyflow.case import schema
-from valleyflow.case.calendar import iso
+from valleyflow.case.cache import BuildCache
 from valleyflow.case.document import check_format
-from valleyflow.case.files import Files
-from valleyflow.case.memory import Memory
+from valleyflow.case.files import CaseFiles
 from valleyflow.case.validate import salvage
-from valleyflow.errors import InputError, RunError
-from valleyflow.model.build import Model, build_model, require_level
-from valleyflow.model.meshing import MESH_FILE, MESH_REPORT, obtain_mesh
+from valleyflow.common.calendar import iso
+from valleyflow.common.errors import InputError, RunError
+from valleyflow.mesh.case_mesh import MESH_FILE, MESH_REPORT, obtain_mesh
+from valleyflow.postproc.recorder import Output
 from valleyflow.postproc.store import layout
 from valleyflow.postproc.store.folder import (
     RUN_REPORT,
     finish_moving_in,
     locked,
+    protect_inputs,
     record_failure,
     remove_own,
-    spare,
     staging,
     write_report,
 )
-from valleyflow.runs.checkpoint import Journal, checkpoint_folder
-from valleyflow.runs.recorder import Output
 from valleyflow.runs.recording import open_recorders, write_features, write_water_years
-from valleyflow.runs.simulation import Simulation
+from valleyflow.simulation.build import Model, build_model, require_level
+from valleyflow.simulation.checkpoints import Checkpoints, checkpoint_folder
+from valleyflow.simulation.stepping import Simulation
 from valleyflow.version import FORMAT, VERSION
 
 Progress = Callable[[str, int, int], None]
@@ -52,7 +52,7 @@ def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) ->
 
 def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]:
     """Write the mesh and its picture, and return its report."""
-    from valleyflow.postproc.pages.pictures import draw_mesh
+    from valleyflow.postproc.report.pictures import draw_mesh
 
     unused = schema.Settings.model_fields.keys() - _FOR_MESHING
     needed = {key: value for key, value in document.items() if key not in unused}
@@ -78,7 +78,7 @@ def run(
         _spare(model.files, out, [RUN_REPORT, *layout.FILES])
         try:
             with staging(out) as stage:
-                with closing(Journal(checkpoint_folder(out), model, report, resume)) as journal:
+                with closing(Checkpoints(checkpoint_folder(out), model, report, resume)) as journal:
                     report |= _simulate(model, journal, stage, progress, timings)
                 _conclude(model, stage, report, progress)
         except RunError as error:
@@ -102,30 +102,30 @@ def _conclude(model: Model, stage: Path, report: dict[str, Any], progress: Progr
 def read_case(
     document: Mapping[str, Any],
     folder: Path,
-    build: Callable[[Files], Built],
-    memory: Memory | None = None,
+    build: Callable[[CaseFiles], Built],
+    cache: BuildCache | None = None,
 ) -> Built:
     """Build from what is sound in a case, so that its other faults are found as well."""
     check_format(document)
-    settings, faults = salvage(schema.Settings, dict(document))
+    settings, problems = salvage(schema.Settings, dict(document))
     try:
-        built = build(Files(settings, folder, memory))
+        built = build(CaseFiles(settings, folder, cache))
     except InputError as error:
-        keys = {fault.key for fault in faults}
-        faults += [fault for fault in error.faults if fault.key not in keys]
-    if faults:
-        raise InputError(*faults)
+        keys = {problem.key for problem in problems}
+        problems += [problem for problem in error.faults if problem.key not in keys]
+    if problems:
+        raise InputError(*problems)
     return built
 
 
-def _spare(files: Files, out: Path, names: list[str]) -> None:
+def _spare(files: CaseFiles, out: Path, names: list[str]) -> None:
     # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
     inputs = [path for path in files.inputs() if path.resolve() != (out / MESH_FILE).resolve()]
-    spare(out, [*names, MESH_FILE, MESH_REPORT], inputs, "run")
+    protect_inputs(out, [*names, MESH_FILE, MESH_REPORT], inputs, "run")
 
 
 def _simulate(
-    model: Model, journal: Journal, stage: Path, progress: Progress, timings: dict[str, float]
+    model: Model, journal: Checkpoints, stage: Path, progress: Progress, timings: dict[str, float]
 ) -> dict[str, Any]:
     progress("Setting up the solver", 0, 0)
     with _timed(timings, "solve"):
@@ -155,7 +155,7 @@ def _simulate(
 
 
 def _write_page(model: Model, stage: Path, report: dict[str, Any]) -> None:
-    from valleyflow.postproc.pages.report import write_page  # It loads Matplotlib.
+    from valleyflow.postproc.report.run_page import write_page  # It loads Matplotlib.
 
     try:
         write_page(stage, report, model.meshed.report, model.files.frame())

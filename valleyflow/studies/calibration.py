@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
-from valleyflow.errors import Fault, InputError, listing
-from valleyflow.model.targets import CALIBRATION
+from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import InputError, Problem, quoted_list
+from valleyflow.postproc.observations.target_series import target_table
+from valleyflow.postproc.observations.targets import CALIBRATION
 from valleyflow.postproc.store.study import PAGE, Study
-from valleyflow.runs.following import target_table
 from valleyflow.studies import fitting
 from valleyflow.studies.runner import Runner
 from valleyflow.studies.space import Space
@@ -24,13 +24,13 @@ _WARNINGS = {
 
 
 def calibrate(runner: Runner) -> Study:
-    model, space = runner.model, Space.of(runner.model.adjustables)
+    model, space = runner.model, Space.of(runner.model.fitted_parameters)
     targets = model.targets.table if model.targets else pd.DataFrame(columns=["set", "weight"])
     if not len(used := np.flatnonzero((targets["set"] == CALIBRATION) & (targets["weight"] > 0))):
         message = (
             "missing, or none counts in the calibration's period. Give measured heads or flows."
         )
-        raise InputError(Fault(message, "target"))
+        raise InputError(Problem(message, "target"))
     settings, trials = model.files.settings.calibration, count(1)
     measured, weight = (targets[name].to_numpy()[used] for name in ("measured", "weight"))
 
@@ -126,7 +126,7 @@ def _statistics(table: pd.DataFrame) -> pd.DataFrame:
 def _warn(runner: Runner, space: Space, found: fitting.Fit, spread: fitting.Uncertainty) -> None:
     for verdict, message in _WARNINGS.items():
         if len(names := np.array(space.names)[spread.verdict == verdict]):
-            runner.model.files.warn(message.format(listing(names, 8)))
+            runner.model.files.warn(message.format(quoted_list(names, 8)))
     if not found.converged:
         runner.model.files.warn(
             f"The fit was still improving at iteration {len(found.history) - 1}. Raise "
@@ -136,6 +136,6 @@ def _warn(runner: Runner, space: Space, found: fitting.Fit, spread: fitting.Unce
 
 def _write_page(runner: Runner, stage: Path, study: Study) -> None:
     if runner.model.files.settings.report:
-        from valleyflow.postproc.pages.study_pages import write_calibration  # It loads Matplotlib.
+        from valleyflow.postproc.report.study_pages import write_calibration  # It loads Matplotlib.
 
         write_calibration(stage / PAGE, study, runner.model.meshed.mesh, runner.model.files.frame())

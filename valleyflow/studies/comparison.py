@@ -8,17 +8,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
-from valleyflow.case.calendar import dates_of, month_starts
-from valleyflow.case.scenarios import applied, scenario_named
-from valleyflow.errors import Fault, InputError, gather_all, listing
+from valleyflow.common.arrays import Floats
+from valleyflow.common.calendar import dates_of, month_starts
+from valleyflow.common.errors import InputError, Problem, gather_all, quoted_list
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.ledger import STORAGE
+from valleyflow.postproc.budgets.aquifer import STORAGE
 from valleyflow.postproc.store.study import HEAD_CHANGE, PAGE, Study
 from valleyflow.postproc.store.ugrid import HeadsFile
 from valleyflow.studies.member import LABELS, Outcome
 from valleyflow.studies.runner import Document, Runner
+from valleyflow.studies.scenarios import applied, scenario_named
 
 BASE = "base"
 _TABLES = {
@@ -34,12 +34,12 @@ def scenarios(runner: Runner, names: Sequence[str]) -> Study:
     entries = runner.model.files.settings.scenario
     listed = [BASE, *(entry.name for entry in entries)]
     if twice := [name for name in listed if listed.count(name) > 1]:
-        raise InputError(Fault("this name is taken. Choose a new one.", f"scenario.{twice[0]}"))
+        raise InputError(Problem("this name is taken. Choose a new one.", f"scenario.{twice[0]}"))
     if names:
         entries = [scenario_named({"scenario": entries}, name) for name in names]
     if not entries:
         raise InputError(
-            Fault("missing. Add a [[scenario]] with a name and its changes.", "scenario")
+            Problem("missing. Add a [[scenario]] with a name and its changes.", "scenario")
         )
     documents = gather_all(*(partial(applied, runner.base, entry) for entry in entries))
     if runner.model.schedule and np.isnan(runner.model.aquifer.initial_head).any():
@@ -52,12 +52,12 @@ def scenarios(runner: Runner, names: Sequence[str]) -> Study:
 
 def sweep(runner: Runner) -> Study:
     """Each parameter low and high with the others as they are, and then all low and all high."""
-    swept = [a for a in runner.model.adjustables if not a.entry.fixed]
+    swept = [a for a in runner.model.fitted_parameters if not a.entry.fixed]
     lacking = [a.entry.name for a in swept if not np.isfinite(a.sweep).all()]
     if lacking or not swept:
         message = "missing. A sweep needs parameters, each with bounds or sweep = [low, high]."
         raise InputError(
-            *(Fault(message, f"parameter.{name}".strip(".")) for name in lacking or [""])
+            *(Problem(message, f"parameter.{name}".strip(".")) for name in lacking or [""])
         )
     groups = {a.entry.name: [a] for a in swept} | ({"all": swept} if len(swept) > 1 else {})
     members = {
@@ -92,11 +92,11 @@ def _warn(runner: Runner, base: Outcome, done: Mapping[str, Outcome]) -> None:
         for name, o in done.items()
         if np.array_equal(o.map, base.map) and np.array_equal(o.series, base.series)
     ]:
-        runner.model.files.warn(f"Nothing differs from the base in {listing(idle)}.")
+        runner.model.files.warn(f"Nothing differs from the base in {quoted_list(idle)}.")
     if unlike := [name for name, o in done.items() if not np.array_equal(o.edges, base.edges)]:
         runner.model.files.warn(
-            f"The periods of {listing(unlike)} are not the base's, and only those that both have "
-            "are compared. Totals are given only where the start and end are the same."
+            f"The periods of {quoted_list(unlike)} are not the base's, and only those that "
+            "both have are compared. Totals are given only where the start and end are the same."
         )
 
 
@@ -189,6 +189,6 @@ def _write_maps(runner: Runner, changes: Mapping[str, Floats], stage: Path, stud
     finally:
         maps.close()
     if files.settings.report:
-        from valleyflow.postproc.pages.study_pages import write_comparison  # It loads Matplotlib.
+        from valleyflow.postproc.report.study_pages import write_comparison  # It loads Matplotlib.
 
         write_comparison(stage / PAGE, study, mesh, files.frame(), changes)

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from valleyflow.arrays import Booleans, Floats
-from valleyflow.case.scenarios import applied, scenario_named
-from valleyflow.errors import Fault, InputError, RunError
+from valleyflow.common.arrays import Booleans, Floats
+from valleyflow.common.errors import InputError, Problem, RunError
 from valleyflow.postproc.store.spreadsheet import read_result_table
 from valleyflow.postproc.store.study import PAGE, Study
 from valleyflow.studies.comparison import beside, by_kind
 from valleyflow.studies.runner import Runner
+from valleyflow.studies.scenarios import applied, scenario_named
 from valleyflow.studies.space import Space
 
 PERCENTILES = (5, 25, 50, 75, 95)
@@ -26,7 +26,7 @@ def ensemble(
     """With a `scenario`, each member runs with it and without, and the bands are of the change."""
     if not 2 <= members <= MOST_MEMBERS or seed < 0:
         raise InputError(f"ask for 2 to {MOST_MEMBERS:,} members, and a seed of 0 or more.")
-    space = Space.of(runner.model.adjustables)
+    space = Space.of(runner.model.fitted_parameters)
     # Each member has its own stream, so a larger ensemble starts with the members of a smaller.
     uniform = np.array(
         [np.random.default_rng([seed, n]).random(len(space.names)) for n in range(members)]
@@ -68,7 +68,7 @@ def _refuse_loose(space: Space, unknown: Booleans) -> None:
     if (loose := unknown & ~np.isfinite(space.prior) & ~np.isfinite(space.high - space.low)).any():
         message = "has nothing to be drawn from. Give it bounds or a prior."
         groups = pd.unique(space.group[loose])
-        raise InputError(*(Fault(message, f"parameter.{name}") for name in groups))
+        raise InputError(*(Problem(message, f"parameter.{name}") for name in groups))
 
 
 def _from_priors(space: Space, uniform: Floats) -> Floats:
@@ -108,6 +108,6 @@ def _from_fit(space: Space, uniform: Floats, folder: Path) -> Floats:
 
 def _write_page(runner: Runner, stage: Path, study: Study) -> None:
     if runner.model.files.settings.report:
-        from valleyflow.postproc.pages.study_pages import write_ensemble  # It loads Matplotlib.
+        from valleyflow.postproc.report.study_pages import write_ensemble  # It loads Matplotlib.
 
         write_ensemble(stage / PAGE, study)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, stats
 
-from valleyflow.arrays import Floats
+from valleyflow.common.arrays import Floats
 from valleyflow.studies.space import Space
 
 # Weighted residuals for each of several vectors, NaN for a run that failed, and what they are for.

@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Floats
-from valleyflow.case.memory import Memory
-from valleyflow.errors import InputError, RunError
-from valleyflow.model.build import Model, build_model, require_level
-from valleyflow.runs.flows import SolvedStep
-from valleyflow.runs.following import Follower
+from valleyflow.case.cache import BuildCache
+from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import InputError, RunError
+from valleyflow.postproc.budgets.reaches import waters_of
+from valleyflow.postproc.budgets.shortfalls import withdrawals
+from valleyflow.postproc.flow_recovery import SolvedStep
+from valleyflow.postproc.observations.target_series import Follower
 from valleyflow.runs.run import read_case
-from valleyflow.runs.shortfalls import withdrawals
-from valleyflow.runs.simulation import Period, Simulation
-from valleyflow.runs.waters import waters_of
+from valleyflow.simulation.build import Model, build_model, require_level
+from valleyflow.simulation.stepping import Period, Simulation
 from valleyflow.studies.workplace import Workplace
 
 LABELS = ["kind", "boundary", "name"]
 # Raise it when the arrays of an outcome change, so that kept ones are made again.
 LAYOUT = 1
 _ONE_AT_A_TIME = threading.Lock()
-_MEMORIES: dict[str, tuple[Memory, Path, Path, Any]] = {}
+_MEMORIES: dict[str, tuple[BuildCache, Path, Path, Any]] = {}
 
 
 @dataclass(frozen=True)
@@ -75,8 +75,8 @@ def run_member(workplace: Workplace, document: Mapping[str, Any], with_map: bool
             if workplace.token not in _MEMORIES:
                 _MEMORIES.clear()
                 _MEMORIES[workplace.token] = workplace.set_up()
-            memory, folder, meshes, _ = _MEMORIES[workplace.token]
-            model = read_case(document, folder, lambda files: build_model(files, [meshes]), memory)
+            cache, folder, meshes, _ = _MEMORIES[workplace.token]
+            model = read_case(document, folder, lambda files: build_model(files, [meshes]), cache)
             require_level(model)
             return Outcome(_simulate(model, with_map) | {"worker": np.array(os.getpid())})
         except (InputError, RunError) as error:
@@ -114,7 +114,7 @@ class _Probe:
         self.model, self._observed, self._streams = model, observed, None
         self._waters, self._withdrawals = waters_of(model), np.zeros((len(model.components), 2))
         if model.streams:
-            from valleyflow.runs.stream_budgets import StreamBudget  # It loads Numba.
+            from valleyflow.postproc.budgets.streams import StreamBudget  # It loads Numba.
 
             self._streams = StreamBudget(model.streams)
 

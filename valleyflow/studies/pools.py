@@ -6,7 +6,7 @@ from concurrent.futures import BrokenExecutor, as_completed
 from pathlib import Path
 from typing import Any, Protocol
 
-from valleyflow.errors import InputError, RunError
+from valleyflow.common.errors import InputError, RunError
 from valleyflow.studies.member import Outcome, run_member
 from valleyflow.studies.workplace import Workplace
 from valleyflow.version import VERSION

@@ -11,13 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from valleyflow.case.features import parts_of
+from valleyflow.case.cache import fingerprint
 from valleyflow.case.files import digest_of
-from valleyflow.case.memory import fingerprint
-from valleyflow.errors import InputError, RunError
-from valleyflow.postproc.store.folder import PRIVATE, locked, spare, staging, write_report
+from valleyflow.common.errors import InputError, RunError
+from valleyflow.postproc.store.folder import PRIVATE, locked, protect_inputs, staging, write_report
 from valleyflow.postproc.store.spreadsheet import write_table
 from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
+from valleyflow.readers.features import parts_of
 from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
 from valleyflow.studies.member import LAYOUT, Outcome
@@ -60,7 +60,7 @@ class Runner(ExitStack):
         place.progress("Reading and meshing", 0, 0)
         self._store = place.out / PRIVATE / _STORE
         self.model = jobs.check(document, folder, self._store / "mesh")
-        numbers = {name: n for of in self.model.adjustables for name, n in of.given.items()}
+        numbers = {name: n for of in self.model.fitted_parameters for name, n in of.given.items()}
         self.base = {k: v for k, v in document.items() if k not in _IDLE} | {
             "parameter_values": numbers
         }
@@ -69,7 +69,7 @@ class Runner(ExitStack):
         # A calibration may go on from the numbers that it wrote before.
         own = (place.out / "parameters.csv").resolve()
         inputs = [path for path in self._named.values() if path.resolve() != own]
-        spare(place.out, FILE_NAMES, inputs, kind)
+        protect_inputs(place.out, FILE_NAMES, inputs, kind)
         self.enter_context(locked(place.out))
         self._pool: pools.Pool | None = None
         self._log: list[tuple[str, str, str]] = []

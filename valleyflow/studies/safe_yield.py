@@ -7,12 +7,12 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from valleyflow.case import schema
-from valleyflow.case.calendar import instants
-from valleyflow.case.scenarios import multiplied
-from valleyflow.errors import Fault, InputError
-from valleyflow.model.build import Model
+from valleyflow.common.calendar import instants
+from valleyflow.common.errors import InputError, Problem
 from valleyflow.postproc.store.study import Study
+from valleyflow.simulation.build import Model
 from valleyflow.studies.runner import Runner
+from valleyflow.studies.scenarios import multiplied
 
 _LARGEST, _PRECISION = 64.0, 1e-3
 
@@ -22,7 +22,7 @@ def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
     model, wells = runner.model, runner.model.observations
     if wells is None or np.isnan(wells.thresholds).all():
         message = "has no thresholds. Add a column `threshold`, with the lowest head allowed."
-        raise InputError(Fault(message, "observations.wells"))
+        raise InputError(Problem(message, "observations.wells"))
     keys, first = list(keys) or pumping_keys(model), _first(model, since)
     trials, outcomes = {}, {}
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Booleans, Floats
-from valleyflow.errors import Fault, InputError
-from valleyflow.model.adjustables import Adjustable
+from valleyflow.case.parameters import FittedParameter
+from valleyflow.common.arrays import Booleans, Floats
+from valleyflow.common.errors import InputError, Problem
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,12 @@ class Space:
     points: Floats
 
     @classmethod
-    def of(cls, adjustables: list[Adjustable]) -> "Space":
-        if not (free := [adjustable for adjustable in adjustables if not adjustable.entry.fixed]):
+    def of(cls, fitted_parameters: list[FittedParameter]) -> "Space":
+        if not (
+            free := [adjustable for adjustable in fitted_parameters if not adjustable.entry.fixed]
+        ):
             message = "missing. Add a [[parameter]] that is not fixed."
-            raise InputError(Fault(message, "parameter"))
+            raise InputError(Problem(message, "parameter"))
         table = pd.concat(map(_rows, free))
         log = table["log"].to_numpy()
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -39,7 +41,9 @@ class Space:
             )
         if (outside := table[(present < low - 1e-9) | (present > high + 1e-9)]).size:
             say = "{0.name} is {0.present:g}, outside its bounds. Widen them.".format
-            raise InputError(*(Fault(say(r), f"parameter.{r.group}") for r in outside.itertuples()))
+            raise InputError(
+                *(Problem(say(r), f"parameter.{r.group}") for r in outside.itertuples())
+            )
         prior = table["prior"].to_numpy()
         typical = np.where(
             log, 0.5, np.where(np.isfinite(high - low), np.inf, np.abs(start) + (start == 0))
@@ -61,7 +65,7 @@ class Space:
         }
 
 
-def _rows(adjustable: Adjustable) -> pd.DataFrame:
+def _rows(adjustable: FittedParameter) -> pd.DataFrame:
     entry, (low, high) = adjustable.entry, adjustable.bounds
     x, y = adjustable.points.T if adjustable.names != [entry.name] else (np.nan, np.nan)
     columns = {"name": adjustable.names, "start": adjustable.start, "present": adjustable.numbers}

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from valleyflow.case.features import parts_of
-from valleyflow.case.files import Files
-from valleyflow.case.memory import Memory
+from valleyflow.case.cache import BuildCache
+from valleyflow.case.files import CaseFiles
 from valleyflow.postproc.store.layout import STATE
+from valleyflow.readers.features import parts_of
 
 _MESH = "mesh"
 
@@ -39,20 +39,20 @@ class Workplace:
                 contents[f"{number}/{part.relative_to(path.parent).as_posix()}"] = part.read_bytes()
         return Workplace(Path(), Path(), contents, aliases)
 
-    def set_up(self) -> tuple[Memory, Path, Path, Any]:
+    def set_up(self) -> tuple[BuildCache, Path, Path, Any]:
         """A memory, the two folders, and what must be kept for as long as they are used."""
         if self.contents is None:
-            return Memory(keeps=True), self.folder, self.meshes, None
+            return BuildCache(keeps=True), self.folder, self.meshes, None
         scratch = tempfile.TemporaryDirectory(prefix="valleyflow-")
         root = Path(scratch.name)
         for name, content in self.contents.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(content)
         aliases = {name: root / place for name, place in self.aliases.items()}
-        return Memory(keeps=True, aliases=aliases), root, root / _MESH, scratch
+        return BuildCache(keeps=True, aliases=aliases), root, root / _MESH, scratch
 
 
-def named_files(files: Files, document: Any) -> dict[str, Path]:
+def named_files(files: CaseFiles, document: Any) -> dict[str, Path]:
     """Every text in a case that names a file. Its scenarios' are among them."""
     texts = [text for text in _texts(document) if text.strip()]
     texts += [f"{text}/{rest}" for text in texts for rest in (STATE, f"results/{STATE}")]

@@ -11,10 +11,10 @@ import netCDF4
 import numpy as np
 import pandas as pd
 
-from valleyflow.arrays import Booleans, Floats, Integers
-from valleyflow.case.calendar import instants, iso
-from valleyflow.case.units import DAY
-from valleyflow.errors import InputError
+from valleyflow.common.arrays import Booleans, Floats, Integers
+from valleyflow.common.calendar import instants, iso
+from valleyflow.common.errors import InputError
+from valleyflow.common.units import DAY
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.store.ugrid import BOTTOM, FACES, HEAD, INITIAL_HEAD, TOP, X, Y
 

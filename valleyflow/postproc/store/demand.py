@@ -7,9 +7,9 @@ from typing import Any
 import netCDF4
 import pandas as pd
 
-from valleyflow.arrays import Floats, Objects
-from valleyflow.case.calendar import dates_of
-from valleyflow.case.units import DAY
+from valleyflow.common.arrays import Floats, Objects
+from valleyflow.common.calendar import dates_of
+from valleyflow.common.units import DAY
 from valleyflow.postproc.store.spreadsheet import write_table
 
 FIELD_TERMS = ("applied", "surface_water", "pumping", "et", "recharge")

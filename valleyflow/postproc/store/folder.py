@@ -16,7 +16,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from valleyflow.errors import InputError, RunError
+from valleyflow.common.errors import InputError, RunError
 
 RUN_REPORT, FAILURE_REPORT = "run.json", "failed_run.json"
 # All that is not a result lies in this folder: the lock, work in hand, and the list of our files.
@@ -52,7 +52,7 @@ def default_folder(case: Path, name: str) -> Path:
     return case / name
 
 
-def spare(folder: Path, names: Sequence[str], inputs: Sequence[Path], kind: str) -> None:
+def protect_inputs(folder: Path, names: Sequence[str], inputs: Sequence[Path], kind: str) -> None:
     """Refuse, before any work, to replace inputs, a user's files, or results of another `kind`."""
     for name in _REPORTS:
         report = read_report(folder, name)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.planar import only
+from valleyflow.common.planar import only
 
 _MULTIPLE = ("MultiPoint", "MultiLineString", "MultiPolygon")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from valleyflow.case.calendar import instants, iso
+from valleyflow.common.calendar import instants, iso
 
 _LIKE_A_FORMULA = r"'*[=+\-@\t\r]"
 _NAMES = (

@@ -7,8 +7,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from valleyflow.arrays import Floats, Integers, Objects
-from valleyflow.errors import InputError, suggest
+from valleyflow.common.arrays import Floats, Integers, Objects
+from valleyflow.common.errors import InputError, suggest
 
 _BY_PERIOD = ("stage", "inflow")
 

@@ -8,7 +8,7 @@ import netCDF4
 import numpy as np
 import pyproj
 
-from valleyflow.arrays import Floats
+from valleyflow.common.arrays import Floats
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.version import FORMAT, VERSION
 

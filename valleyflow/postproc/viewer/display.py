@@ -7,10 +7,10 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from valleyflow.errors import InputError, RunError
+from valleyflow.common.errors import InputError, RunError
+from valleyflow.common.system import VIEW_LIBRARIES, install_advice
 from valleyflow.postproc.store.folder import default_folder
 from valleyflow.postproc.viewer.view import View
-from valleyflow.system import VIEW_LIBRARIES, install_advice
 
 
 def has_display() -> bool:

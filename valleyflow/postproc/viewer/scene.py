@@ -11,10 +11,10 @@ import shapely
 from matplotlib.ticker import MaxNLocator
 from scipy.spatial import KDTree
 
-from valleyflow.arrays import Booleans, Floats, Integers
-from valleyflow.case.units import YEAR
+from valleyflow.common.arrays import Booleans, Floats, Integers
+from valleyflow.common.planar import segments_of, simple_parts
+from valleyflow.common.units import YEAR
 from valleyflow.mesh.overlay import Overlay
-from valleyflow.planar import segments_of, simple_parts
 from valleyflow.postproc.store.block import Blocks, path_lines
 from valleyflow.postproc.store.folder import read_report
 from valleyflow.postproc.store.gis import read_boundaries

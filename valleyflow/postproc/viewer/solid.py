@@ -7,7 +7,7 @@ import numpy as np
 import pyvista
 import shapely
 
-from valleyflow.arrays import Floats, Integers
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.mesh.overlay import Overlay
 
 _POINTS_IN_SECTION = 1500

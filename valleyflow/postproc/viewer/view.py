@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from valleyflow.arrays import Floats
-from valleyflow.errors import InputError, suggest
+from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import InputError, suggest
 from valleyflow.postproc.store.block import Block, Blocks
 
 # The title and the colours of each.

@@ -1,0 +1,188 @@
+"""The export, as FloPy loads it and, where `mf6` is on the PATH, as MODFLOW 6 solves it."""
+
+import shutil
+import subprocess
+
+import flopy
+import numpy as np
+import pandas as pd
+import pytest
+import shapely
+from builders import REFERENCE, grid_mesh, line, net
+
+from valleyflow import Case, InputError
+
+needs_modflow = pytest.mark.skipif(not shutil.which("mf6"), reason="needs mf6 on the PATH")
+
+
+def load(case, folder):
+    case.export("modflow6", folder)
+    return flopy.mf6.MFSimulation.load(sim_ws=folder, verbosity_level=0).get_model()
+
+
+def cell_polygons(model):
+    grid = model.modelgrid
+    return np.array([shapely.Polygon(grid.verts[ring]) for ring in grid.iverts])
+
+
+def solve(case, folder):
+    """The heads, shaped (times, layers, nodes), and each package's net volume."""
+    case.export("modflow6", folder)
+    subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True)
+    with flopy.utils.HeadFile(folder / "model.hds") as file:
+        heads = file.get_alldata()[:, :, 0]
+    rates = pd.read_csv(folder / "model.budget.csv", index_col="time")
+    return heads, rates.mul(np.diff(rates.index, prepend=0), axis=0).sum()
+
+
+def our_heads(results):
+    with results.heads as data:
+        layers = range(1, results.report["layers"] + 1)
+        return np.stack([data[f"head_layer_{k}"].values for k in layers], axis=1)
+
+
+@pytest.mark.parametrize("meshing", ["gmsh", "grid"])
+def test_cells_are_the_voronoi_cells_of_the_nodes(site, meshing):
+    domain = shapely.box(0, 0, 1000, 400)
+    if meshing == "grid":
+        site.settings["mesh"] = grid_mesh(site, 10)
+    else:
+        domain = domain.difference(shapely.Point(700, 200).buffer(80, 3))
+        creek = {"geometry": site.shapes(line((0, 50), (300, 350), (560, 100))), "size": 12}
+        site.settings["mesh"] = {"domain": site.shapes(domain), "size": 60, "refine": [creek]}
+    site.add("west", "fixed_head", geometry=site.west, head=1)
+    model = load(site.case(), site.folder / "mf6")
+    cells = cell_polygons(model)
+    assert shapely.is_valid(cells).all()
+    assert not shapely.is_ccw(shapely.get_exterior_ring(cells)).any()
+    assert shapely.area(cells).sum() == pytest.approx(domain.area)
+    nodes = shapely.multipoints(np.c_[model.modelgrid.xcellcenters, model.modelgrid.ycellcenters])
+    exact = shapely.get_parts(shapely.voronoi_polygons(nodes, extend_to=domain, ordered=True))
+    differences = shapely.symmetric_difference(cells, shapely.intersection(exact, domain))
+    assert shapely.area(differences).sum() < 1e-4 * domain.area
+
+
+def test_flopy_reads_properties_and_binary_stresses(tmp_path):
+    case = Case.load(REFERENCE / "valley").with_changes({"mesh.refine": [], "mesh.size": 200})
+    model = load(case, tmp_path)
+    assert model.simulation.tdis.perioddata.array[1].tolist() == (30, 4, 1)
+    assert model.npf.k.array[1] == pytest.approx(20)
+    assert model.npf.k33.array[2] == pytest.approx(0.06)
+    assert model.sto.ss.array[1] == pytest.approx(30 * 1e-4)
+    assert model.get_package("recharge").recharge.get_data(1) == pytest.approx(0.00176)
+    wells = model.get_package("wells").stress_period_data.get_data(0)
+    in_second = [layer == 1 for layer, _ in wells["cellid"]]
+    assert (wells["q"].sum(), wells["q"][in_second].sum()) == pytest.approx((-2000, -1400))
+    wadi = model.get_package("wadi").stress_period_data.get_data(0)
+    assert wadi["cond"].sum() == pytest.approx(3600 * 8 / 4)
+    assert wadi["stage"] - wadi["rbot"] == pytest.approx(0.9)
+    assert model.get_package("wadi_drn").stress_period_data.get_data(8)[
+        "cond"
+    ].sum() == pytest.approx(7200)
+
+
+def test_resistances_become_conductivities(site):
+    site.settings["layer"] = [
+        {"thickness": 10, "kh": 1, "resistance": c} for c in (500, 30, 900, 1)
+    ]
+    site.add("west", "fixed_head", geometry=site.west, head=1)
+    half = 5 / load(site.case(), site.folder / "mf6").npf.k33.array[:, 0]
+    assert half.min() > 0
+    assert half[:-1] + half[1:] == pytest.approx([500, 30, 900])
+
+
+def test_what_cannot_be_expressed_is_refused_by_name(site):
+    site.settings["layer"] = [{"thickness": 10, "kh": 1, "resistance": c} for c in (1, 5000, 1, 1)]
+    site.add("sink", "river", stage=1, resistance=100, infiltration_resistance=10)
+    with pytest.raises(InputError) as error:
+        site.case().export("modflow6")
+    assert {problem.key for problem in error.value.faults} == {
+        "layer.1.resistance",
+        "boundary.sink",
+    }
+    assert not list(site.folder.glob("modflow6/[!.]*"))
+
+
+@needs_modflow
+@pytest.mark.parametrize("name", ["valley", "root-zone-daily", "pumping-test"])
+def test_modflow_finds_the_same_heads(name, tmp_path):
+    case = Case.load(REFERENCE / name)
+    ours = our_heads(case.run(tmp_path / "ours"))
+    theirs, _ = solve(case, tmp_path / "mf6")
+    assert np.sqrt(np.mean((ours - theirs) ** 2)) < 0.02
+
+
+@needs_modflow
+def test_modflow_finds_the_same_budget_in_feet_with_steps_that_differ(site):
+    stage = {
+        "series": site.table("date,s\n2020-01-01,16\n2020-01-08,\n2020-01-13,9\n2020-02-01,9"),
+        "column": "s",
+    }
+    creek = site.shapes(line((100, 50), (900, 330)))
+    site.add("rain", "flux", geometry=site.shapes(shapely.Point(300, 200).buffer(150)), rate=0.01)
+    site.add(
+        "creek",
+        "wadi",
+        geometry=creek,
+        stage=stage,
+        bed=8,
+        width=3,
+        resistance=2,
+        infiltration_resistance=9,
+    )
+    site.add("lake", "river", geometry=site.east, stage=11, conductance=0.4)
+    site.transient("2020-01-01", "2020-01-21", "10 day", "steady", steps=3, multiplier=1.5)
+    changes = {
+        "crs": "EPSG:26910",
+        "units.length": "ft",
+        "mesh.refine": [{"geometry": creek, "size": 20}],
+    }
+    results = site.run(changes)
+    heads, volumes = solve(site.case(changes), site.folder / "mf6")
+    assert len(heads) == 6
+    for name in ("rain", "creek", "lake"):
+        inflow, outflow = (
+            volumes.filter(regex=rf"\({name.upper()}.*_{way}").sum() for way in ("IN", "OUT")
+        )
+        assert inflow - outflow == pytest.approx(net(results, name).sum(), rel=0.01)
+
+
+@needs_modflow
+def test_modflow_agrees_on_water_tables_streams_and_diversions(site):
+    """Layer 1 is dry on the high ground, and layer 2 is absent under the low."""
+    site.settings["mesh"]["size"] = 25
+    site.settings["aquifer"] = {"top": "20 + x / 100", "initial_head": 17}
+    layer = {"type": "convertible", "kh": 20, "kv": 1, "sy": 0.1, "ss": 1e-5}
+    site.settings["layer"] = [
+        layer | {"thickness": 10},
+        layer | {"thickness": "max(x / 40 - 5, 0)"},
+    ]
+    site.settings["time"] = {"start": "2020-01-01", "end": "2020-07-01", "period": "month"}
+    lines = site.shapes([line((1000, 300), (400, 200)), line((900, 50), (400, 200), (0, 200))])
+    bed = {"bed": "top - 3", "bed_thickness": 0.5, "width": 2, "roughness": 0.03, "resistance": 4}
+    site.add("creeks", "stream", geometry=lines, inflow={"monthly": [50, 900, 400] * 4}, **bed)
+    site.add("well", "well", geometry=site.shapes(shapely.Point(700, 180)), pumping=150, layers=[2])
+    gate = site.shapes(shapely.Point(300, 200))
+    site.settings["diversion"] = [{"name": "gate", "geometry": gate, "rate": 300}]
+    results = site.run()
+    theirs, volumes = solve(site.case(), site.folder / "mf6")
+    ours = our_heads(results)
+    assert np.sqrt(np.mean((ours - theirs)[abs(theirs) < 1e9] ** 2)) < 0.03
+    assert (theirs[-1, 1] > 1e9).any()
+    assert volumes["SFR(SFR)_IN"] - volumes["SFR(SFR)_OUT"] == pytest.approx(
+        net(results, "creeks").sum(), rel=0.01
+    )
+
+
+def test_a_thick_bed_stays_in_its_layer_and_a_dry_start_at_the_base(site):
+    layer = {"type": "convertible", "kh": 5, "kv": 1, "sy": 0.1, "ss": 1e-5}
+    site.settings["layer"] = [layer | {"thickness": 2}, layer | {"thickness": 18}]
+    site.settings["time"] = {"start": "2020-01-01", "end": "2020-01-02", "period": 1}
+    site.settings["aquifer"]["initial_head"] = -50
+    bed = {"bed": 18.5, "bed_thickness": 1, "width": 4, "roughness": 0.03, "resistance": 2}
+    site.add("creek", "stream", geometry=site.west, inflow=500, **bed)
+    model = load(site.case(), site.folder / "mf6")
+    reaches = [row for row in model.sfr.packagedata.array if row["rtp"]]
+    assert {row["cellid"][0] for row in reaches} == {0}
+    assert (reaches[0]["rbth"], reaches[0]["rhk"]) == pytest.approx((0.5, 0.25), rel=1e-5)
+    assert model.ic.strt.array == pytest.approx(0.001)

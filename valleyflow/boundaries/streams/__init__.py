@@ -1,0 +1,1 @@
+"""Routed streams: their lines, network, diversions and gauges, and the routing itself."""

@@ -1,0 +1,1 @@
+"""Files for other programs: MODFLOW 6, PEST++, ParaView and GIS."""

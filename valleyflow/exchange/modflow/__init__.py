@@ -1,0 +1,1 @@
+"""The export of a model to MODFLOW 6."""

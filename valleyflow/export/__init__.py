@@ -1,1 +1,0 @@
-"""A model, written for other programs."""

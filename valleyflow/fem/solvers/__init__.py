@@ -1,0 +1,1 @@
+"""Solvers for the linear systems of Newton's method."""

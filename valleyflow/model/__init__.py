@@ -1,1 +1,0 @@
-"""The one place that wires the parts together: from a case to a model that is ready to solve."""

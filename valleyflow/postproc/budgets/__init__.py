@@ -1,0 +1,1 @@
+"""Water budgets of the aquifer, zones, reaches, streams and the land."""

@@ -1,0 +1,1 @@
+"""Simulated values beside measured ones: wells, thresholds and calibration targets."""

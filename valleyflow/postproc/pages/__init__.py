@@ -1,1 +1,0 @@
-"""Flat pictures and HTML reports, by Matplotlib."""

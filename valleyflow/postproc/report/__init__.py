@@ -1,0 +1,1 @@
+"""The HTML reports of runs and studies, and their figures."""

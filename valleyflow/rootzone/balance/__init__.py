@@ -1,0 +1,1 @@
+"""The water balances of the root zone and of channels. These modules take only arrays."""
