@@ -1,1 +1,1 @@
-"""What every other package uses: errors, arrays, plane geometry, the calendar and units."""
+"""Helpers that every other package uses: errors, arrays, plane geometry, the calendar and units."""

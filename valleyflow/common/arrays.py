@@ -1,4 +1,4 @@
-"""Array types, and index arithmetic that several parts need."""
+"""Names for array types, and operations on groups of array items that need no Python loop."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,37 +10,49 @@ Objects = NDArray[np.object_]
 
 
 def expand(counts: Integers) -> tuple[Integers, Integers]:
-    """The group and the place within it of each item, for groups of the given sizes.
+    """Return each item's group and its position in that group, for groups of the given sizes.
 
-    Counts of (2, 3) give groups (0, 0, 1, 1, 1) and places (0, 1, 0, 1, 2).
+    Counts of (2, 3) give groups (0, 0, 1, 1, 1) and positions (0, 1, 0, 1, 2).
     """
     group = np.repeat(np.arange(len(counts)), counts)
-    return group, np.arange(len(group)) - (np.cumsum(counts) - counts)[group]
+    group_starts = np.cumsum(counts) - counts
+    return group, np.arange(len(group)) - group_starts[group]
 
 
 def sum_by(group: Integers, values: Floats, size: int) -> Floats:
-    """The sum of the values in each of `size` groups."""
+    """Return the sum of the values in each of `size` groups, given the group of each value."""
     return np.bincount(group, values, size).astype(float, copy=False)
 
 
 def first_of_each(group: Integers, rank: np.ndarray) -> Integers:
-    """The index of the item of lowest rank in each group that occurs, in group order."""
+    """Return the index of the lowest-ranked item of each group that has items, in group order."""
     order = np.lexsort((rank, group))
-    return order[np.unique(group[order], return_index=True)[1]]
+    _, group_starts = np.unique(group[order], return_index=True)
+    return order[group_starts]
 
 
 def next_in_ring(ring: Integers) -> Integers:
-    """The index of the following item, going round each run of equal numbers."""
-    following = np.arange(1, len(ring) + 1)
+    """Return the index of each item's successor, where the last of a ring leads to its first.
+
+    `ring` gives the ring of each item, such as the polygon of each vertex, and the items of a ring
+    must be adjacent. Rings of (0, 0, 0, 1, 1) give (1, 2, 0, 4, 3).
+    """
+    successor = np.arange(1, len(ring) + 1)
     starts = np.flatnonzero(np.diff(ring, prepend=-1))
-    following[np.roll(starts, -1) - 1] = starts
-    return following
+    ends = np.roll(starts, -1) - 1
+    successor[ends] = starts
+    return successor
 
 
 def distinct(*keys: np.ndarray) -> tuple[list[np.ndarray], Integers, Integers]:
-    """The distinct combinations of some arrays, where each first occurs, and each entry's."""
-    rank = np.zeros(len(keys[0]), np.int64)
+    """Find the distinct rows of a table whose columns are `keys`, in sorted order.
+
+    Return three things: the columns of the distinct rows, the index at which each distinct row
+    first occurs, and for every original row the number of the distinct row that equals it.
+    """
+    inverse = np.zeros(len(keys[0]), np.int64)
     for key in keys:
-        codes = np.unique(key, return_inverse=True)[1]
-        _, first, rank = np.unique(rank * (codes.max() + 1) + codes, True, True)
-    return [key[first] for key in keys], first, rank
+        _, codes = np.unique(key, return_inverse=True)
+        combined = inverse * (codes.max() + 1) + codes
+        _, first, inverse = np.unique(combined, return_index=True, return_inverse=True)
+    return [key[first] for key in keys], first, inverse

@@ -1,13 +1,13 @@
 """The system libraries that Gmsh and VTK load on Linux, and how to get those that are missing.
 
-The set-up script reads this file before anything is installed: use the standard library only.
+bootstrap.py runs this file before anything is installed, so it may use only the standard library.
 """
 
 import ctypes
 import shutil
 import sys
 
-# Each library with its package for apt-get and for dnf.
+# The file name of each library, with the packages that provide it under apt-get and under dnf.
 Libraries = dict[str, tuple[str, str]]
 
 GMSH_LIBRARIES: Libraries = {
@@ -28,31 +28,34 @@ VIEW_LIBRARIES: Libraries = {
     "libEGL_mesa.so.0": ("libegl-mesa0 libgl1-mesa-dri", "mesa-libEGL mesa-dri-drivers"),
     "libOpenGL.so.0": ("libopengl0", "libglvnd-opengl"),
 }
-# Rasterio needs the last one.
+# Rasterio needs libexpat.
 ALL_LIBRARIES = GMSH_LIBRARIES | VIEW_LIBRARIES | {"libexpat.so.1": ("libexpat1", "expat")}
 
 
 def missing(libraries: Libraries) -> Libraries:
+    """Return the libraries that cannot be loaded. Only Linux is checked."""
     if sys.platform != "linux":
         return {}
-    return {name: packages for name, packages in libraries.items() if not _loads(name)}
+    return {name: packages for name, packages in libraries.items() if not _can_load(name)}
 
 
 def install_commands(libraries: Libraries) -> list[list[str]]:
-    """The commands, to be run as root, that install libraries."""
-    apt, dnf = (" ".join(names).split() for names in zip(*libraries.values(), strict=True))
+    """Return the commands that install the libraries. They must be run as root."""
+    apt = [package for names, _ in libraries.values() for package in names.split()]
+    dnf = [package for _, names in libraries.values() for package in names.split()]
     if shutil.which("dnf") and not shutil.which("apt-get"):
         return [["dnf", "install", "-y", *dnf]]
     return [["apt-get", "update"], ["apt-get", "install", "-y", "--no-install-recommends", *apt]]
 
 
 def install_advice(libraries: Libraries) -> str:
+    """Return advice on installing the missing libraries, or all of them if none seems missing."""
     commands = install_commands(missing(libraries) or libraries)
     line = " && ".join(" ".join(["sudo", *command]) for command in commands)
     return f"Install the system libraries that it needs:\n    {line}"
 
 
-def _loads(name: str) -> bool:
+def _can_load(name: str) -> bool:
     try:
         ctypes.CDLL(name)
     except OSError:

@@ -1,4 +1,7 @@
-"""Unit names, and conversion to the units of a case."""
+"""Reading units and quantities, and converting them to the units of a case.
+
+DAY, MONTH and YEAR are durations in seconds, of which the last two are averages.
+"""
 
 import math
 import re
@@ -14,20 +17,25 @@ MONTH = YEAR / 12
 
 
 class Dimension(NamedTuple):
-    """Powers of length and time."""
+    """A physical dimension, as the exponents of length and time. A flow has 3 and -1."""
 
     length: float = 0
     time: float = 0
 
     def per_length(self, power: int) -> "Dimension":
+        """Return this dimension divided by length to a power: 1 per length, or 2 per area."""
         return Dimension(self.length - power, self.time)
 
     def spell(self, length: str = "length", time: str = "time") -> str:
+        """Return the dimension as text in the given words, such as "m3/day"."""
         powers = {length: self.length, time: self.time}
-        named = {n + (f"{abs(p):g}" if abs(p) != 1 else ""): p for n, p in powers.items()}
-        above = "*".join(name for name, power in named.items() if power > 0)
-        below = [name for name, power in named.items() if power < 0]
-        return "/".join([above or "1", *below])
+        numerator = [_with_exponent(name, power) for name, power in powers.items() if power > 0]
+        denominator = [_with_exponent(name, -power) for name, power in powers.items() if power < 0]
+        return "/".join(["*".join(numerator) or "1", *denominator])
+
+
+def _with_exponent(name: str, power: float) -> str:
+    return name if power == 1 else f"{name}{power:g}"
 
 
 NUMBER = Dimension()
@@ -42,15 +50,19 @@ FLOW = Dimension(length=3, time=-1)
 
 
 class Unit(NamedTuple):
-    """A unit, by its size in metres and seconds."""
+    """A unit of measurement.
+
+    `size` is its value in metres and seconds. `per_month` marks a rate such as mm/month, whose
+    size assumes an average month, so that callers can correct it to the length of each month.
+    """
 
     size: float
     dimension: Dimension
     per_month: bool = False
 
 
-# Pint takes half a second to load, which a case in plain units need not pay.
-_PLAIN = {
+# Pint takes half a second to load, so a case that uses only these units does without it.
+_PLAIN_UNITS = {
     "m": Unit(1.0, LENGTH),
     "ft": Unit(0.3048, LENGTH),
     "day": Unit(DAY, TIME),
@@ -59,15 +71,15 @@ _PLAIN = {
     "-": Unit(1.0, NUMBER),
 }
 
-# The field's abbreviations. Pint lacks some, and reads others as attofeet or femtotons.
 _ACRE_FOOT = "acre_feet_international"
-_DEFINITIONS = (
+_EXTRA_UNITS = (
     f"{_ACRE_FOOT} = 43560 * foot ** 3",
     f"thousand_acre_feet = 1e3 * {_ACRE_FOOT}",
     f"million_acre_feet = 1e6 * {_ACRE_FOOT}",
     "million_cubic_metres = 1e6 * meter ** 3",
 )
-_WORDS = {
+# Hydrologists' abbreviations. Pint lacks some, and reads others as attofeet or femtotons.
+_ABBREVIATIONS = {
     "af": _ACRE_FOOT,
     "afy": f"({_ACRE_FOOT}/year)",
     "taf": "thousand_acre_feet",
@@ -87,50 +99,62 @@ _WORDS = {
     "Gl": "gigaliter",
     "GL": "gigaliter",
 }
-_SPELLINGS = (
-    (r"(?i)\bac(re)?s?[-_ .]?f(oo|ee)?t\b", "af"),
-    (r"\bM[Mm](\^|\*\*)?3", "mcm"),
+_REPLACEMENTS = (
+    (r"(?i)\bac(re)?s?[-_ .]?f(oo|ee)?t\b", "af"),  # acre-ft, ac ft, acre feet
+    (r"\bM[Mm](\^|\*\*)?3", "mcm"),  # Mm3 means a million cubic metres.
     (r"(?i)\bper\b", "/"),
-    (r"^\s*/", "1/"),
-    (r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\d)", r"**\1"),
+    (r"^\s*/", "1/"),  # /day
+    (r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\d)", r"**\1"),  # m3, m^3, s-1
 )
-_SAFE = re.compile(r"(1\s*/)?([A-Za-z_%µ]+(\*\*-?\d)?(?![A-Za-z_%µ])|[ /()]|\*(?!\*))+")
+_SAFE_SYNTAX = re.compile(r"(1\s*/)?([A-Za-z_%µ]+(\*\*-?\d)?(?![A-Za-z_%µ])|[ /()]|\*(?!\*))+")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³·", "-123*")
 
 
 @cache
-def _registry() -> Any:
+def _pint_registry() -> Any:
     import pint
 
     registry: Any = pint.UnitRegistry()
-    for definition in _DEFINITIONS:
+    for definition in _EXTRA_UNITS:
         registry.define(definition)
     return registry
 
 
-def _for_pint(text: str) -> str:
+def _to_pint_syntax(text: str) -> str:
+    """Rewrite a unit so that Pint reads it as a hydrologist means it.
+
+    Pint evaluates arithmetic, so anything but products and ratios of names with one-digit powers
+    raises ValueError.
+    """
     text = text.translate(_SUPERSCRIPTS)
-    for pattern, replacement in _SPELLINGS:
+    for pattern, replacement in _REPLACEMENTS:
         text = re.sub(pattern, replacement, text)
-    if not _SAFE.fullmatch(text):
+    if not _SAFE_SYNTAX.fullmatch(text):
         raise ValueError(text)
-    return re.sub(
-        r"[A-Za-z_]+", lambda w: _WORDS.get(w[0]) or _WORDS.get(w[0].lower(), w[0].lower()), text
-    )
+    return re.sub(r"[A-Za-z_]+", _pint_name, text)
+
+
+def _pint_name(word: re.Match[str]) -> str:
+    """Return Pint's name for a word. Letter case matters only in names such as ML and ml."""
+    lower = word[0].lower()
+    return _ABBREVIATIONS.get(word[0]) or _ABBREVIATIONS.get(lower, lower)
 
 
 @cache
 def parse_unit(text: str) -> Unit:
-    """Read a unit as hydrogeologists write it: m3/d, ft^2/day, acre-ft/year, cfs."""
-    if text in _PLAIN:
-        return _PLAIN[text]
+    """Read a unit as hydrogeologists write it: m3/d, ft^2/day, acre-ft/year, cfs.
+
+    It may begin with a multiplier, as in "0.1 mm/day".
+    """
+    if text in _PLAIN_UNITS:
+        return _PLAIN_UNITS[text]
     if scaled := re.fullmatch(r"\s*(\d*\.?\d+(?:[eE][-+]?\d{1,2})?)\s+([^\d\s/.].*)", text):
         unit = parse_unit(scaled[2])
         return unit._replace(size=unit.size * float(scaled[1]))
     try:
-        one = _registry().Quantity(1.0, _for_pint(text.strip()))
-        powers = dict(one.dimensionality)
-        size = float(one.to_base_units().magnitude)
+        quantity = _pint_registry().Quantity(1.0, _to_pint_syntax(text.strip()))
+        powers = dict(quantity.dimensionality)
+        size = float(quantity.to_base_units().magnitude)
     except Exception:  # Pint's parser lets many kinds of error through.
         raise InputError(
             f"'{text}' is not a known unit. Write it like m, ft/day, m3/s, acre-ft/year or cfs."
@@ -140,18 +164,22 @@ def parse_unit(text: str) -> Unit:
         raise InputError(f"the unit '{text}' is not made of lengths and times. Choose one that is.")
     if not 0 < size < math.inf:
         raise InputError(f"the unit '{text}' is too large or too small. Choose another.")
-    return Unit(size, dimension, dict(one.unit_items()).get("month") == -1)
+    return Unit(size, dimension, per_month=dict(quantity.unit_items()).get("month") == -1)
 
 
-_THOUSANDS = re.compile(r"^\s*[-+]?[1-9]\d{0,2}(?:\s\d{3})+(?!\d)")
+_SPACED_THOUSANDS = re.compile(r"^\s*[-+]?[1-9]\d{0,2}(?:\s\d{3})+(?!\d)")
 _QUANTITY = re.compile(
     r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)(?![\d.]|[eE][-+]?\d)\s*(\S.*)", re.DOTALL
 )
 
 
 def split_quantity(text: str) -> tuple[float, str] | None:
-    """The number and the unit of a text like "20 ft", or None if it has not that shape."""
-    text = _THOUSANDS.sub(lambda whole: "".join(whole[0].split()), text)
+    """Return the number and the unit of a text like "20 ft", or None for any other text.
+
+    Spaces may set thousands apart, as in "12 500 m3". The unit may begin with a digit only in
+    forms like 1/day.
+    """
+    text = _SPACED_THOUSANDS.sub(lambda number: "".join(number[0].split()), text)
     match = _QUANTITY.fullmatch(text)
     if not match or re.match(r"\d(?!\s*/)", match[2]):
         return None
@@ -160,24 +188,31 @@ def split_quantity(text: str) -> tuple[float, str] | None:
 
 @dataclass(frozen=True)
 class Units:
-    """The units of a case: those of its plain numbers and of its results."""
+    """The units of length and time in which a case gives plain numbers and gets its results."""
 
     length: str = "m"
     time: str = "day"
 
     @property
     def metres(self) -> float:
+        """Return the number of metres in the unit of length."""
         return parse_unit(self.length).size
 
     @property
     def seconds(self) -> float:
+        """Return the number of seconds in the unit of time."""
         return parse_unit(self.time).size
 
     def spell(self, dimension: Dimension) -> str:
+        """Return the name of the case's unit for a dimension, such as "m3/day"."""
         return dimension.spell(self.length, self.time)
 
     def factor(self, unit: str | None, wanted: Dimension | None = None) -> float:
-        """What to multiply numbers in `unit` by, after checking that it measures `wanted`."""
+        """Return the factor that converts numbers from `unit` to the units of the case.
+
+        Numbers with no unit are in the case's already. If `wanted` is given, the unit must have
+        that dimension.
+        """
         if unit is None:
             return 1.0
         size, dimension, _ = parse_unit(unit)
@@ -190,9 +225,10 @@ class Units:
         return size / (self.metres**dimension.length * self.seconds**dimension.time)
 
     def quantity(self, given: float | str, wanted: Dimension | None) -> float:
-        """A number, or a text like "20 ft", in the units of the case."""
+        """Return a number, or a text like "20 ft", in the units of the case."""
+        unit = None
         try:
-            number, unit = float(given), None
+            number = float(given)
         except ValueError:
             number, unit = split_quantity(str(given)) or (math.nan, None)
         if math.isinf(number) or (math.isnan(number) and str(given).lower() != "nan"):
