@@ -1,4 +1,9 @@
-"""Keeping GDAL to the file in hand, since a case may come from a stranger."""
+"""Guards that stop GDAL from reading anything but the file that it is given.
+
+A case may come from a stranger, so its files must not be able to reach the network, open other
+files or run code. Rasters are opened only with RASTER_DRIVERS, which leaves out virtual rasters
+and web services.
+"""
 
 import re
 from collections.abc import Iterator
@@ -7,8 +12,8 @@ from pathlib import Path
 
 from valleyflow.common.errors import InputError
 
-# A proxy of no known kind fails before any connection is made.
-OPTIONS = {
+GDAL_OFFLINE_OPTIONS = {
+    # A proxy of an unknown kind fails before any connection is made.
     "GDAL_HTTP_PROXY": "offline://none",
     "GDAL_HTTPS_PROXY": "offline://none",
     "CPL_VSIL_CURL_ALLOWED_FILENAME": "none",
@@ -35,7 +40,7 @@ RASTER_DRIVERS = [
     "SAGA",
     "RST",
 ]
-_POINTS_ELSEWHERE = re.compile(
+_EXTERNAL_REFERENCE = re.compile(
     rb"<OGRVRTDataSource|<VRTDataset|<OGRWFSDataSource|WFS_Capabilities|<GDAL_WM|<GDALTileIndex"
     rb'|gdal_streamed_alg|"type"\s*:\s*"(?:link|url)"\s*,\s*"properties"',
     re.IGNORECASE,
@@ -43,10 +48,10 @@ _POINTS_ELSEWHERE = re.compile(
 
 
 def require_self_contained(path: Path, name: str) -> None:
-    """Virtual files are instructions to open other things, which may be anywhere."""
+    """Reject a virtual file, which tells GDAL to open other data that may be anywhere."""
     if path.is_file():
         with path.open("rb") as file:
-            if _POINTS_ELSEWHERE.search(file.read(65_536)):
+            if _EXTERNAL_REFERENCE.search(file.read(65_536)):
                 raise InputError(
                     f"{name} refers to data elsewhere, and valleyflow reads only what is in "
                     "a file. Export it as a GeoPackage or a GeoTIFF."
@@ -55,11 +60,12 @@ def require_self_contained(path: Path, name: str) -> None:
 
 @contextmanager
 def offline_vectors() -> Iterator[None]:
+    """Apply the offline options to pyogrio's GDAL, and restore its own options on leaving."""
     import pyogrio
 
-    earlier = {name: pyogrio.get_gdal_config_option(name) for name in OPTIONS}
-    pyogrio.set_gdal_config_options(OPTIONS)
+    previous = {name: pyogrio.get_gdal_config_option(name) for name in GDAL_OFFLINE_OPTIONS}
+    pyogrio.set_gdal_config_options(GDAL_OFFLINE_OPTIONS)
     try:
         yield
     finally:
-        pyogrio.set_gdal_config_options(earlier)
+        pyogrio.set_gdal_config_options(previous)

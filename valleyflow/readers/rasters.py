@@ -1,4 +1,4 @@
-"""Bilinear sampling of rasters, in which no-data stays blank."""
+"""Sampling rasters at points by bilinear interpolation, with NaN where they have no data."""
 
 import warnings
 from collections.abc import Iterator
@@ -13,21 +13,23 @@ import pyproj
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from valleyflow.common.arrays import Floats
+from valleyflow.common.arrays import Booleans, Floats
 from valleyflow.common.errors import InputError
 from valleyflow.readers.crs import CoordinateFrame
-from valleyflow.readers.offline import OPTIONS, RASTER_DRIVERS, require_self_contained
-from valleyflow.readers.text import NO_DATA
+from valleyflow.readers.numbers import NO_DATA
+from valleyflow.readers.offline import GDAL_OFFLINE_OPTIONS, RASTER_DRIVERS, require_self_contained
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".nc", ".bil", ".flt", ".grd", ".adf", ".dem")
-_CELLS_AT_ONCE = 16_000_000
+_CELLS_PER_STRIP = 16_000_000  # A raster is sampled in strips, to limit the memory that it takes.
 
 
 @dataclass(frozen=True)
 class Raster:
-    """One band of a raster file. Only the part that is sampled is ever read.
+    """One band of a raster file. Sampling reads only the part of it that the points cover.
 
-    `unit` is the one that the file states for the band, or for heights.
+    `name` is what messages call the file, and `band` counts from 1. `crs` is None if the
+    coordinate system is unknown. `unit` is the one that the file states for the band, or else for
+    the heights of its coordinate system.
     """
 
     path: Path
@@ -38,56 +40,62 @@ class Raster:
 
     @classmethod
     def open(cls, path: Path, name: str, band: int = 1, crs: pyproj.CRS | None = None) -> "Raster":
-        with _open(path, name) as grid:
+        """Check a raster file and read its metadata. A given `crs` overrides the file's own."""
+        with _open_dataset(path, name) as grid:
             if band > grid.count:
                 raise InputError(f"{name} has {grid.count} bands, so no band {band}. Choose one.")
             if grid.transform.is_identity:
                 raise InputError(f"{name} is not georeferenced. Export it again as a GeoTIFF.")
-            stated = pyproj.CRS.from_wkt(grid.crs.to_wkt()) if grid.crs else None
-            heights = [axis.unit_name for axis in stated.axis_info[2:]] if stated else []
-            unit = next(filter(None, [grid.units[band - 1], *heights]), "")
-        return cls(path, name, band, crs or stated, unit.replace("US survey ", "survey_") or None)
+            file_crs = pyproj.CRS.from_wkt(grid.crs.to_wkt()) if grid.crs else None
+            height_units = [axis.unit_name for axis in file_crs.axis_info[2:]] if file_crs else []
+            unit = next(filter(None, [grid.units[band - 1], *height_units]), "")
+        unit = unit.replace("US survey ", "survey_")  # Pint calls that foot survey_foot.
+        return cls(path, name, band, crs or file_crs, unit or None)
 
     def sample(self, points: Floats, frame: CoordinateFrame) -> Floats:
-        """Values at points: NaN outside the raster, and where all four cells around are blank."""
+        """Return the interpolated value at each point of `frame`, in the raster's own unit.
+
+        It is NaN outside the raster, and where all four surrounding cells have no data.
+        """
         x, y = frame.take(points, self.crs).T
         values = np.full(len(points), np.nan)
-        with _open(self.path, self.name) as grid, np.errstate(invalid="ignore"):
+        with _open_dataset(self.path, self.name) as grid, np.errstate(invalid="ignore"):
             if self.crs and self.crs.is_geographic and grid.bounds.right > 181:
-                x = x % 360
-            a, b, c, d, e, f = tuple(~grid.transform)[:6]
-            cell = np.array([d * x + e * y + f, a * x + b * y + c]) - 0.5
-            last = np.array(grid.shape)[:, None] - 1
-            inside = (np.abs(cell - last / 2) <= last / 2 + 0.5 + 1e-3).all(axis=0)
-            cell, rows = np.clip(cell, 0, last), max(_CELLS_AT_ONCE // grid.width, 1)
-            for first in range(0, grid.height, rows):
-                if (strip := inside & (cell[0] >= first) & (cell[0] < first + rows)).any():
-                    values[strip] = self._interpolate(grid, cell.compress(strip, axis=1))
+                x = x % 360  # This raster's longitudes run from 0 to 360.
+            indices, inside = _cell_indices(grid, x, y)
+            strip_height = max(_CELLS_PER_STRIP // grid.width, 1)
+            for top in range(0, grid.height, strip_height):
+                in_strip = inside & (indices[0] >= top) & (indices[0] < top + strip_height)
+                if in_strip.any():
+                    values[in_strip] = self._interpolate(grid, indices.compress(in_strip, axis=1))
             return values * grid.scales[self.band - 1] + grid.offsets[self.band - 1]
 
     def nearest(self, points: Floats, frame: CoordinateFrame) -> Floats:
-        """The value of the nearest cell that has one."""
-        with _open(self.path, self.name) as grid:
-            cells = self._read(grid, None) * grid.scales[self.band - 1]
+        """Return the value of the nearest cell with data for each point. This reads every cell."""
+        with _open_dataset(self.path, self.name) as grid:
+            cells = self._read(grid, window=None) * grid.scales[self.band - 1]
             rows, columns = np.nonzero(np.isfinite(cells))
             if not len(rows):
                 return np.full(len(points), np.nan)
             centres = frame.bring(np.column_stack(grid.xy(rows, columns)), self.crs)
-            found = KDTree(centres).query(points)[1]
-            return cells[rows[found], columns[found]] + grid.offsets[self.band - 1]
+            _, nearest = KDTree(centres).query(points)
+            return cells[rows[nearest], columns[nearest]] + grid.offsets[self.band - 1]
 
-    def _interpolate(self, grid: Any, cell: Floats) -> Floats:
-        """Bilinear interpolation, with the weights of blank cells given to the others."""
-        low = cell.min(axis=1).astype(int)
-        high = np.minimum(cell.max(axis=1).astype(int) + 2, grid.shape)
-        cells = self._read(grid, ((low[0], high[0]), (low[1], high[1])))
-        known, places = np.isfinite(cells), cell - low[:, None]
+    def _interpolate(self, grid: Any, indices: Floats) -> Floats:
+        """Interpolate at rows and columns, giving the weights of no-data cells to the others."""
+        low = indices.min(axis=1).astype(int)
+        high = np.minimum(indices.max(axis=1).astype(int) + 2, grid.shape)
+        cells = self._read(grid, window=((low[0], high[0]), (low[1], high[1])))
+        has_data = np.isfinite(cells)
+        in_window = indices - low[:, None]
         bilinear = partial(ndimage.map_coordinates, output=float, order=1, mode="nearest")
-        if known.all():
-            return bilinear(cells, places)
-        return bilinear(np.nan_to_num(cells), places) / bilinear(known.astype(np.uint8), places)
+        if has_data.all():
+            return bilinear(cells, in_window)
+        total_weight = bilinear(has_data.astype(np.uint8), in_window)
+        return bilinear(np.nan_to_num(cells), in_window) / total_weight
 
     def _read(self, grid: Any, window: object) -> np.ndarray:
+        """Return the unscaled cells of a window, or of the whole band, with NaN for no data."""
         try:
             cells = grid.read(self.band, window=window, masked=True)
         except OSError:
@@ -96,16 +104,35 @@ class Raster:
 
 
 def without_markers(cells: np.ndarray) -> np.ndarray:
-    """Many programs mark no-data with a customary or an extreme number, and do not say so."""
+    """Return cells with NaN in the place of customary no-data values and of extreme numbers.
+
+    Many programs mark missing data in these ways without declaring it in the file.
+    """
     return np.where((np.abs(cells) < 1e30) & ~np.isin(cells, NO_DATA), cells, np.nan)
 
 
+def _cell_indices(grid: Any, x: Floats, y: Floats) -> tuple[Floats, Booleans]:
+    """Return the fractional row and column of points, shaped (2, n), and which are in the raster.
+
+    Whole numbers fall on the centres of cells, and points beyond the outermost centres are moved
+    onto them. The raster ends half a cell further out, with a small margin for rounding.
+    """
+    inverse = ~grid.transform
+    row = inverse.d * x + inverse.e * y + inverse.f
+    column = inverse.a * x + inverse.b * y + inverse.c
+    indices = np.array([row, column]) - 0.5
+    last = np.array(grid.shape)[:, None] - 1
+    inside = (np.abs(indices - last / 2) <= last / 2 + 0.5 + 1e-3).all(axis=0)
+    return np.clip(indices, 0, last), inside
+
+
 @contextmanager
-def _open(path: Path, name: str) -> Iterator[Any]:
+def _open_dataset(path: Path, name: str) -> Iterator[Any]:
+    """Open a file with Rasterio, under the guards that keep GDAL offline."""
     import rasterio
 
     require_self_contained(path, name)
-    with rasterio.Env(**OPTIONS):
+    with rasterio.Env(**GDAL_OFFLINE_OPTIONS):
         try:
             with warnings.catch_warnings(action="ignore"):
                 grid = rasterio.DatasetReader(path, driver=RASTER_DRIVERS)

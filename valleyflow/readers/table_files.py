@@ -1,13 +1,11 @@
-"""The one reader of tables from delimited text and Excel workbooks, however they were saved."""
+"""Reading a table from delimited text, an Excel workbook or a USGS download."""
 
 import csv
 import io
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from itertools import takewhile
 from pathlib import Path
 
@@ -15,58 +13,117 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.common.errors import InputError, suggest
-from valleyflow.readers import agencies, text
-from valleyflow.readers.agencies import Rows
-from valleyflow.readers.tables import Spelling, Table
-from valleyflow.readers.text import canonical
+from valleyflow.readers.tables import Rows, Spelling, Table
+from valleyflow.readers.text import canonical, decode
+from valleyflow.readers.usgs import usgs_rows
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".rdb", ".xlsx", ".xlsm")
-# A name may begin with this sign too, as "#12" or "# 12" does.
 _COMMENT = re.compile(r"#+(?:\s*$|\s+[^\d\s]|\s*\d+[-/.]\d+[-/.]\d)")
-_TOTAL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
-_NUMERIC = re.compile(r"-?\d")
-_LARGEST_WORKBOOK = 2e9
+_TOTAL_LABEL = re.compile(r"(?:grand )?(?:totals?|sum):?", re.IGNORECASE)
+_START_OF_NUMBER = re.compile(r"-?\d")
+_OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_MAX_WORKBOOK_BYTES = 2e9
 
 
 def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:
-    """Read a table however it was saved. `name` is what messages call it."""
+    """Read a table, telling its format from its content. `name` is what messages call it.
+
+    Titles, comments, blank rows and a last row of totals are left out. Of a workbook, the first
+    visible sheet is read unless `sheet` names another.
+    """
     if path.is_dir():
         raise InputError(f"{name} is a folder. Name a table in it.")
+    delimiter = ","
     if zipfile.is_zipfile(path):
-        rows, delimiter = _workbook_rows(path, name, sheet, spelling), ","
-    elif rows := agencies.usgs_rows(decoded := _decoded(path, name), name):
-        delimiter, spelling = ",", Spelling(".")
+        rows = _workbook_rows(path, name, sheet, spelling)
     else:
-        rows, delimiter = _text_rows(decoded, name)
-    rows = [(number, [cell.strip() for cell in row]) for number, row in rows]
-    rows = [(number, row) for number, row in rows if any(row)]
-    header_at = _find_header(rows)
-    if len(rows) < header_at + 2:
-        raise InputError(f"{name} has no rows of data. Give it a header and at least one row.")
-    header, body = _trimmed(rows[header_at][1]), rows[header_at + 1 :]
-    body = [(number, row) for number, row in body if not _is_comment(row, header)] or body
-    width = len(header)
-    for number, row in body:
-        if len(row) > width and any(row[width:]):
-            raise InputError(
-                f"{name}, row {number} has {len(_trimmed(row))} cells but the header has {width}. "
-                "Name every column, and put quotes round cells that hold the separator."
-            )
-    cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
-    frame = pd.DataFrame(cells, [number for number, _ in body], header, dtype=object)
-    table = Table(name, frame, spelling, delimiter)
+        text = _read_text(path, name)
+        rows = usgs_rows(text, name)
+        if rows:
+            spelling = Spelling(decimal=".")
+        else:
+            rows, delimiter = _delimited_rows(text, name)
+    table = Table(name, _cells_under_header(rows, name), spelling, delimiter)
     return table.take(np.arange(len(table) - 1)) if _ends_with_totals(table) else table
 
 
-def _is_comment(row: list[str], header: list[str]) -> bool:
-    alone = row[0].startswith("#") and len(_trimmed(row)) == 1 < len(header)
-    return alone or bool(_COMMENT.match(row[0]))
+def _cells_under_header(rows: Rows, name: str) -> pd.DataFrame:
+    """Return the rows of data, indexed by their numbers in the file and padded to one width.
+
+    Comments are left out, unless every row looks like one.
+    """
+    rows = [(number, [cell.strip() for cell in row]) for number, row in rows]
+    rows = [(number, row) for number, row in rows if any(row)]
+    header_index = _find_header([row for _, row in rows[:200]])
+    body = rows[header_index + 1 :]
+    if not body:
+        raise InputError(f"{name} has no rows of data. Give it a header and at least one row.")
+    _, header = rows[header_index]
+    width = _width(header)
+    body = [(number, row) for number, row in body if not _is_comment(row, width)] or body
+    for number, row in body:
+        if len(row) > width and any(row[width:]):
+            raise InputError(
+                f"{name}, row {number} has {_width(row)} cells but the header has {width}. "
+                "Name every column, and put quotes round cells that hold the separator."
+            )
+    cells = [row[:width] + [""] * (width - len(row)) for _, row in body]
+    row_numbers = [number for number, _ in body]
+    return pd.DataFrame(cells, index=row_numbers, columns=header[:width], dtype=object)
+
+
+def _width(row: list[str]) -> int:
+    """Return the number of cells in a row, up to the last one that is not blank."""
+    return max((i + 1 for i, cell in enumerate(row) if cell), default=0)
+
+
+def _find_header(rows: list[list[str]]) -> int:
+    """Return the index of the header: the first row that is not a title or a comment.
+
+    Those are narrower than the data, so the header is usually the first row of full width. There
+    are two exceptions. A title that holds the delimiter is as wide as a narrow table, so above the
+    first number, a row with a usual column name is preferred. And a header that lacks its last
+    name is one cell narrower than its data, which are recognised by holding numbers.
+    """
+    if not rows:
+        return 0
+    widths = [_width(row) for row in rows]
+    usual_width, _ = Counter(reversed(widths)).most_common(1)[0]  # In a tie, later rows win.
+    least_width = max(usual_width, min(max(widths), 2))
+    wide = [i for i, width in enumerate(widths) if width >= least_width]
+    candidates = [i for i in wide if not rows[i][0].startswith("# ")]
+    header = (candidates or wide)[0]
+
+    for i in takewhile(lambda i: not _has_number(rows[i]), candidates):
+        if any(canonical(cell) in ("date", "name", "x") for cell in rows[i]):
+            header = i
+            break
+
+    row = rows[header]
+    looks_like_data = _has_number(row if widths[header] > 2 else row[:1])
+    if header > 0 and widths[header - 1] == widths[header] - 1 and looks_like_data:
+        return header - 1
+    return header
+
+
+def _has_number(cells: list[str]) -> bool:
+    return any(_START_OF_NUMBER.match(cell) for cell in cells)
+
+
+def _is_comment(row: list[str], table_width: int) -> bool:
+    """Return whether a row is a comment. A name may begin with # too, as "#12" or "# 12" does.
+
+    So the # must be followed by nothing, by a space and a word, or by a date, unless its cell
+    stands alone in a table of several columns.
+    """
+    stands_alone = row[0].startswith("#") and _width(row) == 1 and table_width > 1
+    return stands_alone or bool(_COMMENT.match(row[0]))
 
 
 def _ends_with_totals(table: Table) -> bool:
-    """Whether the last row calls itself a total, and holds the sum of some column."""
+    """Return whether the last row is labelled as a total, and holds the sum of some column."""
     label = next(cell for cell in table.cells.iloc[-1] if cell)
-    if len(table) < 2 or not _TOTAL.fullmatch(label):
+    if len(table) < 2 or not _TOTAL_LABEL.fullmatch(label):
         return False
     for column in table.cells.columns:
         with suppress(InputError):
@@ -76,38 +133,24 @@ def _ends_with_totals(table: Table) -> bool:
     return False
 
 
-def _trimmed(row: list[str]) -> list[str]:
-    return row[: max((i + 1 for i, cell in enumerate(row) if cell), default=0)]
-
-
-def _find_header(rows: Rows) -> int:
-    """The first row that is not a title or a comment: those are narrower than the data."""
-    widths = [len(_trimmed(row)) for _, row in rows[:200]]
-    usual = Counter(reversed(widths)).most_common(1)[0][0] if widths else 0
-    wide = [i for i, width in enumerate(widths) if width >= max(usual, min(max(widths), 2))]
-    plain = [i for i in wide if not rows[i][1][0].startswith("# ")]
-    first = (plain or wide or [0])[0]
-    # A title that holds the separator is as wide as a narrow table.
-    wordy = takewhile(lambda i: not any(map(_NUMERIC.match, rows[i][1])), plain)
-    first = next((i for i in wordy if {"date", "name", "x"} & {*map(canonical, rows[i][1])}), first)
-    # A header that lacks its last name is just narrower than its data, which hold numbers.
-    if first and widths[first - 1] == widths[first] - 1:
-        numeric = [bool(_NUMERIC.match(cell)) for cell in rows[first][1]]
-        return first - (numeric[0] or (any(numeric) and widths[first] > 2))
-    return first
-
-
-def _decoded(path: Path, name: str) -> str:
-    if (content := path.read_bytes()).startswith(b"\xd0\xcf\x11\xe0"):
+def _read_text(path: Path, name: str) -> str:
+    content = path.read_bytes()
+    if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{name} is an old Excel workbook. Save it as .xlsx or .csv.")
-    return text.decode(content)
+    return decode(content)
 
 
-def _text_rows(decoded: str, name: str) -> tuple[Rows, str]:
-    delimiter = max("\t;,|", key=partial(_agreement, decoded[:65_536]))
-    if stated := re.match(r'"?sep=(.)"?\n', decoded):
-        decoded, delimiter = decoded[stated.end() - 1 :], stated[1]
-    reader = csv.reader(io.StringIO(decoded), delimiter=delimiter, skipinitialspace=True)
+def _delimited_rows(text: str, name: str) -> tuple[Rows, str]:
+    """Return the rows of CSV or similar text, and the delimiter between their cells.
+
+    By Excel's convention, a first line like "sep=;" states the delimiter.
+    """
+    if stated := re.match(r'"?sep=(.)"?(?=\n)', text):
+        delimiter = stated[1]
+        text = text[stated.end() :]  # The line end stays, so that the rows keep their numbers.
+    else:
+        delimiter = _guess_delimiter(text[:65_536])
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, row) for row in reader], delimiter
     except csv.Error as error:
@@ -116,11 +159,19 @@ def _text_rows(decoded: str, name: str) -> tuple[Rows, str]:
         ) from None
 
 
-def _agreement(sample: str, delimiter: str) -> int:
-    """How many lines a delimiter splits into the same number of cells, more than one."""
-    lines: Sequence[str] = re.sub(r'"[^"\n]*"', "", sample).splitlines()[:200]
-    counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
-    return max(counts.values(), default=0) * 2 + (delimiter == "," and not counts)
+def _guess_delimiter(sample: str) -> str:
+    """Return the delimiter that splits the most lines into the same number of cells.
+
+    It is a comma if no delimiter occurs outside quotes.
+    """
+    lines = re.sub(r'"[^"\n]*"', "", sample).splitlines()[:200]
+
+    def agreeing_lines(delimiter: str) -> int:
+        counts = Counter(line.count(delimiter) for line in lines if delimiter in line)
+        return max(counts.values(), default=0)
+
+    best = max("\t;,|", key=agreeing_lines)
+    return best if agreeing_lines(best) else ","
 
 
 def _workbook_rows(path: Path, name: str, sheet: str | None, spelling: Spelling) -> Rows:
@@ -128,23 +179,26 @@ def _workbook_rows(path: Path, name: str, sheet: str | None, spelling: Spelling)
 
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(part.file_size for part in archive.infolist()) > _LARGEST_WORKBOOK:
+            if sum(part.file_size for part in archive.infolist()) > _MAX_WORKBOOK_BYTES:
                 raise ValueError("it unpacks to over 2 GB")
         book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
     except Exception as error:  # openpyxl passes on the errors of zip and XML readers.
         raise InputError(f"{name} is not a workbook ({error}). Save it as .xlsx or .csv.") from None
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"{name} has no sheet '{sheet}'. {suggest(sheet, book.sheetnames)}")
-    visible = [page for page in book.worksheets if page.sheet_state == "visible"]
-    page = book[sheet] if sheet else (visible or book.worksheets)[0]
-    page.reset_dimensions()
+    visible = [worksheet for worksheet in book.worksheets if worksheet.sheet_state == "visible"]
+    worksheet = book[sheet] if sheet else (visible or book.worksheets)[0]
+    worksheet.reset_dimensions()  # The size that a file records for a sheet may be wrong.
+    rows = enumerate(worksheet.iter_rows(values_only=True), 1)
+    return [(number, [_cell_text(cell, spelling) for cell in row]) for number, row in rows]
 
-    def spelled(cell: object) -> str:
-        """With a fourth decimal, a stored 12.125 cannot be taken for thousands."""
-        doubtful = isinstance(cell, float) and spelling.decimal == "," and str(cell)[-4:-3] == "."
-        return "" if cell is None else str(cell) + "0" * doubtful
 
-    return [
-        (number, list(map(spelled, row)))
-        for number, row in enumerate(page.iter_rows(values_only=True), 1)
-    ]
+def _cell_text(cell: object, spelling: Spelling) -> str:
+    """Return a workbook's cell as text.
+
+    Where commas are decimal marks, a stored 12.125 would be taken for thousands, so it gets a
+    fourth decimal.
+    """
+    text = "" if cell is None else str(cell)
+    is_ambiguous = isinstance(cell, float) and spelling.decimal == "," and text[-4:-3] == "."
+    return text + "0" if is_ambiguous else text

@@ -1,0 +1,61 @@
+"""Reading a column of numbers, with either decimal mark, thousands separators or percent signs."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from valleyflow.common.arrays import Booleans, Floats
+from valleyflow.common.errors import InputError
+
+NO_DATA = (-9999, -32768, -32767, -99999, -999999, -2147483648)  # Customary marks of no data.
+_BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
+_THOUSANDS_SEPARATOR = {".": ",", ",": "."}  # The one that goes with each decimal mark.
+_TYPOGRAPHY_TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+
+
+def is_number(cells: pd.Series, decimal: str) -> Booleans:
+    """Return which cells are numbers if `decimal` is the decimal mark.
+
+    Thousands may be separated by the other mark, by spaces or by apostrophes.
+    """
+    whole = rf"[1-9]\d{{0,2}}(?:[{_THOUSANDS_SEPARATOR[decimal]} ']\d{{3}})+|\d+"
+    number = rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
+    return cells.str.translate(_TYPOGRAPHY_TO_ASCII).str.fullmatch(number).to_numpy(bool)
+
+
+def parse_numbers(
+    cells: pd.Series, find_decimal_mark: Callable[[], str | None], locate: Callable[[int], str]
+) -> Floats:
+    """Return a column of text as numbers, with NaN for blanks and fractions for percentages.
+
+    The column is tried with both decimal marks. `find_decimal_mark` is called only if both fit and
+    give different numbers, as with 1,250. `locate` says where a row is, for messages.
+    """
+    blank = cells.str.casefold().isin(_BLANKS).to_numpy()
+    percent = cells.str.endswith("%").to_numpy(bool)
+    digits = cells.str.rstrip("% ").str.translate(_TYPOGRAPHY_TO_ASCII).mask(blank, "0")
+    fits = {mark: is_number(digits, mark) for mark in ".,"}
+    readings = {mark: _to_floats(digits, mark) for mark, fit in fits.items() if fit.all()}
+    if not readings:
+        best_fit = max(fits.values(), key=np.sum)
+        row = int(np.argmin(best_fit))
+        raise InputError(
+            f"{locate(row)}: '{cells.iloc[row]}' is not a number like the others. Correct it."
+        )
+    values = next(iter(readings.values()))
+    if len(readings) == 2 and not np.array_equal(readings["."], readings[","]):
+        mark = find_decimal_mark()
+        if mark is None:
+            row = int(np.argmax(readings["."] != readings[","]))
+            raise InputError(
+                f"{locate(row)}: '{cells.iloc[row]}' may mean {readings['.'][row]:g} or "
+                f'{readings[","][row]:g}. Say which with decimal = "." or "," under [tables].'
+            )
+        values = readings[mark]
+    return np.where(blank, np.nan, np.where(percent, values / 100, values))
+
+
+def _to_floats(cells: pd.Series, decimal: str) -> Floats:
+    ungrouped = cells.str.replace(f"[{_THOUSANDS_SEPARATOR[decimal]} ']", "", regex=True)
+    return ungrouped.str.replace(",", ".").to_numpy(object).astype(float)
