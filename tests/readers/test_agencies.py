@@ -1,4 +1,4 @@
-"""Agencies' exports and NetCDF grids. The small files here are invented."""
+"""Reading agencies' downloads and NetCDF grids. The small files written here are invented."""
 
 import json
 
@@ -13,16 +13,19 @@ from valleyflow.common.calendar import iso
 from valleyflow.readers.table_files import read_table
 from valleyflow.readers.tables import Spelling
 
-AREA, CFS = 400_000, 0.3048**3 * 86_400
+AREA = 400_000  # The area of the test site, in m2.
+CFS = 0.3048**3 * 86_400  # One cubic foot per second, in m3/day.
 
 
 @pytest.fixture
 def days(site):
+    """Return the test site, set to run for two daily periods."""
     site.transient("2020-01-01", "2020-01-03", "day", head=10)
     return site
 
 
 def volumes(site, content, key="rate", **form):
+    """Run with a download as the series of a flux boundary, and return each period's inflow."""
     (site.folder / "download.txt").write_text(content)
     site.settings["boundary"] = [
         {"name": "in", "type": "flux", key: {"series": "download.txt", **form}}
@@ -43,7 +46,7 @@ def test_cimis_states_its_unit(days):
     )
 
 
-def test_noaa_does_not_and_marks_gaps_with_a_number(days):
+def test_noaa_states_no_unit_and_marks_gaps_with_a_number(days):
     content = "STATION,DATE,PRCP\nUS1,20200101,25\nUS1,20200102,-9999\n"
     with pytest.raises(InputError, match=r"does not state its unit.*0.1 mm/day"):
         volumes(days, content, column="PRCP")
@@ -138,7 +141,7 @@ def test_real_downloads(data, name, column, rows, date, value, unit):
     assert (len(table), *found) == (rows, date, value, unit)
 
 
-def grid(site, values, axes, units="mm/day", **more):
+def write_rain_grid(site, values, axes, units="mm/day", **more):
     coords = {"time": pd.date_range("2019-12-31", periods=4), **axes}
     data = xarray.Dataset({"rain": (list(coords), values, {"units": units})}, coords).assign(**more)
     data.to_netcdf(site.folder / "rain.nc")
@@ -147,12 +150,13 @@ def grid(site, values, axes, units="mm/day", **more):
 
 def test_netcdf_with_time(days):
     """Rain that rises to the east and from day to day, stored with y descending."""
-    x, y = np.arange(-100, 1200, 200), np.arange(500, -200, -200)
+    x = np.arange(-100, 1200, 200)
+    y = np.arange(500, -200, -200)
     values = np.arange(4)[:, None, None] * (1 + x / 1000) * np.ones((len(y), 1))
-    days.add("rain", "flux", rate=grid(days, values, {"y": y, "x": x}))
+    days.add("rain", "flux", rate=write_rain_grid(days, values, {"y": y, "x": x}))
     assert net(days.run(), "rain") == pytest.approx([600, 1200])
     values[:, :, 3:5] = np.nan
-    grid(days, values, {"y": y, "x": x}, other=lambda data: data.rain)
+    write_rain_grid(days, values, {"y": y, "x": x}, other=lambda data: data.rain)
     with pytest.raises(InputError, match=r"variables 'rain', 'other'"):
         days.run()
     form = {"file": "rain.nc", "variable": "rain"}

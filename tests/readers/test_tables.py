@@ -1,4 +1,4 @@
-"""Tables as people save them."""
+"""Reading tables in the many encodings, layouts and formats in which people save them."""
 
 import datetime
 
@@ -20,13 +20,14 @@ def read(tmp_path, content, **spelling):
 
 
 def assert_clean(table):
+    """Check that a table holds the same data as CLEAN."""
     assert list(map(iso, table.times())) == ["2020-01-02", "2020-01-13", "2020-02-01"]
     assert list(table.labels("name")) == ["Río", "Sur", "Este"]
     assert table.numbers("flow") == pytest.approx([1234.5, float("nan"), -0.25], nan_ok=True)
     assert table.unit("flow") == "m3/s"
 
 
-def dated(*dates):
+def with_dates(*dates):
     text = CLEAN
     for old, new in zip(("2020-01-02", "2020-01-13", "2020-02-01"), dates, strict=True):
         text = text.replace(old, new)
@@ -55,11 +56,11 @@ def dated(*dates):
         CLEAN.replace("date,name,flow", "Date,NAME, Flow"),
         "Gauged flows, 2020\n\n" + CLEAN + ",,\n\n",
         "Gauged flows,,\n" + CLEAN.replace("\n", ",\n"),
-        dated("2/1/2020", "13/1/2020", "1/2/2020"),
-        dated("01/02/20", "01/13/20", "02/01/20"),
-        dated("2-Jan-2020", "13 January 2020", '"Feb 1, 2020"'),
-        dated("2020-01-0\u0662", "2020-01-\uff113", "2020-02-01"),
-        dated("20200102", "2020/1/13 0:00", "2020-02-01T00:00:00Z"),
+        with_dates("2/1/2020", "13/1/2020", "1/2/2020"),
+        with_dates("01/02/20", "01/13/20", "02/01/20"),
+        with_dates("2-Jan-2020", "13 January 2020", '"Feb 1, 2020"'),
+        with_dates("2020-01-0\u0662", "2020-01-\uff113", "2020-02-01"),
+        with_dates("20200102", "2020/1/13 0:00", "2020-02-01T00:00:00Z"),
     ],
 )
 def test_saved_another_way(tmp_path, content):
@@ -105,7 +106,7 @@ def test_doubt_about_the_decimal_mark_is_never_guessed(tmp_path):
         ("", "no rows"),
     ],
 )
-def test_fault_names_its_row(tmp_path, content, words):
+def test_problem_names_its_row(tmp_path, content, words):
     with pytest.raises(InputError, match=words):
         assert_clean(read(tmp_path, content))
 
@@ -147,6 +148,7 @@ def test_a_workbooks_numbers_are_as_stored_on_the_sheet_that_shows(tmp_path):
     for sheet, rate in ((book.active, 1), (book.create_sheet(), 12.125)):
         sheet.append(["name", "q"])
         sheet.append(["w", rate])
-    book.worksheets[0].sheet_state, book.active = "hidden", 1
+    book.worksheets[0].sheet_state = "hidden"
+    book.active = 1
     book.save(tmp_path / "t.xlsx")
     assert read_table(tmp_path / "t.xlsx", "t", Spelling(",")).numbers("q") == [12.125]
