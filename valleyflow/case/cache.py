@@ -1,44 +1,55 @@
-"""What one run of a study leaves for the next, so that only what has changed is built again."""
+"""A cache that the runs of a study share, so that only what has changed is built again."""
 
 import hashlib
 import json
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import shapely
 
-Kept = TypeVar("Kept")
+Built = TypeVar("Built")
 
 
 class BuildCache:
-    """It assumes that files do not change. `aliases` say where those that were sent here are."""
+    """The parts of a model that earlier runs have built. It assumes that files do not change.
+
+    Nothing is stored unless `keeps` is true. On a worker that was sent copies of the case's
+    files, `aliases` gives the path of the copy for each file name in the case.
+    """
 
     def __init__(self, keeps: bool = False, aliases: Mapping[str, Path] | None = None) -> None:
-        self.keeps, self.aliases = keeps, aliases
-        self._kept: dict[str, dict[Hashable, Any]] = defaultdict(dict)
+        self.keeps = keeps
+        self.aliases = aliases
+        self._stored: dict[str, dict[str, Any]] = defaultdict(dict)
 
-    def recall(self, kind: str, about: Any, make: Callable[[], Kept], most: int = 1) -> Kept:
-        """What was made for the same `about`, if it is among the `most` recent of its kind."""
+    def recall(self, kind: str, inputs: Any, make: Callable[[], Built], most: int = 1) -> Built:
+        """Return the item of this kind that was made from the same inputs, or else `make()` it.
+
+        Of each kind, only the `most` items that were last used are stored.
+        """
         if not self.keeps:
             return make()
-        kept, key = self._kept[kind], fingerprint(about)
-        kept[key] = kept.pop(key) if key in kept else make()
-        if len(kept) > most:
-            del kept[next(iter(kept))]
-        return kept[key]
+        stored = self._stored[kind]
+        key = fingerprint(inputs)
+        # Inserting an item again moves it to the end, so the first is the longest unused.
+        stored[key] = stored.pop(key) if key in stored else make()
+        if len(stored) > most:
+            del stored[next(iter(stored))]
+        return stored[key]
 
 
-def fingerprint(about: Any) -> str:
-    """A digest of settings, numbers and arrays of geometries."""
+def fingerprint(inputs: Any) -> str:
+    """Return a SHA-256 digest of any nesting of settings, numbers and arrays of geometries."""
 
-    def plain(thing: Any) -> Any:
-        if hasattr(thing, "model_dump"):
-            return dict(thing)
-        if isinstance(thing, np.ndarray) and thing.dtype == object:
-            return hashlib.sha256(b"".join(shapely.to_wkb(thing))).hexdigest()
-        return thing.tolist() if isinstance(thing, np.ndarray | np.generic) else str(thing)
+    def serialisable(item: Any) -> Any:
+        if hasattr(item, "model_dump"):
+            return dict(item)
+        if isinstance(item, np.ndarray) and item.dtype == object:
+            return hashlib.sha256(b"".join(shapely.to_wkb(item))).hexdigest()
+        return item.tolist() if isinstance(item, np.ndarray | np.generic) else str(item)
 
-    return hashlib.sha256(json.dumps(about, default=plain, sort_keys=True).encode()).hexdigest()
+    text = json.dumps(inputs, default=serialisable, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()

@@ -20,6 +20,7 @@ _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.[A-Za-z]\w{1,7}"')
 
 
 def find_case_file(path: Path) -> Path:
+    """Return the path of a case's file, given either that file or its folder."""
     file = path / CASE_FILE if path.is_dir() else path
     if not file.is_file():
         raise InputError(f"there is no {file}. Name a folder that holds a {CASE_FILE}.")
@@ -27,9 +28,11 @@ def find_case_file(path: Path) -> Path:
 
 
 def read_document(file: Path) -> dict[str, Any]:
+    """Return a TOML file as nested dictionaries, allowing Windows paths and no-break spaces."""
     try:
+        text = decode(file.read_bytes())
         # TOML would read the \t of "data\top.tif" as a tab.
-        text = _WINDOWS_PATH.sub(lambda m: re.sub(r"\\+", "/", m[0]), decode(file.read_bytes()))
+        text = _WINDOWS_PATH.sub(lambda path: re.sub(r"\\+", "/", path[0]), text)
         return tomllib.loads(text.replace("\u00a0", " "))
     except OSError as error:
         raise InputError(f"{file} cannot be read: {error.strerror}.") from None
@@ -41,6 +44,7 @@ def read_document(file: Path) -> dict[str, Any]:
 
 
 def check_format(document: Mapping[str, Any]) -> None:
+    """Raise an InputError if the case declares a format other than the one this version reads."""
     version = document.get("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)):
         newer = isinstance(version, int) and version > FORMAT
@@ -50,7 +54,7 @@ def check_format(document: Mapping[str, Any]) -> None:
 
 
 def parse_change(change: str) -> tuple[str, Any]:
-    """The key and value of KEY=VALUE. The value is TOML, or else plain text."""
+    """Return the key and value of KEY=VALUE. The value is read as TOML, or else as plain text."""
     key, equals, text = change.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {change}: write KEY=VALUE, as in --set layer.1.kh=20.")
@@ -61,66 +65,74 @@ def parse_change(change: str) -> tuple[str, Any]:
 
 
 def changed(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with new values at keys like `layer.2.kh`. None removes a key."""
+    """Return a copy with new values at keys like `layer.2.kh`. A value of None removes the key."""
     result = copy.deepcopy(dict(document))
     gather_all(*(partial(_change, result, key, value) for key, value in changes.items()))
     return result
 
 
 def value_at(document: Mapping[str, Any], key: str) -> tuple[str, Any]:
-    """A key as messages spell it, with entries by their names, and the value there."""
-    holder: Any = document
-    steps = []
-    for step in _steps(document, key):
-        if isinstance(holder, list):
-            place = _position(holder, step, key)
-            holder = holder[place]
-            steps.append(str((isinstance(holder, dict) and holder.get("name")) or place + 1))
-        elif isinstance(holder, Mapping) and holder.get(step) is not None:
-            holder = holder[step]
-            steps.append(step)
-        else:
-            known = (
-                [k for k, v in holder.items() if v is not None]
-                if isinstance(holder, Mapping)
-                else []
-            )
-            raise InputError(f"the case has no value at {key}. {suggest(step, known)}")
-    return ".".join(steps), holder
+    """Return the standard form of a dotted key, and the value at that key.
+
+    In the standard form, which messages use, an entry of a list goes by its name if it has one:
+    `boundary.1.head` may become `boundary.west.head`.
+    """
+    value: Any = document
+    standard_parts = []
+    for part in _split_key(document, key):
+        if isinstance(value, list):
+            index = _entry_index(value, part, key)
+            value = value[index]
+            standard_parts.append(entry_label(value, index))
+            continue
+        section = value if isinstance(value, Mapping) else {}
+        if section.get(part) is None:
+            known = [name for name in section if section[name] is not None]
+            raise InputError(f"the case has no value at {key}. {suggest(part, known)}")
+        value = section[part]
+        standard_parts.append(part)
+    return ".".join(standard_parts), value
 
 
-def _steps(document: Mapping[str, Any], key: str) -> list[str]:
-    """A dot within a name, as in "St. Mary wells" or a zone's "kh.3", does not end a step."""
+def entry_label(entry: Any, index: int) -> str:
+    """Return what a list's entry is called in a key: its name, or else its number from 1."""
+    name = entry.get("name") if isinstance(entry, dict) else None
+    return str(name or index + 1)
+
+
+def _split_key(document: Mapping[str, Any], key: str) -> list[str]:
+    """Split a key at its dots, except those in a name like "St. Mary wells" or a zone's "kh.3"."""
     entries = (entry for part in document.values() if isinstance(part, list) for entry in part)
     names = {str(entry.get("name", "")) for entry in entries if isinstance(entry, dict)}
-    dotted = sorted((re.escape(name) for name in names if "." in name), key=len, reverse=True)
-    step = "|".join([*dotted, r"(?<=^parameter_values\.).+", "[^.]+"])
-    plain = re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "")
-    return re.findall(rf"(?:{step})(?=\.|$)", plain) or [""]
+    dotted_names = sorted((re.escape(name) for name in names if "." in name), key=len, reverse=True)
+    one_part = "|".join([*dotted_names, r"(?<=^parameter_values\.).+", "[^.]+"])
+    without_brackets = re.sub(r"\[(.*?)\]", r".\1", key).replace('"', "")
+    return re.findall(rf"(?:{one_part})(?=\.|$)", without_brackets) or [""]
 
 
 def _change(document: dict[str, Any], key: str, value: Any) -> None:
-    *parents, last = _steps(document, key)
-    holder: Any = document
-    for step in parents:
-        if isinstance(holder, list):
-            holder = holder[_position(holder, step, key)]
+    """Set or remove one key in place, adding any sections that lead to it."""
+    *parents, last = _split_key(document, key)
+    container: Any = document
+    for part in parents:
+        if isinstance(container, list):
+            container = container[_entry_index(container, part, key)]
         else:
-            holder = holder.setdefault(step, {})
-        if not isinstance(holder, dict | list):
-            raise InputError(f"cannot set {key}: '{step}' is a plain value. Set it as a whole.")
-    place = _position(holder, last, key) if isinstance(holder, list) else last
-    holder[place] = copy.deepcopy(value)
+            container = container.setdefault(part, {})
+        if not isinstance(container, dict | list):
+            raise InputError(f"cannot set {key}: '{part}' is a plain value. Set it as a whole.")
+    index = _entry_index(container, last, key) if isinstance(container, list) else last
+    container[index] = copy.deepcopy(value)
     if value is None:
-        del holder[place]
+        del container[index]
 
 
-def _position(entries: list[Any], step: str, key: str) -> int:
-    """The entry of a list that has a given name, or a given number counted from 1."""
+def _entry_index(entries: list[Any], label: str, key: str) -> int:
+    """Return the index of the entry that has this name, or else this number counted from 1."""
     names = [str(entry.get("name", "")) if isinstance(entry, dict) else "" for entry in entries]
     numbers = [str(number) for number in range(1, len(entries) + 1)]
     for labels in (names, numbers):
-        if step and step in labels:
-            return labels.index(step)
+        if label and label in labels:
+            return labels.index(label)
     known = [name or number for name, number in zip(names, numbers, strict=True)]
-    raise InputError(f"{key}: there is no entry '{step}'. {suggest(step, known)}")
+    raise InputError(f"{key}: there is no entry '{label}'. {suggest(label, known)}")

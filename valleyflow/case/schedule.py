@@ -13,14 +13,16 @@ from valleyflow.common.calendar import Span, add_months, instants, iso
 from valleyflow.common.errors import InputError, under_key
 from valleyflow.common.units import MONTH, TIME, Units, parse_unit, split_quantity
 
-MOST_STEPS = 10_000_000
+MAX_STEPS = 10_000_000
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The periods of a transient run, and the steps within each.
+    """The periods of a transient run, and the steps within each. Times are seconds since 1970.
 
-    A steady state at the start is under the mean stresses of the `steady_span`.
+    `edges` holds the start of each period and the end of the last. `step_fractions` holds the
+    edges of the steps as fractions of any period, from 0 to 1. A run that starts from a steady
+    state finds it under the mean stresses of `steady_span`.
     """
 
     edges: Floats
@@ -29,71 +31,88 @@ class Schedule:
 
     @property
     def span(self) -> Span:
+        """The start and end of the run."""
         return float(self.edges[0]), float(self.edges[-1])
 
     @property
     def periods(self) -> int:
+        """The number of periods."""
         return len(self.edges) - 1
 
     def step_edges(self, period: int) -> Floats:
+        """Return the start of each step of a period (counted from 0), and the end of the last."""
         start, end = self.edges[period : period + 2]
         return np.append(start + (end - start) * self.step_fractions[:-1], end)
 
     def all_step_edges(self) -> Floats:
+        """Return the start of every step of the run, and the end of the last."""
         starts = self.edges[:-1, None] + np.diff(self.edges)[:, None] * self.step_fractions[:-1]
         return np.append(starts, self.edges[-1])
 
 
 def make_schedule(time: schema.TimeKeys, units: Units) -> Schedule:
-    first, last = instants([time.start, time.end])
+    """Return the schedule that a [time] section describes.
+
+    Within a period, each step is `multiplier` times as long as the one before.
+    """
+    start, end = instants([time.start, time.end])
     with under_key("time.end"):
-        if last <= first:
-            raise InputError(f"{iso(last)} is not after the start, {iso(first)}. Move one of them.")
+        if end <= start:
+            raise InputError(f"{iso(end)} is not after the start, {iso(start)}. Move one of them.")
     with under_key("time.period"):
-        inner = _period_edges(first, last, time.period, units)
-    edges = np.unique(np.r_[first, inner[inner < last - 1e-3], last])
+        starts = _period_starts(start, end, time.period, units)
+    edges = np.unique(np.r_[start, starts[starts < end - 1e-3], end])
     with under_key("time.steps"):
-        _limit(time.steps * (len(edges) - 1))
-        growth = np.arange(time.steps) * np.log(time.multiplier)
-        lengths = np.exp(growth - growth.max())
+        _check_step_count(time.steps * (len(edges) - 1))
+        # Logarithms keep a high power of the multiplier from overflowing.
+        log_lengths = np.arange(time.steps) * np.log(time.multiplier)
+        lengths = np.exp(log_lengths - log_lengths.max())
         if lengths.min() / lengths.sum() * np.diff(edges).min() < 1e-4:
             raise InputError(
                 "the shortest step would be under 0.1 millisecond. "
                 "Use fewer steps, or a multiplier nearer to 1."
             )
-    start, end = instants(time.steady_during or [time.start, time.end])
+    steady_start, steady_end = instants(time.steady_during or [time.start, time.end])
     with under_key("time.steady_during"):
-        if not first <= start < end <= last:
-            raise InputError(f"needs two dates in order, from {iso(first)} to {iso(last)}.")
-    return Schedule(edges, np.r_[0, np.cumsum(lengths)] / lengths.sum(), (start, end))
+        if not start <= steady_start < steady_end <= end:
+            raise InputError(f"needs two dates in order, from {iso(start)} to {iso(end)}.")
+    step_fractions = np.r_[0, np.cumsum(lengths)] / lengths.sum()
+    return Schedule(edges, step_fractions, (steady_start, steady_end))
 
 
-def _period_edges(
-    first: float, last: float, period: float | str | Sequence[datetime.datetime], units: Units
+def _period_starts(
+    start: float, end: float, period: float | str | Sequence[datetime.datetime], units: Units
 ) -> Floats:
+    """Return the instants at which periods start, which may go on beyond the end of the run.
+
+    A period of a whole number of months follows the calendar.
+    """
     if not isinstance(period, str | float | int):
-        return _listed_edges(first, last, instants(pd.DatetimeIndex(period)))
+        return _listed_starts(start, end, instants(pd.DatetimeIndex(period)))
     if isinstance(period, str):
         count, unit = split_quantity(period) or (1.0, period)
     else:
-        count, unit = period, units.time
-    units.factor(unit, TIME)
+        count = period
+        unit = units.time
+    units.factor(unit, TIME)  # This refuses a unit that is not one of time.
     if not count > 0:
         raise InputError(f"a period of {period} has no length. Give a positive one.")
-    length = min(count * parse_unit(unit).size, 2 * (last - first))
-    periods = np.arange(_limit(np.ceil((last - first) / length) + 2))
+    length = min(count * parse_unit(unit).size, 2 * (end - start))
+    period_count = np.ceil((end - start) / length) + 2
+    _check_step_count(period_count)
+    periods = np.arange(int(period_count))
     if np.isclose(length / MONTH, round(length / MONTH), rtol=1e-12, atol=0):
-        return add_months(first, periods * round(length / MONTH))
-    return first + periods * length
+        return add_months(start, periods * round(length / MONTH))
+    return start + periods * length
 
 
-def _listed_edges(first: float, last: float, edges: Floats) -> Floats:
-    if len(outside := edges[(edges < first) | (edges > last)]):
+def _listed_starts(start: float, end: float, dates: Floats) -> Floats:
+    outside = dates[(dates < start) | (dates > end)]
+    if len(outside):
         raise InputError(f"{iso(outside[0])} lies outside the run. Remove it, or extend the run.")
-    return edges
+    return dates
 
 
-def _limit(steps: float) -> int:
-    if steps > MOST_STEPS:
-        raise InputError(f"this makes {steps:,.0f} steps; the limit is {MOST_STEPS:,}. Use fewer.")
-    return int(steps)
+def _check_step_count(steps: float) -> None:
+    if steps > MAX_STEPS:
+        raise InputError(f"this makes {steps:,.0f} steps; the limit is {MAX_STEPS:,}. Use fewer.")
