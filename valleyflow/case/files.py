@@ -1,4 +1,4 @@
-"""The files of one case: each is found, read once, placed in the case's frame and hashed."""
+"""Finding and reading the files that a case names, in the case's coordinate system."""
 
 import hashlib
 import re
@@ -41,48 +41,56 @@ from valleyflow.readers.text import canonical
 
 
 class CaseFiles:
-    """Reads what a case refers to, and keeps the warnings that arise.
+    """The files of one case. Each is read once, and the warnings that arise are collected.
 
-    `basis` has the settings on which the reading of any file depends.
+    `units()`, `frame()` and `domain()` return the case's units, coordinate frame and outline,
+    each worked out when first asked for. `column_factor(name)` returns the number by which
+    parameters multiply a column of the root zone's tables. `basis` lists the settings on which
+    the reading of any file depends, for use in cache keys.
     """
 
     def __init__(
         self, settings: schema.Settings, folder: Path, cache: BuildCache | None = None
     ) -> None:
-        self.settings, self.cache = settings, cache or BuildCache()
+        self.settings = settings
+        self.cache = cache or BuildCache()
         self.column_factor: Callable[[str], float] = lambda _: 1.0
         self.folder = folder
         self.warnings: list[str] = []
-        self.units = once(self._units)
-        self.frame = once(self._frame)
-        self.domain = once(self._domain)
+        self.units = once(self._read_units)
+        self.frame = once(self._choose_frame)
+        self.domain = once(self._read_domain)
         self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
         self._used: dict[str, Path] = {}
         self.basis = [settings.crs, settings.units, settings.tables, settings.mesh.domain]
-        self._read: dict[object, Callable[[], Any]] = self.cache.recall("files", self.basis, dict)
+        self._loaded: dict[object, Callable[[], Any]] = self.cache.recall("files", self.basis, dict)
 
     def warn(self, message: str) -> None:
+        """Add a warning, unless the same one has already been given."""
         if message not in self.warnings:
             self.warnings.append(message)
 
     def scale(self) -> float:
-        """The length of one unit of x and y, in the case's unit of length."""
+        """Return the length of one unit of x and y, in the case's unit of length."""
         return self.frame().metres / self.units().metres
 
     def find(self, name: str) -> Path | None:
-        """A file by a path that may come from Windows, where letter case does not matter."""
+        """Return the path of a file that the case names, or None if there is none.
+
+        The name may come from Windows, so backslashes are allowed and letter case is ignored.
+        """
         if self.cache.aliases is not None:
             return self.cache.aliases.get(name)
-        plain = name.strip().replace("\\", "/")
-        if plain.startswith("//"):  # On Windows, even looking for it would reach the network.
+        posix_name = name.strip().replace("\\", "/")
+        if posix_name.startswith("//"):  # On Windows, even looking for it would reach the network.
             return None
-        path = self.folder / plain
         try:
-            return _ignoring_case(path)
+            return _find_ignoring_case(self.folder / posix_name)
         except (OSError, ValueError):
             return None
 
     def path(self, name: str) -> Path:
+        """Return the path of a file that must exist, and record it as an input of the run."""
         path = self.find(name)
         if path is None and re.match(r"\s*([/\\]{2}|/vsi|\w{2,}://)", name):
             raise InputError(f"'{name}' is not on this machine. Copy it into the case's folder.")
@@ -91,70 +99,81 @@ class CaseFiles:
         if path is None:
             wanted = Path(name.replace("\\", "/"))
             folder = self.find(str(wanted.parent))
-            beside = sorted(p.name for p in folder.iterdir()) if folder and folder.is_dir() else []
-            remedy = suggest(wanted.name, beside) if beside else "Paths start at the case's folder."
+            others = sorted(p.name for p in folder.iterdir()) if folder and folder.is_dir() else []
+            remedy = suggest(wanted.name, others) if others else "Paths start at the case's folder."
             raise InputError(f"there is no file '{name}'. {remedy}")
         self._used[name] = path
         return path
 
     def table(self, given: schema.AnyFile) -> Table:
+        """Return the table in a file, with only the rows that its `where` option selects."""
         form = file_form(given)
-        table = self._table(form.file, form.sheet)
+        table = self._whole_table(form.file, form.sheet)
         table = replace(table, given_unit=form.unit)
-        return table.take(_selected(table, form)) if form.where else table
+        return table.take(_selected_rows(table, form)) if form.where else table
 
     def features(self, given: schema.AnyFile) -> Features:
-        """Features in the case's frame. Those that the model has derived pass as they are."""
+        """Return the features in a file, in the case's frame.
+
+        Features that the model has derived itself are returned as they are.
+        """
         if isinstance(given, Features):
             return given
         form = file_form(given)
+
+        def read() -> Features:
+            return self._drop_empty(self._features_in_own_crs(form).into(self.frame()))
+
         key = (form.file, form.layer, form.sheet, form.crs, repr(form.where))
-        return self._once(key, lambda: self._with_shapes(self._unplaced(form).into(self.frame())))
+        return self._read_once(key, read)
 
     def raster(self, form: schema.MapForm) -> Raster:
+        """Open one band of a raster, and warn if it names no coordinate system."""
         stated = None if form.crs is None else parse_crs(form.crs)
         raster = Raster.open(self.path(form.file), form.file, form.band, stated)
         if raster.crs is None:
-            self.assume_frame(form.file)
+            self.warn_of_missing_crs(form.file)
         return raster
 
     def inputs(self) -> list[Path]:
+        """Return the paths of the files that have been used so far."""
         return list(self._used.values())
 
     def hashes(self) -> dict[str, str]:
-        """SHA-256 of every file that was read, and of its companions."""
+        """Return the SHA-256 of each file used, and of companions such as a .dbf, by name."""
         paths = {}
         for name, path in self._used.items():
             folder = PurePosixPath(name.replace("\\", "/")).parent
             for part in parts_of(path):
-                inner = (folder / part.relative_to(path.parent).as_posix()).as_posix()
-                paths[name if part == path else inner] = part
+                part_name = (folder / part.relative_to(path.parent).as_posix()).as_posix()
+                paths[name if part == path else part_name] = part
         return {name: digest_of(path) for name, path in sorted(paths.items())}
 
-    def _once(self, key: object, read: Callable[[], Any]) -> Any:
+    def _read_once(self, key: object, read: Callable[[], Any]) -> Any:
         try:
-            return self._read.setdefault(key, once(read))()
+            return self._loaded.setdefault(key, once(read))()
         except OSError as error:
             raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from None
 
-    def _table(self, name: str, sheet: str | None) -> Table:
-        return self._once(
+    def _whole_table(self, name: str, sheet: str | None) -> Table:
+        return self._read_once(
             (name, sheet), lambda: read_table(self.path(name), name, self._spelling, sheet)
         )
 
-    def _unplaced(self, form: schema.FileForm) -> Features:
+    def _features_in_own_crs(self, form: schema.FileForm) -> Features:
         path = self.path(form.file)
         if path.suffix.lower() in TABLE_SUFFIXES and path.is_file():
-            features = points_of_table(self._table(form.file, form.sheet))
+            features = points_of_table(self._whole_table(form.file, form.sheet))
         else:
-            features = self._with_shapes(read_vector(path, form.file, form.layer, self._spelling))
+            features = self._drop_empty(read_vector(path, form.file, form.layer, self._spelling))
             if form.crs is None:
                 features = self._with_plausible_crs(features, path)
         if form.crs is not None:
             features = replace(features, crs=parse_crs(form.crs))
-        return features.take(_selected(features.table, form))
+        return features.take(_selected_rows(features.table, form))
 
-    def _with_shapes(self, features: Features) -> Features:
+    def _drop_empty(self, features: Features) -> Features:
+        """Return the features that have a shape, and warn of the others."""
         empty = shapely.is_missing(features.geometry) | shapely.is_empty(features.geometry)
         name = features.table.name
         if empty.all():
@@ -166,41 +185,44 @@ class CaseFiles:
         return features.take(np.flatnonzero(~empty))
 
     def _with_plausible_crs(self, features: Features, path: Path) -> Features:
-        name, bounds = features.table.name, shapely.total_bounds(features.geometry)
+        """Check that the coordinates are possible in the system that their file names."""
+        name = features.table.name
+        bounds = shapely.total_bounds(features.geometry)
+        remedy = f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
         if features.crs and features.crs.is_geographic and not could_be_degrees(bounds):
             # GDAL calls every GeoJSON file that names no system longitude and latitude.
             if not path.suffix.lower().endswith("json") and self.settings.crs != LOCAL:
                 raise InputError(
                     f"{name} says that it is in degrees ({features.crs.name}), but its x and y "
-                    f"reach {bounds[2]:,.0f} and {bounds[3]:,.0f}. "
-                    f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
+                    f"reach {bounds[2]:,.0f} and {bounds[3]:,.0f}. {remedy}"
                 )
             features = replace(features, crs=None)
         if features.crs and features.crs.is_projected and not is_on_earth(features.crs, bounds):
             raise InputError(
                 f"{name} says that it is in {features.crs.name}, where its x and y of "
-                f"{bounds[2]:,.6g} and {bounds[3]:,.6g} cannot be right. "
-                f'State its true system: {{ file = "{name}", crs = "EPSG:..." }}.'
+                f"{bounds[2]:,.6g} and {bounds[3]:,.6g} cannot be right. {remedy}"
             )
         if features.crs is None:
-            self.assume_frame(name)
+            self.warn_of_missing_crs(name)
         return features
 
-    def assume_frame(self, name: str) -> None:
+    def warn_of_missing_crs(self, name: str) -> None:
+        """Warn that a file is taken to be in the case's coordinate system, if it has one."""
         if self.settings.crs != LOCAL:
             self.warn(
                 f"{name} names no coordinate system, so it is taken to be in the case's. "
                 f'To state one: {{ file = "{name}", crs = "EPSG:..." }}.'
             )
 
-    def _domain(self) -> shapely.Geometry:
+    def _read_domain(self) -> shapely.Geometry:
         with under_key("mesh.domain"):
             polygons = self.features(self.settings.mesh.domain).require(POLYGON)
-            if not (domain := shapely.union_all(polygons.geometry)).area > 0:
+            domain = shapely.union_all(polygons.geometry)
+            if not domain.area > 0:
                 raise InputError(f"{polygons.table.name} encloses no area. Draw it again.")
         return domain
 
-    def _units(self) -> Units:
+    def _read_units(self) -> Units:
         def check(key: str, unit: str) -> None:
             with under_key(f"units.{key}"):
                 Units().factor(unit, LENGTH if key == "length" else TIME)
@@ -208,7 +230,11 @@ class CaseFiles:
         gather_all(*(partial(check, key, unit) for key, unit in self.settings.units))
         return Units(self.settings.units.length, self.settings.units.time)
 
-    def _frame(self) -> CoordinateFrame:
+    def _choose_frame(self) -> CoordinateFrame:
+        """Return the frame that `crs` names, or else that of the domain's or the land's file.
+
+        For a file in degrees, the frame is the UTM zone of its centre.
+        """
         if self.settings.crs == LOCAL:
             return CoordinateFrame(None, self.units().metres)
         if self.settings.crs is not None:
@@ -217,21 +243,23 @@ class CaseFiles:
         remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
         if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
             raise InputError(Problem(f"missing, and a mesh file names none. {remedy}", "crs"))
-        key, given = "mesh.domain", self.settings.mesh.domain
+        key = "mesh.domain"
+        given = self.settings.mesh.domain
         if given is None and self.settings.rootzone is not None:
-            key, given = "rootzone.land", self.settings.rootzone.land
+            key = "rootzone.land"
+            given = self.settings.rootzone.land
         with under_key(key):
-            domain = self._unplaced(file_form(given))
+            domain = self._features_in_own_crs(file_form(given))
         if domain.crs is None:
             message = f"missing, and {domain.table.name} names no coordinate system. {remedy}"
             raise InputError(Problem(message, "crs"))
         centre = shapely.total_bounds(domain.geometry).reshape(2, 2).mean(axis=0)
-        return CoordinateFrame.of(
-            utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs
-        )
+        crs = utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs
+        return CoordinateFrame.of(crs)
 
 
 def file_form(given: schema.AnyFile) -> schema.FileForm:
+    """Return a file's name and options, whether the case gives a bare path or a table of keys."""
     if given is None:
         raise InputError("missing. Give the name of a file.")
     if isinstance(given, schema.FileForm):
@@ -239,7 +267,8 @@ def file_form(given: schema.AnyFile) -> schema.FileForm:
     return validate(schema.FileForm, given if isinstance(given, dict) else {"file": str(given)})
 
 
-def _selected(table: Table, form: schema.FileForm) -> np.ndarray:
+def _selected_rows(table: Table, form: schema.FileForm) -> np.ndarray:
+    """Return the indices of the rows that match every column of the `where` option."""
     keep = np.ones(len(table), bool)
     for column, wanted in form.where.items():
         found = pd.Series(table.labels(column))
@@ -252,10 +281,10 @@ def _selected(table: Table, form: schema.FileForm) -> np.ndarray:
     return np.flatnonzero(keep)
 
 
-def _ignoring_case(path: Path) -> Path | None:
+def _find_ignoring_case(path: Path) -> Path | None:
     if path.exists():
         return path
-    parent = _ignoring_case(path.parent) if path.parent != path else None
+    parent = _find_ignoring_case(path.parent) if path.parent != path else None
     if parent is None or not parent.is_dir():
         return None
     matches = [p for p in parent.iterdir() if p.name.casefold() == path.name.casefold()]
@@ -263,5 +292,6 @@ def _ignoring_case(path: Path) -> Path | None:
 
 
 def digest_of(path: Path) -> str:
+    """Return the SHA-256 of a file's contents, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

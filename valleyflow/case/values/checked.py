@@ -1,4 +1,4 @@
-"""Parameters: values that must have a dimension, lie in a range and not be blank."""
+"""Values that are checked wherever they are evaluated: for range, and for blanks."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,10 @@ from valleyflow.common.errors import InputError, under_key
 
 @dataclass(frozen=True)
 class CheckedValue:
-    """A value under its key in the case. `span` is the time for which it must keep its rule."""
+    """A `value` that must satisfy a `rule` throughout a `span` of time.
+
+    Its problems are reported under `key`, which is its dotted key in the case.
+    """
 
     key: str
     value: Value
@@ -27,21 +30,24 @@ class CheckedValue:
     def read(
         cls, reader: ValueReader, given: Any, key: str, rule: Rule, scope: Scope
     ) -> "CheckedValue":
+        """Read what the case gives at a key. Its range is checked later, at the sites."""
         return cls(key, reader.read(given, key, rule.dimension, scope), rule, reader.span)
 
     def at(self, sites: Sites) -> Field:
+        """Return the field at some sites, after checking it at each of them and at all times."""
         field = sites.sample(self.value)
         with under_key(self.key):
-            common_record([field])
+            common_record([field])  # This refuses series that do not overlap.
             for edges, values in field.pieces(*self.span):
-                if not (good := self.rule.allows(values)).all():
+                good = self.rule.allows(values)
+                if not good.all():
                     piece, site = np.unravel_index(np.argmin(good), good.shape)
                     bad = values[piece, site]
                     raise InputError(self._explain(field, sites, edges[piece], int(site), bad))
         return field
 
     def fixed_at(self, sites: Sites) -> Floats:
-        """The value at each site, for a parameter that cannot change in time."""
+        """Return one checked number for each site, and refuse a value that changes in time."""
         field = self.at(sites)
         with under_key(self.key):
             if not isinstance(field, Static):
@@ -49,9 +55,10 @@ class CheckedValue:
         return np.broadcast_to(field.values, len(sites))
 
     def _explain(self, field: Field, sites: Sites, time: float, site: int, bad: float) -> str:
+        """Return the message for a number that is blank or out of range."""
         when = "" if isinstance(field, Static) else f" on {iso(time)}"
         where = f" at {sites.describe(site)}" if field.width == len(sites) else ""
         if not np.isnan(bad):
             return f"is {bad:.6g}{when}{where}, but must be {self.rule}. Correct it."
-        why = field.blame(time, site) or "it is not a number. Correct the value or its formula."
-        return f"has no value{when}{where}: {why}"
+        otherwise = "it is not a number. Correct the value or its formula."
+        return f"has no value{when}{where}: {field.explain_blank(time, site) or otherwise}"

@@ -1,4 +1,7 @@
-"""Formulas. Python's parser gives the tree; only arithmetic is taken from it, and none is run."""
+"""Parsing the formulas of a case.
+
+Python's parser gives the syntax tree, but only arithmetic is taken from it, and no code is run.
+"""
 
 import ast
 import re
@@ -12,24 +15,29 @@ import numpy as np
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, suggest
 
-LONGEST = 2_000
-DEEPEST = 100
+MAX_LENGTH = 2_000
+MAX_DEPTH = 100
 
 
 @dataclass(frozen=True)
-class Call:
+class FunctionCall:
+    """A node of a parsed formula: a function or operator on arrays, and its arguments."""
+
     function: Callable[..., Floats]
     arguments: tuple["Expression", ...]
 
 
-Expression = Call | str | float
+# A string is a name, which the reader looks up.
+Expression = FunctionCall | str | float
 
 
 def _keeping_blanks(function: Callable[..., np.ndarray]) -> Callable[..., Floats]:
+    """Return a version of a binary function that gives NaN wherever either operand is NaN."""
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, function(a, b))
 
 
 def select(condition: Floats, yes: Floats, no: Floats) -> Floats:
+    """Return `yes` where the condition is nonzero, `no` where it is 0, and NaN where it is NaN."""
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
@@ -63,19 +71,24 @@ FUNCTIONS: dict[str, tuple[Callable[..., Floats], int | None]] = {
     "where": (select, 3),
 }
 
-
-LIKE_TERMS = (np.add, np.subtract, np.negative, *(FUNCTIONS[f][0] for f in ("min", "max", "abs")))
+# The arguments of these functions have the same dimension as their result.
+SAME_DIMENSION_FUNCTIONS = (
+    *(_OPERATORS[operator] for operator in (ast.Add, ast.Sub, ast.USub)),
+    *(FUNCTIONS[name][0] for name in ("min", "max", "abs")),
+)
 
 
 def parse_formula(text: str) -> Expression:
-    if len(text) > LONGEST:
-        raise InputError(f"the formula is over {LONGEST:,} characters. Move parts to [fields].")
+    """Return the tree of a formula, which may span lines and use typographic minus signs."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is over {MAX_LENGTH:,} characters. Move parts to [fields].")
     try:
-        if "#" in text:
+        if "#" in text:  # Python would silently drop the rest as a comment.
             raise SyntaxError
+        one_line = " ".join(re.sub("[\u2212\u2013]", "-", text).split())
         with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(" ".join(re.sub("[\u2212\u2013]", "-", text).split()), mode="eval")
-        return _convert(tree.body, DEEPEST)
+            tree = ast.parse(one_line, mode="eval")
+        return _convert(tree.body, MAX_DEPTH)
     except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise InputError(
             f"'{text}' is not a number, a quantity, a file or a formula. "
@@ -84,17 +97,22 @@ def parse_formula(text: str) -> Expression:
 
 
 def names_in(expression: Expression) -> list[str]:
-    if isinstance(expression, Call):
-        return list(dict.fromkeys(n for part in expression.arguments for n in names_in(part)))
+    """Return the distinct names that a formula uses, in order of appearance."""
+    if isinstance(expression, FunctionCall):
+        names = (name for argument in expression.arguments for name in names_in(argument))
+        return list(dict.fromkeys(names))
     return [expression] if isinstance(expression, str) else []
 
 
-def _convert(node: ast.expr, depth: int) -> Expression:
-    if depth == 0:
-        raise InputError(f"the formula is nested over {DEEPEST} deep. Move parts to [fields].")
+def _convert(node: ast.expr, depth_left: int) -> Expression:
+    """Return the expression for a node of Python's syntax tree, if it is arithmetic."""
+    if depth_left == 0:
+        raise InputError(f"the formula is nested over {MAX_DEPTH} deep. Move parts to [fields].")
 
-    def apply(function: Callable[..., Floats], *operands: ast.expr) -> Call:
-        return Call(function, tuple(_convert(operand, depth - 1) for operand in operands))
+    def apply(function: Callable[..., Floats], *operands: ast.expr) -> FunctionCall:
+        return FunctionCall(
+            function, tuple(_convert(operand, depth_left - 1) for operand in operands)
+        )
 
     match node:
         case ast.Constant(value=int() | float() as number):
@@ -118,16 +136,18 @@ def _convert(node: ast.expr, depth: int) -> Expression:
 
 
 def _chain(comparisons: list[Callable[..., Floats]]) -> Callable[..., Floats]:
-    """The function that is 1 where each value compares as asked with the next: a < b <= c."""
+    """Return the function for a chain like a < b <= c, which is 1 where every comparison holds."""
     return lambda *values: reduce(
         np.multiply, (compare(*values[i : i + 2]) for i, compare in enumerate(comparisons))
     )
 
 
 def _function(name: str, given: int) -> Callable[..., Floats]:
+    """Return the function of this name, after checking the number of arguments it was given."""
     if name not in FUNCTIONS:
         raise InputError(f"there is no function '{name}'. {suggest(name, FUNCTIONS)}")
     function, wanted = FUNCTIONS[name]
-    if given != (wanted or max(given, 2)):
+    count_is_right = given >= 2 if wanted is None else given == wanted
+    if not count_is_right:
         raise InputError(f"{name}() was given {given} arguments. Give {wanted or 'two or more'}.")
     return function

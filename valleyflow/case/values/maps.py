@@ -16,20 +16,27 @@ from valleyflow.readers.rasters import Raster
 
 NEAREST = "nearest"
 IDW_NEIGHBOURS = 8
-# So few sites may all lie in a hole.
-_FEW = 50
-BESIDE = "{} has no data at any place where it is used, so all are filled. Check its CRS."
+# So few sites may all lie in a hole of a raster that is in the right place.
+_FEW_SITES = 50
+NO_OVERLAP = "{} has no data at any place where it is used, so all are filled. Check its CRS."
 
 
 class Smooth:
-    """A value that jumps at no polygon's outline."""
+    """The base class of values that do not jump at the outline of any polygon."""
 
     def zones(self) -> list[Features]:
+        """Return no polygons."""
         return []
 
 
 @dataclass(eq=False)
 class RasterValue(Smooth):
+    """A value from a `raster`, which `factor` converts to the case's units.
+
+    Where the raster has no data, `fill` is used: a number, "nearest", or None to leave a blank.
+    `frame` is the case's coordinate frame.
+    """
+
     raster: Raster
     frame: CoordinateFrame
     factor: float
@@ -37,24 +44,31 @@ class RasterValue(Smooth):
     warn: Callable[[str], None]
 
     def at(self, sites: Sites) -> Field:
+        """Return the raster's bilinear interpolation at each site."""
+        name = self.raster.name
         values = self.raster.sample(sites.points, self.frame) * self.factor
-        if (blank := np.isnan(values)).any() and self.fill == NEAREST:
-            if blank.all() and len(blank) > _FEW:
-                self.warn(BESIDE.format(self.raster.name))
+        blank = np.isnan(values)
+        if blank.any() and self.fill == NEAREST:
+            if blank.all() and len(blank) > _FEW_SITES:
+                self.warn(NO_OVERLAP.format(name))
             values[blank] = self.raster.nearest(sites.points[blank], self.frame) * self.factor
         elif isinstance(self.fill, float):
             values[blank] = self.fill
-        name = self.raster.name
-        why = (
+        why_blank = (
             f"{name} has no data there. Extend it, or say how to fill: "
             f'{{ file = "{name}", fill = "nearest" }}, or a number.'
         )
-        return Static(values, lambda _: why)
+        return Static(values, lambda _: why_blank)
 
 
 @dataclass(eq=False)
 class ZoneValue:
-    """One value for each polygon. Where polygons overlap, the last in the file wins."""
+    """A value that is constant in each polygon. Where they overlap, the last in the file wins.
+
+    `values` has a number for each of the `polygons`, and messages say that it came from `column`.
+    `fill` is a number for sites that have no value, "nearest" to give those outside all polygons
+    the nearest one's, or None to leave them blank.
+    """
 
     polygons: Features
     column: str
@@ -62,6 +76,7 @@ class ZoneValue:
     fill: float | str | None
 
     def at(self, sites: Sites) -> Field:
+        """Return the value of the polygon in which each site lies."""
         zone = self._zone_of(sites.points if sites.probes is None else sites.probes)
         values = np.append(self.values, np.nan)[zone]
         if isinstance(self.fill, float):
@@ -76,27 +91,36 @@ class ZoneValue:
         return Static(values, why_blank)
 
     def zones(self) -> list[Features]:
+        """Return the polygons, at whose outlines the value jumps."""
         return [self.polygons]
 
     def _zone_of(self, places: Floats) -> Integers:
-        points, polygons = shapely.points(places), self.polygons.geometry
+        """Return the index of each place's polygon, or -1 if it has none."""
+        points = shapely.points(places)
+        polygons = self.polygons.geometry
         zone = np.full(len(points), -1)
-        # A node on the outline of a domain and of its zone is in the zone, despite rounding.
-        margin = 1e-7 * np.ptp(shapely.total_bounds(polygons).reshape(2, 2), axis=0).max()
         polygon, point = shapely.STRtree(points).query(polygons, "intersects")
         last = first_of_each(point, -polygon)
         zone[point[last]] = polygon[last]
-        loose = np.flatnonzero(zone < 0)
+        outside = np.flatnonzero(zone < 0)
         if self.fill == NEAREST:
-            point, polygon = shapely.STRtree(polygons).query_nearest(points[loose])
+            point, polygon = shapely.STRtree(polygons).query_nearest(points[outside])
         else:
-            polygon, point = shapely.STRtree(points[loose]).query(polygons, "dwithin", margin)
-        zone[loose[point]] = polygon
+            # A node on the outline of a domain and of its zone is in the zone, despite rounding.
+            margin = 1e-7 * np.ptp(shapely.total_bounds(polygons).reshape(2, 2), axis=0).max()
+            polygon, point = shapely.STRtree(points[outside]).query(polygons, "dwithin", margin)
+        zone[outside[point]] = polygon
         return zone
 
 
 class PointValue(Smooth):
-    """Interpolation between points. Beyond their hull `linear` takes the default or the nearest."""
+    """A value that is interpolated between scattered points. Coincident points are averaged.
+
+    `method` is "nearest", "idw" (weights of 1 / distance squared on the nearest few points) or
+    "linear" (on a triangulation). Beyond the points' convex hull, "linear" gives `fill` if that
+    is a number, or else the nearest point's value. `warn_if_far` is called if all the sites are
+    far from all the points, which suggests a wrong coordinate system.
+    """
 
     def __init__(
         self,
@@ -106,30 +130,33 @@ class PointValue(Smooth):
         fill: float | str | None = None,
         warn_if_far: Callable[[], None] = lambda: None,
     ):
-        self.points, same = np.unique(points, axis=0, return_inverse=True)
-        self.values = sum_by(same.ravel(), values, len(self.points)) / np.bincount(same.ravel())
+        self.points, group = np.unique(points, axis=0, return_inverse=True)
+        self.values = sum_by(group.ravel(), values, len(self.points)) / np.bincount(group.ravel())
         self.method = method
         self.fill = fill
         self.warn_if_far = warn_if_far
 
     def at(self, sites: Sites) -> Field:
+        """Return the interpolated value at each site."""
         count = min(IDW_NEIGHBOURS if self.method == "idw" else 1, len(self.points))
-        distance, near = KDTree(self.points).query(sites.points, list(range(1, count + 1)))
-        spread = max(np.ptp(places, axis=0).max() for places in (self.points, sites.points))
-        if distance.min() > 10 * spread > 0:
+        distance, neighbours = KDTree(self.points).query(sites.points, list(range(1, count + 1)))
+        extent = max(np.ptp(places, axis=0).max() for places in (self.points, sites.points))
+        if distance.min() > 10 * extent > 0:
             self.warn_if_far()
         weights = (np.maximum(distance[:, :1], 1e-9) / np.maximum(distance, 1e-9)) ** 2
-        values = (weights * self.values[near]).sum(axis=1) / weights.sum(axis=1)
+        values = (weights * self.values[neighbours]).sum(axis=1) / weights.sum(axis=1)
         if self.method != "linear":
             return Static(values)
         linear = self._linear(sites.points)
-        beyond = self.fill if isinstance(self.fill, float) else values
-        return Static(np.where(np.isnan(linear), beyond, linear))
+        beyond_hull = self.fill if isinstance(self.fill, float) else values
+        return Static(np.where(np.isnan(linear), beyond_hull, linear))
 
     def _linear(self, points: Floats) -> Floats:
+        """Interpolate on a triangulation, with NaN outside it, or along the points' one line."""
         from scipy.interpolate import LinearNDInterpolator
 
-        known, wanted = self.points - self.points[0], points - self.points[0]
+        known = self.points - self.points[0]
+        wanted = points - self.points[0]
         try:
             return LinearNDInterpolator(known, self.values)(wanted)
         except QhullError:

@@ -1,4 +1,4 @@
-"""The one reader of physical values, in every form that case.toml allows."""
+"""Reading a physical value in any of the forms that case.toml allows, and combining values."""
 
 import keyword
 import math
@@ -15,18 +15,19 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.validate import validate
+from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Field, Monthly, Static, derive
 from valleyflow.case.values.formula import (
-    DEEPEST,
     FUNCTIONS,
-    LIKE_TERMS,
-    Call,
+    MAX_DEPTH,
+    SAME_DIMENSION_FUNCTIONS,
     Expression,
+    FunctionCall,
     names_in,
     parse_formula,
 )
 from valleyflow.case.values.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneValue
-from valleyflow.case.values.records import Attribute, Conversion, SeriesValue
+from valleyflow.case.values.records import AttributeValue, SeriesValue
 from valleyflow.case.values.sites import Sites, Value
 from valleyflow.common.calendar import Span
 from valleyflow.common.errors import InputError, Problem, gather_all, once, suggest, under_key
@@ -37,79 +38,91 @@ from valleyflow.readers.table_files import TABLE_SUFFIXES
 
 _FILE_SUFFIXES = (*RASTER_SUFFIXES, *TABLE_SUFFIXES, ".shp", ".gpkg", ".geojson", ".json")
 
-MOST_OPERATIONS = 10_000
+MAX_OPERATIONS = 10_000
+# The names that a formula may use. Each gives its value, when called with the dimension wanted.
 Scope = Mapping[str, Callable[[Dimension | None], Value]]
 
 
 @dataclass(eq=False)
 class Uniform(Smooth):
-    """A value that is the same everywhere."""
+    """A value that is the same everywhere, though its `field` may change in time."""
 
     field: Field
 
     def at(self, sites: Sites) -> Field:
+        """Return the one field, whatever the sites."""
         return self.field
 
 
 @dataclass(eq=False)
 class Coordinate(Smooth):
+    """The x (`axis` 0) or y (`axis` 1) of a formula, in the case's coordinate system."""
+
     axis: int
 
     def at(self, sites: Sites) -> Field:
+        """Return the coordinate of each site."""
         return Static(sites.points[:, self.axis])
 
 
 class Combined:
-    """A function of other values."""
+    """A function of other values.
+
+    `size` counts its operations and `depth` their nesting, including those of the fields that it
+    names. Both are limited, since a few fields that name each other can make a huge formula.
+    """
 
     def __init__(self, function: Callable[..., Any], *arguments: Value) -> None:
         self.function = function
         self.arguments = arguments
-        self.size: int = 1 + sum(map(_size, arguments))
-        self.depth: int = 1 + max(getattr(_bare(argument), "depth", 0) for argument in arguments)
-        if self.size > MOST_OPERATIONS or self.depth > DEEPEST + 50:
+        nested = [value for value in map(_without_key, arguments) if isinstance(value, Combined)]
+        self.size: int = 1 + sum(value.size for value in nested)
+        self.depth: int = 1 + max((value.depth for value in nested), default=0)
+        if self.size > MAX_OPERATIONS or self.depth > MAX_DEPTH + 50:
             raise InputError(
-                f"with the fields that it names, the formula has over {MOST_OPERATIONS:,} "
-                f"operations or is nested too deep. Simplify it."
+                f"with the fields that it names, the formula has over {MAX_OPERATIONS:,} "
+                "operations or is nested too deep. Simplify it."
             )
 
     def at(self, sites: Sites) -> Field:
+        """Return the function of the arguments' fields at the sites."""
         return derive(self.function, *map(sites.sample, self.arguments))
 
     def zones(self) -> list[Features]:
+        """Return the polygons at whose outlines any argument jumps."""
         return zones_of(*self.arguments)
 
 
 @dataclass(eq=False)
-class Keyed:
-    """A value that blames its own key for its faults, wherever it is used."""
+class KeyedValue:
+    """A `value` whose problems are reported under its own `key`, wherever it is used."""
 
     value: Value
     key: str
 
     def at(self, sites: Sites) -> Field:
+        """Return the value's field at the sites."""
         with under_key(self.key):
             return self.value.at(sites)
 
     def zones(self) -> list[Features]:
+        """Return the polygons at whose outlines the value jumps."""
         return self.value.zones()
 
 
-def _bare(value: Value) -> Value:
-    while isinstance(value, Keyed):
+def _without_key(value: Value) -> Value:
+    while isinstance(value, KeyedValue):
         value = value.value
     return value
 
 
-def _size(value: Value) -> int:
-    return getattr(_bare(value), "size", 0)
-
-
 def constant(number: float) -> Value:
+    """Return the value that is this number everywhere and always."""
     return Uniform(Static(number))
 
 
 def zones_of(*values: Value) -> list[Features]:
+    """Return the distinct sets of polygons at whose outlines any of the values jumps."""
     return list({id(zones): zones for value in values for zones in value.zones()}.values())
 
 
@@ -128,14 +141,15 @@ class NamedValue:
         self._key = key
         self._dimension = dimension
         self._read = read
-        self._known: dict[Dimension | None, Callable[[], Value]] = {}
+        self._by_dimension: dict[Dimension | None, Callable[[], Value]] = {}
         self._reading = False
 
     def __call__(self, dimension: Dimension | None = None) -> Value:
         dimension = self._dimension or dimension
-        return self._known.setdefault(dimension, once(partial(self._read_once, dimension)))()
+        read = once(partial(self._read_without_cycles, dimension))
+        return self._by_dimension.setdefault(dimension, read)()
 
-    def _read_once(self, dimension: Dimension | None) -> Value:
+    def _read_without_cycles(self, dimension: Dimension | None) -> Value:
         if self._reading:
             raise InputError(Problem("its formula depends on itself. Break the circle.", self._key))
         self._reading = True
@@ -149,7 +163,11 @@ class NamedValue:
 
 
 class ValueReader:
-    """Reads values. `span` is the time that series must cover. Parameters may `adjust` them."""
+    """The reader of a case's physical values, whose series must cover the `span` of time.
+
+    Every value passes through `adjust(key, read)`, which by default returns `read()`. The case's
+    parameters replace it, in order to set or multiply the values at their keys.
+    """
 
     def __init__(self, files: CaseFiles, span: Span) -> None:
         self.files = files
@@ -157,66 +175,65 @@ class ValueReader:
         self.adjust: Callable[[str, Callable[[], Value]], Value] = lambda _, read: read()
 
     def read(self, given: Any, key: str, dimension: Dimension | None, scope: Scope) -> Value:
-        """A value in the case's units. A dimension of None accepts any."""
+        """Return the value given at a key, in the case's units. A dimension of None accepts any."""
         with under_key(key):
-            return Keyed(self.adjust(key, partial(self._any_form, given, dimension, scope)), key)
+            value = self.adjust(key, partial(self._read_any_form, given, dimension, scope))
+        return KeyedValue(value, key)
 
     def base_scope(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        """The names that every formula knows: x, y and the case's fields."""
+        """Return the names that every formula knows: x, y and the case's fields."""
         scope: dict[str, Any] = {"x": lambda _: Coordinate(0), "y": lambda _: Coordinate(1)}
-        taken = {*scope, *FUNCTIONS}
+        reserved = {*scope, *FUNCTIONS}
 
         def read_field(name: str, dimension: Dimension | None) -> Value:
             with under_key(f"fields.{name}"):
-                if name in taken or keyword.iskeyword(name) or not name.isidentifier():
+                if name in reserved or keyword.iskeyword(name) or not name.isidentifier():
                     raise InputError(
                         "formulas cannot use this name. Choose one of letters, digits and "
-                        f"underscores, other than {', '.join(sorted(taken))}."
+                        f"underscores, other than {', '.join(sorted(reserved))}."
                     )
             return self.read(fields[name], f"fields.{name}", dimension, scope)
 
         scope |= {name: NamedValue(f"fields.{name}", partial(read_field, name)) for name in fields}
         return scope
 
-    def _any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
+    def _read_any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
         match given:
+            case None if dimension and any(dimension):
+                raise InputError(f"missing. Give a value in {self.files.units().spell(dimension)}.")
             case None:
-                unit = (
-                    f" in {self.files.units().spell(dimension)}"
-                    if dimension and any(dimension)
-                    else ""
-                )
-                raise InputError(f"missing. Give a value{unit}.")
+                raise InputError("missing. Give a value.")
             case int() | float() | np.number() if not isinstance(given, bool):
                 if math.isinf(given):
                     raise InputError("is infinite. Give a finite number.")
                 return constant(float(given))
             case str() | PurePath():
-                return self._text(str(given), dimension, scope)
+                return self._read_text(str(given), dimension, scope)
             case Smooth():  # The model has derived it.
                 return cast(Value, given)
             case {"gauges": _}:
-                return self._gauged(validate(schema.GaugeForm, given), dimension)
+                return self._read_gauges(validate(schema.GaugeForm, given), dimension)
             case {"series": _}:
                 form = validate(schema.SeriesForm, given)
                 return SeriesValue(self.files, form, dimension, self.span)
             case {"monthly": _}:
-                return self._monthly(validate(schema.MonthlyForm, given), dimension)
+                return self._read_monthly(validate(schema.MonthlyForm, given), dimension)
             case {"file": _}:
-                return self._map(validate(schema.MapForm, given), dimension)
+                return self._read_map(validate(schema.MapForm, given), dimension)
             case {"column": _}:
                 column = validate(schema.ColumnForm, given)
-                return Attribute(column, Conversion(self.files.units(), column.unit, dimension))
+                conversion = UnitConversion(self.files.units(), column.unit, dimension)
+                return AttributeValue(column, conversion)
         raise InputError(
             f"{given!r} is not a value. Give a number, a quantity, a raster, a formula, "
             "or a table with one of the keys file, column, series, gauges and monthly."
         )
 
-    def _text(self, text: str, dimension: Dimension | None, scope: Scope) -> Value:
-        """A raster's name, a formula or a quantity. A text that could be either is a formula."""
+    def _read_text(self, text: str, dimension: Dimension | None, scope: Scope) -> Value:
+        """Read a raster's name, a formula or a quantity. A formula wins over a quantity."""
         found = self.files.find(text) if text.strip() and text not in scope else None
         if text.strip().lower().endswith(_FILE_SUFFIXES) or (found and found.is_file()):
-            return self._map(schema.MapForm(file=text), dimension)
+            return self._read_map(schema.MapForm(file=text), dimension)
         try:
             expression = parse_formula(text)
             for name in names_in(expression):
@@ -229,9 +246,9 @@ class ValueReader:
             if not _is_quantity(text):
                 raise
             return constant(self.files.units().quantity(text, dimension))
-        return _evaluate(expression, dimension, scope)
+        return _formula_value(expression, dimension, scope)
 
-    def _gauged(self, form: schema.GaugeForm, dimension: Dimension | None) -> Value:
+    def _read_gauges(self, form: schema.GaugeForm, dimension: Dimension | None) -> Value:
         from valleyflow.case.values.gauges import GaugedValue
 
         by_name = form.model_copy(update={"key": form.key or "name"})
@@ -242,20 +259,20 @@ class ValueReader:
         )
         return GaugedValue(gauges, series, course)
 
-    def _monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
-        conversion = Conversion(self.files.units(), form.unit, dimension)
+    def _read_monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
+        conversion = UnitConversion(self.files.units(), form.unit, dimension)
         values = [conversion.number(np.nan if month == "" else month) for month in form.monthly]
-        units = [m if isinstance(m, str) else f"0 {form.unit or '-'}" for m in form.monthly]
-        per_month = [parse_unit((split_quantity(u) or (0, "-"))[1]).per_month for u in units]
+        per_month = [_is_per_month(month, form.unit) for month in form.monthly]
         return Uniform(Monthly(np.array(values), np.array(per_month)))
 
-    def _raster(self, form: schema.MapForm, conversion: Conversion) -> Value:
+    def _read_raster(self, form: schema.MapForm, conversion: UnitConversion) -> Value:
         raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
         if form.unit is None:
-            # A raster often keeps the unit of the one that it was worked out from.
+            # A unit that does not fit is ignored: a raster often keeps that of its source.
             with suppress(InputError):
-                factor = (own := replace(conversion, unit=raster.unit)).factor()
-                conversion = own
+                stated = replace(conversion, unit=raster.unit)
+                factor = stated.factor()
+                conversion = stated
             if not np.isclose(factor, 1):
                 self.files.warn(
                     f"{form.file} says that it is in {raster.unit}, and is converted. "
@@ -264,55 +281,72 @@ class ValueReader:
         fill = conversion.fill(form.filling, [NEAREST])
         return RasterValue(raster, self.files.frame(), factor, fill, self.files.warn)
 
-    def _map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
-        conversion = Conversion(self.files.units(), form.unit, dimension)
-        if form.column is None and form.file.strip().lower().endswith((".nc", ".nc4")):
+    def _read_map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
+        """Read a column of polygons or points, a NetCDF grid or a raster."""
+        conversion = UnitConversion(self.files.units(), form.unit, dimension)
+        if form.column is not None:
+            return self._read_features(form, form.column, conversion)
+        if form.file.strip().lower().endswith((".nc", ".nc4")):
             from valleyflow.case.values.grids import GridValue
 
             return GridValue(self.files, form, conversion, self.span)
-        if form.column is None:
-            return self._raster(form, conversion)
+        return self._read_raster(form, conversion)
+
+    def _read_features(
+        self, form: schema.MapForm, column: str, conversion: UnitConversion
+    ) -> Value:
+        """Read a column of polygons as zones, or a column of points to be interpolated."""
         features = self.files.features(form)
-        conversion = conversion.for_column(features.table, form.column)
-        values = features.table.numbers(form.column) * conversion.factor()
+        conversion = conversion.for_column(features.table, column)
+        values = features.table.numbers(column) * conversion.factor()
         fill = conversion.fill(form.filling, [NEAREST])
         if features.dimension == LINE:
             raise InputError(f"{form.file} holds lines. Give polygons for zones, or points.")
         known = np.flatnonzero(~np.isnan(values))
         if not len(known):
-            raise InputError(f"{form.file}: the column '{form.column}' is empty. Fill it in.")
+            raise InputError(f"{form.file}: the column '{column}' is empty. Fill it in.")
         if features.dimension == POLYGON:
             if fill == NEAREST:
-                features, values = features.take(known), values[known]
-            return ZoneValue(features, form.column, values, fill)
+                return ZoneValue(features.take(known), column, values[known], fill)
+            return ZoneValue(features, column, values, fill)
         if len(known) < len(values):
             blanks = len(values) - len(known)
-            self.files.warn(f"{form.file}: {blanks} points with no '{form.column}' are not used.")
+            self.files.warn(f"{form.file}: {blanks} points with no '{column}' are not used.")
         far = f"{form.file}: all its points are far from where they are used. Check their CRS."
         points, owner = shapely.get_coordinates(features.geometry[known], return_index=True)
-        return PointValue(
-            points, values[known][owner], form.method, fill, partial(self.files.warn, far)
-        )
+        warn_if_far = partial(self.files.warn, far)
+        return PointValue(points, values[known][owner], form.method, fill, warn_if_far)
+
+
+def _is_per_month(given: float | str, unit: str | None) -> bool:
+    """Return whether a quantity, or a plain number in `unit`, is an amount per month."""
+    quantity = split_quantity(given if isinstance(given, str) else f"0 {unit or '-'}")
+    return quantity is not None and parse_unit(quantity[1]).per_month
 
 
 def _is_quantity(text: str) -> bool:
-    """Whether a text that is no formula was meant as a quantity, though its unit may be wrong."""
+    """Return whether a text that is no formula was meant as a quantity, even with a wrong unit."""
     parts = split_quantity(text)
     if parts is None:
         return False
-    if parts[1][0].isalpha():
+    _, unit = parts
+    if unit[0].isalpha():
         return True
     try:
-        parse_unit(parts[1])
+        parse_unit(unit)
     except InputError:
         return False
     return True
 
 
-def _evaluate(expression: Expression, dimension: Dimension | None, scope: Scope) -> Value:
-    """The terms of a sum must have its dimension. Plain numbers leave that of a product open."""
-    if isinstance(expression, Call):
-        wanted = dimension if expression.function in LIKE_TERMS else None
-        parts = (partial(_evaluate, part, wanted, scope) for part in expression.arguments)
+def _formula_value(expression: Expression, dimension: Dimension | None, scope: Scope) -> Value:
+    """Return the value of a parsed formula, with its names looked up in `scope`.
+
+    The terms of a sum must have the sum's dimension. The factors of a product are not checked,
+    since a plain number among them may have any dimension.
+    """
+    if isinstance(expression, FunctionCall):
+        wanted = dimension if expression.function in SAME_DIMENSION_FUNCTIONS else None
+        parts = (partial(_formula_value, part, wanted, scope) for part in expression.arguments)
         return Combined(expression.function, *gather_all(*parts))
     return scope[expression](dimension) if isinstance(expression, str) else constant(expression)

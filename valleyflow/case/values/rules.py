@@ -10,7 +10,11 @@ from valleyflow.common.units import Dimension
 
 @dataclass(frozen=True)
 class Rule:
-    """What a parameter must be. `above` is a strict bound; `least` and `most` are not."""
+    """The dimension and range that a value must have. A dimension of None accepts any unit.
+
+    Numbers must be finite, greater than `above`, no less than `least` and no more than `most`,
+    wherever those are given. NaN is allowed only if `may_be_blank`.
+    """
 
     dimension: Dimension | None
     above: float | None = None
@@ -19,14 +23,14 @@ class Rule:
     may_be_blank: bool = False
 
     def allows(self, values: Floats) -> Booleans:
+        """Return whether each of the values satisfies the rule."""
         good = np.isfinite(values)
-        for bound, keeps in (
-            (self.above, np.greater),
-            (self.least, np.greater_equal),
-            (self.most, np.less_equal),
-        ):
-            if bound is not None:
-                good &= keeps(values, bound)
+        if self.above is not None:
+            good &= values > self.above
+        if self.least is not None:
+            good &= values >= self.least
+        if self.most is not None:
+            good &= values <= self.most
         return good | np.isnan(values) if self.may_be_blank else good
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""Sites: the places at which values are wanted."""
+"""Sites, which are the places at which values are wanted, and the protocol of a value."""
 
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -13,20 +13,23 @@ from valleyflow.readers.features import Features
 
 
 class Value(Protocol):
-    """A physical value that has been read, and can be worked out anywhere."""
+    """A physical value that has been read, and can be evaluated anywhere."""
 
-    def at(self, sites: "Sites") -> Field: ...
+    def at(self, sites: "Sites") -> Field:
+        """Return the field of this value at some sites, in the case's units."""
 
     def zones(self) -> list[Features]:
-        """The polygons at whose outlines the value jumps."""
+        """Return the polygons at whose outlines the value jumps."""
 
 
 @dataclass(eq=False)
 class Sites:
     """Points in the case's frame. Each may stand for a piece of a feature.
 
-    Smooth values are taken at `points`. Zones are looked up at `probes`, which lie inside the
-    piece, because the node that stands for it may lie across a zone's outline.
+    `points` has shape (sites, 2). If the sites belong to `features`, then `feature` is the index
+    of each site's own. Smooth values are taken at `points`. Zones are looked up at `probes`, if
+    given, which lie inside the pieces: the node that stands for a piece may lie across a zone's
+    outline.
     """
 
     points: Floats
@@ -37,7 +40,7 @@ class Sites:
 
     @classmethod
     def of(cls, features: Features, geometry: Objects | None = None) -> "Sites":
-        """One site inside each feature."""
+        """Return one site inside each feature, or inside the `geometry` given for each."""
         inside = shapely.point_on_surface(features.geometry if geometry is None else geometry)
         return cls(shapely.get_coordinates(inside), features, np.arange(len(features)))
 
@@ -45,21 +48,26 @@ class Sites:
         return len(self.points)
 
     def take(self, rows: Integers) -> "Sites":
+        """Return the sites with these indices."""
         feature = None if self.feature is None else self.feature[rows]
         probes = None if self.probes is None else self.probes[rows]
         return Sites(self.points[rows], self.features, feature, probes)
 
     def sample(self, value: Value) -> Field:
+        """Return a value's field at these sites. It is cached, since formulas may name it again."""
         if value not in self._known:
             self._known[value] = value.at(self)
         return self._known[value]
 
     def forget(self) -> None:
-        """Free the values that were kept in case another formula named them."""
+        """Free the fields that `sample` has cached."""
         self._known.clear()
 
     def owners(self, column: str) -> tuple[Features, Integers]:
-        """The features in hand and the one to which each site belongs, for reading a column."""
+        """Return the features to which the sites belong, and the index of each site's own.
+
+        `column` is the attribute that is wanted, which the message names if there are no features.
+        """
         if self.features is None or self.feature is None:
             raise InputError(
                 f"there is no feature here that could have an attribute '{column}'. "
@@ -68,6 +76,7 @@ class Sites:
         return self.features, self.feature
 
     def describe(self, site: int) -> str:
+        """Return a site's coordinates, and its feature if it has one, for use in a message."""
         x, y = self.points[site]
         where = f"x = {x:.1f}, y = {y:.1f}"
         if self.features is None or self.feature is None or not self.features.table.name:
