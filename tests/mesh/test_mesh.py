@@ -1,3 +1,5 @@
+"""Cleaning, meshing and overlays, on made-up shapes and on real basins."""
+
 import json
 
 import meshio
@@ -16,12 +18,14 @@ from valleyflow.mesh.overlay import Overlay
 BOX = shapely.box(0, 0, 2000, 1000)
 
 
-def make(domain, size, *refinements, growth=0.2):
+def make_mesh(domain, size, *refinements, growth=0.2):
+    """Mesh a domain, with refinements given as pairs of geometry and size."""
     features = [Refinement(np.atleast_1d(geometry), fine) for geometry, fine in refinements]
     return triangulate(clean(domain, features, size, growth))
 
 
 def length_on_edges(mesh, stream, tolerance=1e-6):
+    """Return the total length of the mesh's edges that lie on a line."""
     ends = mesh.nodes[mesh.edges]
     edges = shapely.linestrings(ends)
     return shapely.length(edges[shapely.covers(stream.buffer(tolerance), edges)]).sum()
@@ -36,7 +40,7 @@ def assert_good(mesh, domain):
 
 def test_streams_are_clipped_joined_and_become_edges():
     streams = [line((-300, 100), (900, 520), (2400, 480)), line((500, 1200), (1100, 80))]
-    mesh = make(BOX, 150, (streams, 25))
+    mesh = make_mesh(BOX, 150, (streams, 25))
     assert_good(mesh, BOX)
     assert mesh.areas.sum() == pytest.approx(BOX.area)
     for stream in streams:
@@ -48,20 +52,20 @@ def test_streams_are_clipped_joined_and_become_edges():
 
 def test_wells_become_nodes_even_beside_a_stream_or_each_other():
     wells = shapely.points([(700.5, 506), (1500, 300), (1504, 303), (3, 800)])
-    mesh = make(BOX, 150, (line((0, 500), (2000, 500)), 40), (wells, 30))
+    mesh = make_mesh(BOX, 150, (line((0, 500), (2000, 500)), 40), (wells, 30))
     assert_good(mesh, BOX)
     assert shapely.distance(shapely.multipoints(mesh.nodes), wells).max() == 0
 
 
 def test_size_grows_as_asked_from_lines_and_fills_polygons():
-    stream, pond = line((0, 200), (2000, 200)), shapely.box(1200, 600, 1700, 900)
-    mesh = make(BOX, 100, (stream, 10), (pond, 20), growth=0.15)
+    stream = line((0, 200), (2000, 200))
+    pond = shapely.box(1200, 600, 1700, 900)
+    mesh = make_mesh(BOX, 100, (stream, 10), (pond, 20), growth=0.15)
     edges = shapely.linestrings(mesh.nodes[mesh.edges])
     middles = shapely.centroid(edges)
-    distances = shapely.distance(stream, middles), shapely.distance(pond, middles)
-    ratio = shapely.length(edges) / np.minimum(
-        np.minimum(10 + 0.15 * distances[0], 20 + 0.15 * distances[1]), 100
-    )
+    stream_size = 10 + 0.15 * shapely.distance(stream, middles)
+    pond_size = 20 + 0.15 * shapely.distance(pond, middles)
+    ratio = shapely.length(edges) / np.minimum(stream_size, pond_size).clip(max=100)
     assert np.median(ratio) == pytest.approx(1, abs=0.1)
     assert ratio.min() > 0.5 and ratio.max() < 1.5
     assert length_on_edges(mesh, pond.exterior) == pytest.approx(pond.length)
@@ -91,7 +95,7 @@ def test_size_grows_as_asked_from_lines_and_fills_polygons():
     ids=["hole and island", "small hole", "slot", "neck", "strip", "tiny", "island in a lake"],
 )
 def test_shape_of_the_domain_survives(domain, parts, holes):
-    mesh = make(domain, 150)
+    mesh = make_mesh(domain, 150)
     assert_good(mesh, domain)
     assert mesh.part_of_node.max() + 1 == parts
     assert shapely.get_num_interior_rings(shapely.get_parts(mesh.polygon)).sum() == holes
@@ -108,7 +112,7 @@ def test_tangled_lines_give_good_triangles_and_exact_lengths(seed):
     turn = np.linspace(0, 2 * np.pi, 400, endpoint=False)
     radius = 900 + random.normal(0, 12, 400)
     domain = shapely.Polygon(np.c_[1000 + radius * np.cos(turn), 500 + radius * np.sin(turn)])
-    mesh = make(domain, 120, (streams, 35))
+    mesh = make_mesh(domain, 120, (streams, 35))
     assert_good(mesh, domain)
     overlay = Overlay(mesh, domain)
     inside = clip(domain, streams, 1)
@@ -117,8 +121,9 @@ def test_tangled_lines_give_good_triangles_and_exact_lengths(seed):
 
 def test_large_mesh_made_in_tiles_is_whole_and_keeps_its_features():
     domain = BOX.difference(shapely.box(900, 400, 1100, 600))
-    stream, well = line((0, 20), (1003, 260), (1900, 990)), shapely.Point(499, 700)
-    mesh = make(domain, 6.5, (stream, 4), (well, 2))
+    stream = line((0, 20), (1003, 260), (1900, 990))
+    well = shapely.Point(499, 700)
+    mesh = make_mesh(domain, 6.5, (stream, 4), (well, 2))
     assert len(mesh.nodes) > 50_000
     assert_good(mesh, domain)
     outline = shapely.linestrings(mesh.nodes[mesh.outline_edges])
@@ -129,13 +134,13 @@ def test_large_mesh_made_in_tiles_is_whole_and_keeps_its_features():
 
 def test_detail_finer_than_the_size_adds_few_nodes():
     stream = line((0, 500), (2000, 520))
-    plain = make(BOX, 150, (stream, 40))
-    dense = make(shapely.segmentize(BOX, 0.5), 150, (shapely.segmentize(stream, 0.3), 40))
+    plain = make_mesh(BOX, 150, (stream, 40))
+    dense = make_mesh(shapely.segmentize(BOX, 0.5), 150, (shapely.segmentize(stream, 0.3), 40))
     assert len(dense.nodes) < 1.1 * len(plain.nodes)
 
 
 def test_shares_have_the_moments_of_their_features():
-    mesh = make(BOX, 170)
+    mesh = make_mesh(BOX, 170)
     ring = shapely.Point(1000, 500).buffer(400, 64).difference(shapely.Point(900, 450).buffer(150))
     for dimension, shape in enumerate(
         [shapely.Point(123, 456), line((5, 7), (1900, 930), (40, 800)), ring]
@@ -198,14 +203,15 @@ def test_real_basins(data, tmp_path, domain, size, streams, fine):
 
 
 def test_gmsh_cannot_hang_the_program(site, monkeypatch):
-    (sleeper := site.folder / "sleeper.py").write_text("import time\ntime.sleep(600)")
+    sleeper = site.folder / "sleeper.py"
+    sleeper.write_text("import time\ntime.sleep(600)")
     monkeypatch.setattr(generate, "_WORKER", sleeper)
-    monkeypatch.setattr(generate, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(generate, "_MIN_SECONDS", 0)
     with pytest.raises(RunError, match="Gmsh did not finish"):
         site.case().mesh()
 
 
 def test_a_hairline_between_two_parts_is_closed_and_adds_no_nodes():
-    mesh = make(BOX.difference(shapely.box(1000, -1, 1000.05, 1001)), 150)
+    mesh = make_mesh(BOX.difference(shapely.box(1000, -1, 1000.05, 1001)), 150)
     assert mesh.part_of_node.max() == 0
-    assert len(mesh.nodes) < 1.3 * len(make(BOX, 150).nodes)
+    assert len(mesh.nodes) < 1.3 * len(make_mesh(BOX, 150).nodes)

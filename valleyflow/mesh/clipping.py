@@ -1,7 +1,7 @@
-"""Exact intersections of polygons with triangles, in the triangles' own coordinates.
+"""Exact integrals over the intersections of polygons with triangles.
 
-In barycentric coordinates every triangle is the same one, bounded by three lines on which one
-coordinate is zero, and the coordinates are the Galerkin shape functions.
+The work is done in barycentric coordinates. In them every triangle is the same one, bounded by
+three lines on which one coordinate is zero, and the coordinates are the Galerkin shape functions.
 """
 
 import numpy as np
@@ -10,45 +10,53 @@ import shapely
 from valleyflow.common.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
 from valleyflow.common.planar import cross, simple_parts
 
-_MOST_VERTICES = 40
+_MAX_VERTICES = 40
 
 
 def barycentric(corners: Floats, points: Floats) -> Floats:
-    """The three shape functions of each triangle at its point."""
-    a, b, offset = (other - corners[:, 0] for other in (corners[:, 1], corners[:, 2], points))
-    second, third = cross(offset, b) / cross(a, b), cross(a, offset) / cross(a, b)
+    """Return the three shape functions of each triangle at its own point, shaped (n, 3).
+
+    `corners` is shaped (n, 3, 2), and `points` (n, 2).
+    """
+    a = corners[:, 1] - corners[:, 0]
+    b = corners[:, 2] - corners[:, 0]
+    offset = points - corners[:, 0]
+    second = cross(offset, b) / cross(a, b)
+    third = cross(a, offset) / cross(a, b)
     return np.column_stack([1 - second - third, second, third])
 
 
 def subdivide(geometry: Objects) -> tuple[Objects, Integers]:
-    """Polygons halved until each has few vertices, and the geometry that each came from."""
+    """Halve polygons until each has few vertices, and return the pieces and each one's geometry."""
     pieces, owner = simple_parts(geometry, 2)
     for _ in range(40):
-        heavy = shapely.get_num_coordinates(pieces) > _MOST_VERTICES
-        if not heavy.any():
+        large = shapely.get_num_coordinates(pieces) > _MAX_VERTICES
+        if not large.any():
             break
-        west, south, east, north = shapely.bounds(pieces[heavy]).T
+        west, south, east, north = shapely.bounds(pieces[large]).T
         wide = east - west > north - south
-        x, y = (west + east) / 2, (south + north) / 2
+        x = (west + east) / 2
+        y = (south + north) / 2
         first = shapely.box(west, south, np.where(wide, x, east), np.where(wide, north, y))
         second = shapely.box(np.where(wide, x, west), np.where(wide, south, y), east, north)
-        halves = shapely.intersection(np.tile(pieces[heavy], 2), np.concatenate([first, second]))
-        halves, whole = simple_parts(halves, 2)
-        pieces = np.concatenate([pieces[~heavy], halves])
-        owner = np.concatenate([owner[~heavy], np.tile(owner[heavy], 2)[whole]])
+        halves = shapely.intersection(np.tile(pieces[large], 2), np.concatenate([first, second]))
+        halves, parent = simple_parts(halves, 2)
+        pieces = np.concatenate([pieces[~large], halves])
+        owner = np.concatenate([owner[~large], np.tile(owner[large], 2)[parent]])
     return pieces, owner
 
 
 def ring_integrals(corners: Floats, vertices: Floats, first: Integers, count: Integers) -> Floats:
-    """The integral of each shape function over a ring, as a share of the triangle's area.
+    """Return the integral of each shape function over a ring, as a share of the triangle's area.
 
-    Triangle k is paired with the ring of `count[k]` vertices from `first[k]`. The result is
-    negative for a clockwise ring, so holes take away what they should.
+    Triangle k is paired with the ring of `count[k]` vertices that starts at `first[k]`, and only
+    the part of the ring inside the triangle counts. The result is shaped (triangles, 3). It is
+    negative for a clockwise ring, so that holes are subtracted.
     """
     pair, step = expand(count)
     points = barycentric(corners[pair], vertices[first[pair] + step])
     for side in range(3):
-        points, pair = _clip(points, pair, side)
+        points, pair = _clip_to_side(points, pair, side)
     following = points[next_in_ring(pair)]
     twice_area = cross(points[:, 1:], following[:, 1:])
     moments = twice_area[:, None] * (points + following)
@@ -56,14 +64,16 @@ def ring_integrals(corners: Floats, vertices: Floats, first: Integers, count: In
     return np.column_stack([sum_by(pair, moment, len(corners)) for moment in moments.T]) / 3
 
 
-def _clip(points: Floats, ring: Integers, side: int) -> tuple[Floats, Integers]:
-    """Sutherland and Hodgman's step: the rings cut to where one coordinate is not negative."""
-    following, inside = next_in_ring(ring), points[:, side] >= 0
+def _clip_to_side(points: Floats, ring: Integers, side: int) -> tuple[Floats, Integers]:
+    """Cut rings to where one coordinate is not negative: a step of Sutherland and Hodgman's."""
+    following = next_in_ring(ring)
+    inside = points[:, side] >= 0
     crosses = inside != inside[following]
     counts = inside.astype(np.intp) + crosses
     source = np.repeat(np.arange(len(ring)), counts)
     clipped = points[source]
-    start, end = points[crosses], points[following[crosses]]
+    start = points[crosses]
+    end = points[following[crosses]]
     fraction = start[:, side] / (start[:, side] - end[:, side])
     clipped[np.cumsum(counts)[crosses] - 1] = start + fraction[:, None] * (end - start)
     return clipped, ring[source]

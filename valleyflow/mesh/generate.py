@@ -1,4 +1,7 @@
-"""Filling a drawing with triangles. Gmsh runs in a child process, where it can do no harm."""
+"""Triangulation of a cleaned drawing by Gmsh.
+
+Gmsh runs in a child process, so that a crash or a hang in it cannot take the program down.
+"""
 
 import os
 import pickle
@@ -22,20 +25,25 @@ from valleyflow.mesh.tiling import split_into_jobs
 from valleyflow.mesh.triangles import TriangleMesh
 
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
-_LEAST_SECONDS, _SECONDS_PER_NODE = 60, 0.005
+_MIN_SECONDS = 60
+_SECONDS_PER_NODE = 0.005
 
 
 def triangulate(drawing: Drawing) -> TriangleMesh:
+    """Return a mesh that fills the drawing's faces and contains all its vertices and edges.
+
+    A large drawing is meshed in parts, several at a time. Raises RunError if Gmsh fails, hangs or
+    leaves a gap.
+    """
     domain = shapely.coverage_union_all(drawing.faces)
-    samples, expected = drawing.size.samples(domain)
-    jobs = split_into_jobs(drawing, samples, expected)
-    timeout = _LEAST_SECONDS + _SECONDS_PER_NODE * expected.sum() / len(jobs)
-    fill = partial(_fill, samples=samples, timeout=timeout)
+    samples, expected_nodes = drawing.size.samples(domain)
+    jobs = split_into_jobs(drawing, samples, expected_nodes)
+    timeout = _MIN_SECONDS + _SECONDS_PER_NODE * expected_nodes.sum() / len(jobs)
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        parts = list(pool.map(fill, jobs))
-    firsts = np.cumsum([0, *(len(nodes) for nodes, _ in parts)])
-    triangles = np.vstack([triangles + firsts[n] for n, (_, triangles) in enumerate(parts)])
-    mesh = TriangleMesh.tidy(np.vstack([nodes for nodes, _ in parts]), triangles)
+        parts = list(pool.map(partial(_mesh_job, samples=samples, timeout=timeout), jobs))
+    first_node = np.cumsum([0, *(len(nodes) for nodes, _ in parts)])
+    triangles = np.vstack([local + first_node[n] for n, (_, local) in enumerate(parts)])
+    mesh = TriangleMesh.from_raw(np.vstack([nodes for nodes, _ in parts]), triangles)
     if abs(mesh.areas.sum() / domain.area - 1) > 1e-6 or mesh.areas.min() <= 0:
         x, y = shapely.symmetric_difference(domain, mesh.polygon).point_on_surface().coords[0]
         raise RunError(
@@ -45,7 +53,8 @@ def triangulate(drawing: Drawing) -> TriangleMesh:
     return mesh.renumbered()
 
 
-def _fill(drawing: Drawing, samples: Floats, timeout: float) -> tuple[Floats, Integers]:
+def _mesh_job(drawing: Drawing, samples: Floats, timeout: float) -> tuple[Floats, Integers]:
+    """Return the nodes and triangles that Gmsh makes for one drawing, or one part of it."""
     vertices = drawing.linework.vertices
     origin = vertices.mean(axis=0).round()  # Gmsh's tolerances suit coordinates near zero.
     job = {
@@ -56,38 +65,41 @@ def _fill(drawing: Drawing, samples: Floats, timeout: float) -> tuple[Floats, In
     }
     nodes, triangles = _run_gmsh(job, timeout)
     # Tiles are joined where their vertices are equal to the last digit, which the shift may spoil.
-    drawn = KDTree(nodes, balanced_tree=False).query(vertices - origin)[1]
+    node_of_vertex = KDTree(nodes, balanced_tree=False).query(vertices - origin)[1]
     nodes += origin
-    nodes[drawn] = vertices
+    nodes[node_of_vertex] = vertices
     return nodes, triangles
 
 
 def _describe_faces(drawing: Drawing) -> list[dict[str, list]]:
-    """Each face as Gmsh wants it: loops of signed edge tags, and what is embedded in it."""
+    """Describe each face as Gmsh wants it: by loops of signed edge tags, and what is embedded.
+
+    Tags count from 1. The embedded items are the points and edges that bound no face.
+    """
     linework = drawing.linework
     rings, face_of_ring = shapely.get_rings(drawing.faces, return_index=True)
     segments, ring = segments_of(rings)
-    ends = _find(as_complex(linework.vertices), as_complex(segments))
-    edge = _find(as_complex(np.sort(linework.edges)), as_complex(np.sort(ends)))
+    ends = _indices_in(as_complex(linework.vertices), as_complex(segments))
+    edge = _indices_in(as_complex(np.sort(linework.edges)), as_complex(np.sort(ends)))
     tags = (edge + 1) * np.where(linework.edges[edge, 0] == ends[:, 0], 1, -1)
     faces: list[dict[str, list]] = [{"loops": [], "embedded": []} for _ in drawing.faces]
-    for face, loop in zip(
-        face_of_ring, np.split(tags, np.flatnonzero(np.diff(ring)) + 1), strict=True
-    ):
+    loops = np.split(tags, np.flatnonzero(np.diff(ring)) + 1)
+    for face, loop in zip(face_of_ring, loops, strict=True):
         faces[face]["loops"].append(loop.tolist())
 
-    loose_points = np.setdiff1d(np.arange(len(linework.vertices)), linework.edges)
-    loose_edges = np.setdiff1d(np.arange(len(linework.edges)), edge)
-    places = linework.vertices[loose_points], linework.segments[loose_edges].mean(axis=1)
-    for dimension, loose in enumerate([loose_points, loose_edges]):
+    free_points = np.setdiff1d(np.arange(len(linework.vertices)), linework.edges)
+    free_edges = np.setdiff1d(np.arange(len(linework.edges)), edge)
+    places = linework.vertices[free_points], linework.segments[free_edges].mean(axis=1)
+    for dimension, free in enumerate([free_points, free_edges]):
         tree = shapely.STRtree(shapely.points(places[dimension]))
-        face_of, item = tree.query(drawing.faces, "contains")
-        for face in np.unique(face_of):
-            faces[face]["embedded"].append((dimension, (loose[item[face_of == face]] + 1).tolist()))
+        containing, item = tree.query(drawing.faces, "contains")
+        for face in np.unique(containing):
+            embedded_tags = free[item[containing == face]] + 1
+            faces[face]["embedded"].append((dimension, embedded_tags.tolist()))
     return faces
 
 
-def _find(known: np.ndarray, wanted: np.ndarray) -> Integers:
+def _indices_in(known: np.ndarray, wanted: np.ndarray) -> Integers:
     order = np.argsort(known)
     return order[np.searchsorted(known, wanted, sorter=order)]
 
@@ -107,7 +119,8 @@ def _run_gmsh(job: dict[str, object], timeout: float) -> tuple[np.ndarray, np.nd
         if child.returncode == 0:
             with np.load(result) as arrays:
                 return arrays["nodes"], arrays["triangles"]
-    reason = (child.stderr.decode(errors="replace").strip().splitlines() or ["it crashed"])[-1]
+    messages = child.stderr.decode(errors="replace").strip().splitlines()
+    reason = messages[-1] if messages else "it crashed"
     if "shared object" in reason:
         raise RunError(f"Gmsh cannot start ({reason}). {install_advice(GMSH_LIBRARIES)}")
     raise RunError(f"Gmsh failed: {reason}. Try a slightly different size.")

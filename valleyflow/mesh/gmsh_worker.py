@@ -1,4 +1,4 @@
-"""The program that calls Gmsh: a pickled job on standard input, a mesh in the named file."""
+"""The script that calls Gmsh. `generate` runs it in a child process."""
 
 import os
 import pickle
@@ -20,8 +20,11 @@ OPTIONS = {
 }
 
 
-def draw(vertices: np.ndarray, edges: np.ndarray, faces: list[dict[str, Any]]) -> None:
-    """Gmsh takes geometry one item at a time. Each edge is to stay a single mesh edge."""
+def add_geometry(vertices: np.ndarray, edges: np.ndarray, faces: list[dict[str, Any]]) -> None:
+    """Give Gmsh the points, lines and faces, which it takes only one at a time.
+
+    Each edge is limited to two nodes, so that it stays a single edge of the mesh.
+    """
     geometry = gmsh.model.geo
     for tag, (x, y) in enumerate(vertices.tolist(), 1):
         geometry.addPoint(x, y, 0, tag=tag)
@@ -37,7 +40,7 @@ def draw(vertices: np.ndarray, edges: np.ndarray, faces: list[dict[str, Any]]) -
 
 
 def set_sizes(samples: np.ndarray) -> None:
-    """`samples` holds x, y and the size at the corners of triangles."""
+    """Set the background mesh, from x, y and size at triangles' corners, shaped (n, 3, 3)."""
     x, y, size = np.moveaxis(samples, 2, 0)
     view = gmsh.view.add("sizes")
     gmsh.view.addListData(view, "ST", len(x), np.hstack([x, y, np.zeros_like(x), size]).ravel())
@@ -46,24 +49,28 @@ def set_sizes(samples: np.ndarray) -> None:
     gmsh.model.mesh.field.setAsBackgroundMesh(field)
 
 
-def read_mesh() -> dict[str, np.ndarray]:
-    """Gmsh promises neither an order for its nodes nor tags without gaps."""
+def extract_mesh() -> dict[str, np.ndarray]:
+    """Return Gmsh's nodes, and its triangles as indices into them.
+
+    Gmsh promises neither an order for its nodes nor tags without gaps.
+    """
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    number = np.zeros(int(tags.max()) + 1, np.int64)
-    number[tags] = np.arange(len(tags))
-    triangles = number[gmsh.model.mesh.getElementsByType(2)[1]].reshape(-1, 3)
+    node_of_tag = np.zeros(int(tags.max()) + 1, np.int64)
+    node_of_tag[tags] = np.arange(len(tags))
+    triangles = node_of_tag[gmsh.model.mesh.getElementsByType(2)[1]].reshape(-1, 3)
     return {"nodes": coordinates.reshape(-1, 3)[:, :2], "triangles": triangles}
 
 
 def main() -> None:
+    """Mesh the pickled job on standard input, and save it in the file that the argument names."""
     job = pickle.load(sys.stdin.buffer)
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     for name, value in OPTIONS.items():
         gmsh.option.setNumber(name, value)
-    draw(job["vertices"], job["edges"], job["faces"])
+    add_geometry(job["vertices"], job["edges"], job["faces"])
     set_sizes(job["sizes"])
     gmsh.model.mesh.generate(2)
-    np.savez(sys.argv[1], **read_mesh())  # type: ignore[arg-type]
+    np.savez(sys.argv[1], **extract_mesh())  # type: ignore[arg-type]
     os._exit(0)  # Freeing a large model takes seconds.
 
 

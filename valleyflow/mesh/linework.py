@@ -1,7 +1,8 @@
-"""A drawing of straight edges, and the moves that leave room for good triangles between them.
+"""Vertices joined by straight edges, and the snapping that leaves room for good triangles.
 
-A settled drawing has no crossings, no two vertices within MERGE mesh sizes of each other, and no
-vertex within GAP mesh sizes of an edge that it does not end. That bounds every angle from below.
+Snapped linework has no crossings, no two vertices within _MERGE_DISTANCE mesh sizes of each other,
+and no vertex within _CLEARANCE mesh sizes of an edge that it does not end. That bounds every angle
+from below.
 """
 
 from dataclasses import dataclass, replace
@@ -14,16 +15,25 @@ from valleyflow.common.planar import along, as_lines, cross, norm, point_at
 from valleyflow.mesh.resample import CORNER, PINNED, PLAIN, resample, thin
 from valleyflow.mesh.sizing import SizeField
 
-MERGE = 0.45
-GAP = 0.3
-OUTLINE, LINE = 1, 2
-YIELDING, POINT = PLAIN - 1, PINNED + 1
-_MOST_ROUNDS = 60
+OUTLINE = 1
+INNER_LINE = 2
+TILE_SEAM = PLAIN - 1
+POINT_FEATURE = PINNED + 1
+_OUTLINE_CORNER = POINT_FEATURE + 1
+_MERGE_DISTANCE = 0.45
+_CLEARANCE = 0.3
+_MAX_ROUNDS = 60
 
 
 @dataclass(frozen=True)
 class Linework:
-    """Of two vertices that merge, the one of higher `rank` stays. An edge's `role` is a bit set."""
+    """The `vertices`, shaped (n, 2), and the `edges` between them that a mesh must contain.
+
+    When two vertices merge, the one of higher `rank` stays. From the lowest, the ranks are
+    TILE_SEAM, PLAIN, CORNER, PINNED, POINT_FEATURE and _OUTLINE_CORNER. The outline's corners come
+    highest because they give the domain its shape, so the end of a line yields to them.
+    An edge's `role` is a set of bits: OUTLINE, INNER_LINE or both.
+    """
 
     vertices: Floats
     rank: Integers
@@ -31,17 +41,18 @@ class Linework:
     role: Integers
 
     @classmethod
-    def of_points(cls, points: Floats) -> "Linework":
-        return cls(points, np.full(len(points), POINT), np.empty((0, 2), int), np.empty(0, int))
+    def from_points(cls, points: Floats) -> "Linework":
+        """Return linework that has point features, such as wells, and no edges."""
+        rank = np.full(len(points), POINT_FEATURE)
+        return cls(points, rank, np.empty((0, 2), int), np.empty(0, int))
 
     def with_lines(self, lines: Objects, role: int, size: SizeField, pinned: Floats) -> "Linework":
-        """The drawing with more lines, resampled at the mesh size."""
+        """Return a copy with more lines, resampled at the mesh size but keeping `pinned` points."""
         if not len(lines):
             return self
-        points, line, rank = resample(lines, size, pinned, strict=role == OUTLINE)
+        points, line, rank = resample(lines, size, pinned, keep_gentle_bends=role == OUTLINE)
         start = len(self.vertices) + np.flatnonzero(line[1:] == line[:-1])
-        # The outline's corners give the domain its shape, so the end of a line yields to them.
-        rank = np.where((role == OUTLINE) & (rank >= CORNER), POINT + 1, rank)
+        rank = np.where((role == OUTLINE) & (rank >= CORNER), _OUTLINE_CORNER, rank)
         return Linework(
             np.concatenate([self.vertices, points]),
             np.concatenate([self.rank, rank]),
@@ -51,97 +62,103 @@ class Linework:
 
     @property
     def segments(self) -> Floats:
+        """The x and y of both ends of each edge, shaped (edges, 2, 2)."""
         return self.vertices[self.edges]
 
-    def settled(self, size: SizeField) -> "Linework":
-        drawing = self
-        for _ in range(_MOST_ROUNDS):
-            before = drawing
-            drawing = drawing._drawn_to_outline(size)._merged(size)._bent(size)._uncrossed()
-            if np.array_equal(before.segments, drawing.segments):
+    def snapped(self, size: SizeField) -> "Linework":
+        """Return the linework snapped together, by repeating four repairs until nothing moves."""
+        linework = self
+        for _ in range(_MAX_ROUNDS):
+            before = linework
+            linework = linework._snap_to_outline(size)._merge_close_vertices(size)
+            linework = linework._bend_to_close_vertices(size)._split_at_crossings()
+            if np.array_equal(before.segments, linework.segments):
                 break
-        return drawing
+        return linework
 
-    def keeping(self, edges: Booleans, points: Booleans) -> "Linework":
-        """Some edges, with their vertices and some others."""
-        used = points.copy()
+    def subset(self, edges: Booleans, vertices: Booleans) -> "Linework":
+        """Return the chosen edges with their ends, and the chosen vertices besides."""
+        used = vertices.copy()
         used[self.edges[edges]] = True
         renumbered = (np.cumsum(used) - 1)[self.edges[edges]]
         return Linework(self.vertices[used], self.rank[used], renumbered, self.role[edges])
 
     @property
     def _on_outline(self) -> Booleans:
-        on = np.zeros(len(self.vertices), bool)
-        on[self.edges[self.role & OUTLINE > 0]] = True
-        return on
+        on_outline = np.zeros(len(self.vertices), bool)
+        on_outline[self.edges[self.role & OUTLINE > 0]] = True
+        return on_outline
 
-    def _drawn_to_outline(self, size: SizeField) -> "Linework":
-        """Vertices near the outline move on to it, so that it need not move to them."""
-        edge, vertex = self._near(size, np.flatnonzero(self.role & OUTLINE))
-        edge, vertex = (index[~self._on_outline[vertex]] for index in (edge, vertex))
-        segments, points = self.segments[edge], self.vertices[vertex]
-        feet = point_at(segments, along(segments, points))
-        nearest = first_of_each(vertex, norm(feet - points))
+    def _snap_to_outline(self, size: SizeField) -> "Linework":
+        """Move vertices that are near the outline on to it, so that it need not move to them."""
+        edge, vertex = self._close_pairs(size, np.flatnonzero(self.role & OUTLINE))
+        movable = ~self._on_outline[vertex]
+        edge = edge[movable]
+        vertex = vertex[movable]
+        segments = self.segments[edge]
+        projected = point_at(segments, along(segments, self.vertices[vertex]))
+        nearest = first_of_each(vertex, norm(projected - self.vertices[vertex]))
         vertices = self.vertices.copy()
-        vertices[vertex[nearest]] = feet[nearest]
+        vertices[vertex[nearest]] = projected[nearest]
         return replace(self, vertices=vertices)._split(edge[nearest], vertex[nearest])
 
-    def _merged(self, size: SizeField) -> "Linework":
-        heir = thin(self.vertices, MERGE * size(self.vertices), self.rank + 10 * self._on_outline)
+    def _merge_close_vertices(self, size: SizeField) -> "Linework":
+        """Merge vertices by rank, except that one on the outline outranks all that are not."""
+        priority = self.rank + 10 * self._on_outline
+        survivor = thin(self.vertices, _MERGE_DISTANCE * size(self.vertices), priority)
         rank = self.rank.copy()
-        np.maximum.at(rank, heir, np.minimum(self.rank, POINT))
-        merged = replace(self, rank=rank, edges=heir[self.edges])._without_repeats()
-        return merged.keeping(np.ones(len(merged.edges), bool), heir == np.arange(len(heir)))
+        np.maximum.at(rank, survivor, np.minimum(self.rank, POINT_FEATURE))
+        merged = replace(self, rank=rank, edges=survivor[self.edges])._drop_duplicate_edges()
+        return merged.subset(np.ones(len(merged.edges), bool), survivor == np.arange(len(survivor)))
 
-    def _bent(self, size: SizeField) -> "Linework":
-        """Each edge that passes too near a vertex goes through it."""
-        return self._split(*self._near(size, np.arange(len(self.edges))))
+    def _bend_to_close_vertices(self, size: SizeField) -> "Linework":
+        """Lead each edge through the vertices that it passes too closely."""
+        return self._split(*self._close_pairs(size, np.arange(len(self.edges))))
 
-    def _uncrossed(self) -> "Linework":
+    def _split_at_crossings(self) -> "Linework":
+        """Add a vertex wherever two edges, a and b, cross."""
         segments = self.segments
         lines = as_lines(segments)
         a, b = shapely.STRtree(lines).query(lines)
-        apart = (a < b) & (self.edges[a, :, None] != self.edges[b, None]).all(axis=(1, 2))
-        a, b = a[apart], b[apart]
+        no_common_end = (self.edges[a, :, None] != self.edges[b, None]).all(axis=(1, 2))
+        a, b = np.compress((a < b) & no_common_end, [a, b], axis=1)
         a, b = np.compress(shapely.crosses(lines[a], lines[b]), [a, b], axis=1)
-        one, other = segments[a], segments[b]
-        heading = other[:, 1] - other[:, 0]
-        fraction = cross(other[:, 0] - one[:, 0], heading) / cross(one[:, 1] - one[:, 0], heading)
-        new = len(self.vertices) + np.arange(len(a))
-        vertices = np.concatenate(
-            [self.vertices, point_at(one, np.nan_to_num(fraction).clip(0, 1))]
-        )
-        drawing = replace(
-            self,
-            vertices=vertices,
-            rank=np.append(self.rank, np.minimum(CORNER, self.rank[self.edges[b]].min(axis=1))),
-        )
-        return drawing._split(np.concatenate([a, b]), np.tile(new, 2))
+        direction = segments[:, 1] - segments[:, 0]
+        offset = segments[b, 0] - segments[a, 0]
+        fraction = cross(offset, direction[b]) / cross(direction[a], direction[b])
+        crossings = point_at(segments[a], np.nan_to_num(fraction).clip(0, 1))
+        rank = np.append(self.rank, np.minimum(CORNER, self.rank[self.edges[b]].min(axis=1)))
+        extended = replace(self, vertices=np.concatenate([self.vertices, crossings]), rank=rank)
+        added = len(self.vertices) + np.arange(len(a))
+        return extended._split(np.concatenate([a, b]), np.tile(added, 2))
 
-    def _near(self, size: SizeField, edges: Integers) -> tuple[Integers, Integers]:
-        """Pairs of an edge and a vertex that lies beside it, within the gap."""
+    def _close_pairs(self, size: SizeField, edges: Integers) -> tuple[Integers, Integers]:
+        """Return pairs of one of these edges and a vertex beside it, within the clearance."""
         segments = self.segments[edges]
+        clearance = _CLEARANCE * size(segments.mean(axis=1))
         tree = shapely.STRtree(shapely.points(self.vertices))
-        edge, vertex = tree.query(as_lines(segments), "dwithin", GAP * size(segments.mean(axis=1)))
+        edge, vertex = tree.query(as_lines(segments), "dwithin", clearance)
         fraction = along(segments[edge], self.vertices[vertex])
         beside = (fraction > 0) & (fraction < 1) & (vertex != self.edges[edges[edge]].T).all(axis=0)
         return edges[edge[beside]], vertex[beside]
 
     def _split(self, edge: Integers, vertex: Integers) -> "Linework":
-        """The drawing with each of these edges led through its vertex."""
+        """Lead each `edge` through its `vertex`, or through several in their order along it."""
         count = len(self.edges)
         fraction = along(self.segments[edge], self.vertices[vertex])
-        owner = np.concatenate([np.repeat(np.arange(count), 2), edge])
-        order = np.lexsort((np.concatenate([np.tile([-1, 2], count), fraction]), owner))
-        owner, stops = owner[order], np.concatenate([self.edges.ravel(), vertex])[order]
-        start = np.flatnonzero(owner[1:] == owner[:-1])
-        edges = np.column_stack([stops[start], stops[start + 1]])
-        return replace(self, edges=edges, role=self.role[owner[start]])._without_repeats()
+        parent = np.concatenate([np.repeat(np.arange(count), 2), edge])
+        order = np.lexsort((np.concatenate([np.tile([-1, 2], count), fraction]), parent))
+        parent = parent[order]
+        chain = np.concatenate([self.edges.ravel(), vertex])[order]
+        start = np.flatnonzero(parent[1:] == parent[:-1])
+        edges = np.column_stack([chain[start], chain[start + 1]])
+        return replace(self, edges=edges, role=self.role[parent[start]])._drop_duplicate_edges()
 
-    def _without_repeats(self) -> "Linework":
-        real = self.edges[:, 0] != self.edges[:, 1]
+    def _drop_duplicate_edges(self) -> "Linework":
+        """Drop edges from a vertex to itself, and combine the roles of edges that coincide."""
+        proper = self.edges[:, 0] != self.edges[:, 1]
         count = len(self.vertices)
-        keys, same = np.unique(np.sort(self.edges[real]) @ [count, 1], return_inverse=True)
+        keys, new_edge = np.unique(np.sort(self.edges[proper]) @ [count, 1], return_inverse=True)
         role = np.zeros(len(keys), int)
-        np.bitwise_or.at(role, same, self.role[real])
+        np.bitwise_or.at(role, new_edge, self.role[proper])
         return replace(self, edges=np.column_stack(np.divmod(keys, count)), role=role)

@@ -1,4 +1,4 @@
-"""The edge length aimed for at each place."""
+"""The mesh size, which is the edge length to aim for, as a function of position."""
 
 from dataclasses import dataclass, replace
 
@@ -14,44 +14,54 @@ _QUADRANTS = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
 
 
 @dataclass(frozen=True)
-class Source:
-    """A feature that asks for a size, as points at most half that size apart."""
+class SizeSource:
+    """Features that ask for one mesh `size`.
+
+    `points` samples them at most half that size apart. The size also holds throughout `area`.
+    """
 
     size: float
     points: KDTree
-    filled: shapely.Geometry | None = None
+    area: shapely.Geometry | None = None
 
 
 @dataclass(frozen=True)
 class SizeField:
-    """h(x) = min(largest, size + growth * distance to the feature), over all features."""
+    """The mesh size h(x) = min(largest, size + growth * distance to the source), over all sources.
+
+    Lengths are in the units of x and y.
+    """
 
     largest: float
     growth: float
-    sources: tuple[Source, ...] = ()
+    sources: tuple[SizeSource, ...] = ()
 
     def __call__(self, points: Floats) -> Floats:
+        """Return the mesh size at points shaped (n, 2)."""
         sizes = np.full(len(points), float(self.largest))
         for source in self.sources:
             reach = (self.largest - source.size) / self.growth + source.size
             distance = source.points.query(points, distance_upper_bound=reach)[0]
-            # A line between its points is no farther from itself than at them.
+            # A place on a line can be a quarter of the size from a sample, and must count as zero.
             distance = np.sqrt(np.maximum(distance**2 - (source.size / 4) ** 2, 0))
-            if source.filled is not None:
-                distance[shapely.contains_xy(source.filled, points)] = 0
+            if source.area is not None:
+                distance[shapely.contains_xy(source.area, points)] = 0
             sizes = np.minimum(sizes, source.size + self.growth * distance)
         return sizes
 
-    def refined(self, geometry: object, size: float, fill: object = None) -> "SizeField":
-        """The field with `size` on the geometry's points and lines, and within `fill`."""
+    def refined(self, geometry: object, size: float, area: object = None) -> "SizeField":
+        """Return the field with `size` on the geometry's points and lines, and within `area`."""
         points = shapely.get_coordinates(shapely.segmentize(geometry, size / 2))
         if size >= self.largest or not len(points):
             return self
-        shapely.prepare(fill)
-        return replace(self, sources=(*self.sources, Source(size, KDTree(points), fill)))
+        shapely.prepare(area)
+        return replace(self, sources=(*self.sources, SizeSource(size, KDTree(points), area)))
 
     def refined_each(self, geometry: np.ndarray, sizes: Floats) -> "SizeField":
-        """The field with a size for each geometry, rounded down so that few sources serve."""
+        """Return the field with a separate size for each geometry.
+
+        Sizes are rounded down in steps of the square root of 2, so that few sources are needed.
+        """
         rounded = self.largest * 2 ** (np.floor(2 * np.log2(sizes / self.largest) + 1e-9) / 2)
         field = self
         for size in np.unique(rounded):
@@ -59,29 +69,37 @@ class SizeField:
         return field
 
     def samples(self, domain: shapely.Geometry) -> tuple[Floats, Floats]:
-        """Points a few sizes apart all over a domain, and the nodes to expect round each."""
+        """Return points a few sizes apart all over a domain, and the nodes to expect round each.
+
+        The points are the centres of the squares of a quadtree, which are divided until those that
+        meet the domain are at most four mesh sizes across.
+        """
         shapely.prepare(domain)
         low, high = np.reshape(domain.bounds, (2, 2))
-        centres, width = (low + high)[None] / 2, 1.02 * np.max(high - low)
-        places, nodes = [], []
+        centres = (low + high)[None] / 2
+        width = 1.02 * np.max(high - low)
+        places = []
+        nodes = []
         while len(centres):
-            across = width / self(centres)
-            inside = shapely.intersects(
-                domain, shapely.box(*(centres - width / 2).T, *(centres + width / 2).T)
-            )
-            coarse = inside & (across > 4)
+            sizes_across = width / self(centres)
+            squares = shapely.box(*(centres - width / 2).T, *(centres + width / 2).T)
+            inside = shapely.intersects(domain, squares)
+            coarse = inside & (sizes_across > 4)
             places.append(centres[~coarse])
-            nodes.append((inside * across**2 / NODE_AREA)[~coarse])
+            nodes.append((inside * sizes_across**2 / NODE_AREA)[~coarse])
             width /= 2
             centres = (centres[coarse, None] + _QUADRANTS * width / 2).reshape(-1, 2)
         return np.concatenate(places), np.concatenate(nodes)
 
     def background(self, vertices: Floats, samples: Floats) -> Floats:
-        """Triangles with (x, y, size) at their corners, that cover the vertices' surroundings."""
-        low, high = vertices.min(axis=0), vertices.max(axis=0)
-        near = (np.abs(samples - (low + high) / 2) < (high - low) / 2 + 4 * self.largest).all(
-            axis=1
-        )
-        frame = (low + high) / 2 + _QUADRANTS * (np.max(high - low) + 4 * self.largest)
+        """Return Gmsh's background mesh: triangles that cover the vertices and their surroundings.
+
+        The result is shaped (triangles, 3, 3), with x, y and the size at each corner.
+        """
+        low = vertices.min(axis=0)
+        high = vertices.max(axis=0)
+        centre = (low + high) / 2
+        near = (np.abs(samples - centre) < (high - low) / 2 + 4 * self.largest).all(axis=1)
+        frame = centre + _QUADRANTS * (np.max(high - low) + 4 * self.largest)
         points = np.concatenate([samples[near], vertices, frame])
         return np.column_stack([points, self(points)])[Delaunay(points - low).simplices]

@@ -1,4 +1,4 @@
-"""Meshes in files, through meshio."""
+"""Reading and writing of mesh files, through meshio."""
 
 import contextlib
 import io
@@ -11,7 +11,7 @@ from valleyflow.mesh.triangles import TriangleMesh
 
 
 def write_mesh(mesh: TriangleMesh, path: Path) -> None:
-    """Write binary Gmsh, which keeps every digit."""
+    """Write a mesh in Gmsh's binary format, which keeps every digit."""
     import meshio
 
     points = np.column_stack([mesh.nodes, np.zeros(len(mesh.nodes))])
@@ -19,6 +19,11 @@ def write_mesh(mesh: TriangleMesh, path: Path) -> None:
 
 
 def read_mesh(path: Path, name: str) -> TriangleMesh:
+    """Return the mesh in a file of any format that meshio reads. Messages call the file `name`.
+
+    Raises InputError if the file is unreadable, has elements other than linear triangles, or has a
+    triangle that is flat or overlaps another.
+    """
     import meshio
 
     try:
@@ -32,11 +37,7 @@ def read_mesh(path: Path, name: str) -> TriangleMesh:
     if kinds != {"triangle"}:
         found = ", ".join(sorted(kinds)) or "no"
         raise InputError(f"{name} has {found} elements. Give a mesh of linear triangles alone.")
-    return _checked(content.points, content.get_cells_type("triangle"), name)
-
-
-def _checked(points: np.ndarray, triangles: np.ndarray, name: str) -> TriangleMesh:
-    mesh = TriangleMesh.tidy(points, triangles)
+    mesh = TriangleMesh.from_raw(content.points, content.get_cells_type("triangle"))
     flat = ~(mesh.areas > 0)
     folded = (np.bincount(mesh.opposite_edges.ravel()) > 2)[mesh.opposite_edges].any(axis=1)
     for bad, problem in ((flat, "has no area"), (folded, "overlaps another")):

@@ -13,7 +13,11 @@ from valleyflow.mesh.triangles import TriangleMesh
 
 @dataclass(frozen=True)
 class Cells:
-    """One polygon for each node. `corners` lists the vertices of each `cell`, counterclockwise."""
+    """One polygon for each node of a mesh, with its area in `areas`.
+
+    `vertices` holds the x and y of all the polygons' vertices. `corners` lists indices into it,
+    cell after cell and counterclockwise within each, and `cell` gives the cell of each entry.
+    """
 
     vertices: Floats
     cell: Integers
@@ -22,27 +26,32 @@ class Cells:
 
 
 def voronoi_cells(mesh: TriangleMesh) -> Cells:
-    """Cells join the circumcentres round each node; on the outline, also the edges' midpoints."""
+    """Return the Voronoi cell of each node.
+
+    A cell joins the circumcentres of the triangles round its node. On the outline, it also passes
+    through the midpoints of the two outline edges and through the node itself.
+    """
     mesh = _delaunay(mesh)
-    outline, count = mesh.outline_edges, len(mesh.triangles)
-    vertices = np.vstack([_centres(mesh), mesh.nodes[outline].mean(axis=1), mesh.nodes])
+    outline = mesh.outline_edges
+    count = len(mesh.triangles)
+    vertices = np.vstack([_circumcentres(mesh), mesh.nodes[outline].mean(axis=1), mesh.nodes])
     midpoint = count + np.arange(len(outline))
-    same = _merged(mesh, vertices)
+    own_node = count + len(outline) + outline[:, 0]
+    cell = np.concatenate([mesh.triangles.ravel(), outline.T.ravel(), outline[:, 0]])
+    corners = np.concatenate([np.repeat(np.arange(count), 3), midpoint, midpoint, own_node])
 
     # Each corner gets a direction from its node, by which the corners are put in order.
-    cell = np.concatenate([mesh.triangles.ravel(), outline.T.ravel(), outline[:, 0]])
-    corners = np.r_[
-        np.repeat(np.arange(count), 3), midpoint, midpoint, midpoint[-1] + 1 + outline[:, 0]
-    ]
     towards = np.vstack([np.repeat(mesh.centroids, 3, axis=0), vertices[corners[3 * count :]]])
     direction = towards - mesh.nodes[cell]
     angle = np.arctan2(direction[:, 1], direction[:, 0])
     # The node itself comes just before the outline edge that leaves it.
     angle[-len(outline) :] = angle[3 * count : 3 * count + len(outline)] - 1e-6
     order = np.lexsort((angle % (2 * np.pi), cell))
-    cell, corners = cell[order], same[corners[order]]
+    cell = cell[order]
+    corners = _first_coinciding(mesh, vertices)[corners[order]]
     distinct = corners != corners[next_in_ring(cell)]
-    cell, (used, corners) = cell[distinct], np.unique(corners[distinct], return_inverse=True)
+    cell = cell[distinct]
+    used, corners = np.unique(corners[distinct], return_inverse=True)
 
     offsets = vertices[used][corners] - mesh.nodes[cell]
     areas = sum_by(cell, cross(offsets, offsets[next_in_ring(cell)]) / 2, len(mesh.nodes))
@@ -50,24 +59,25 @@ def voronoi_cells(mesh: TriangleMesh) -> Cells:
 
 
 def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
-    """The same nodes and outline, with edges flipped until opposite angles add up to at most pi."""
+    """Flip inner edges until the two angles opposite each add up to at most pi."""
     while True:
-        sides = mesh.facing_corners
-        excess = mesh.angles.ravel()[sides].sum(axis=1) - np.pi
-        sides, excess = sides[excess > 1e-9], excess[excess > 1e-9]
-        if not len(sides):
+        facing = mesh.facing_corners
+        excess = mesh.angles.ravel()[facing].sum(axis=1) - np.pi
+        facing = facing[excess > 1e-9]
+        excess = excess[excess > 1e-9]
+        if not len(facing):
             return mesh
         # A triangle can take part in one flip at a time.
-        chosen = first_of_each(sides.ravel() // 3, np.repeat(-excess, 2)) // 2
-        sides = sides[np.bincount(chosen, minlength=len(sides)) == 2]
-        triangle, corner = np.divmod(sides, 3)
+        chosen = first_of_each(facing.ravel() // 3, np.repeat(-excess, 2)) // 2
+        facing = facing[np.bincount(chosen, minlength=len(facing)) == 2]
+        triangle, corner = np.divmod(facing, 3)
         triangles = mesh.triangles.copy()
         triangles[triangle, (corner + 2) % 3] = mesh.triangles[triangle, corner][:, ::-1]
         mesh = TriangleMesh(mesh.nodes, triangles)
 
 
-def _centres(mesh: TriangleMesh) -> Floats:
-    """Circumcentres. One that lies beyond the outline is brought back to its edge's midpoint."""
+def _circumcentres(mesh: TriangleMesh) -> Floats:
+    """Return the circumcentres, with any beyond the outline moved to its edge's midpoint."""
     angles = mesh.angles
     beyond = mesh.faces_outline & (angles > np.pi / 2)
     weights = np.where(beyond.any(axis=1, keepdims=True), ~beyond, np.sin(2 * angles))
@@ -76,10 +86,13 @@ def _centres(mesh: TriangleMesh) -> Floats:
     return corners[:, 0] + offsets / weights.sum(axis=1, keepdims=True)
 
 
-def _merged(mesh: TriangleMesh, vertices: Floats) -> Integers:
-    """For each vertex the first that coincides with it, as where four nodes lie on a circle."""
-    inside = np.nonzero(mesh.faces_outline)[0]
-    to_outline = np.column_stack([inside, len(mesh.triangles) + np.arange(len(inside))])
+def _first_coinciding(mesh: TriangleMesh, vertices: Floats) -> Integers:
+    """Return for each vertex the first that coincides with it.
+
+    Circumcentres coincide where four nodes lie on a circle, and can fall on an outline midpoint.
+    """
+    bordering = np.nonzero(mesh.faces_outline)[0]
+    to_outline = np.column_stack([bordering, len(mesh.triangles) + np.arange(len(bordering))])
     a, b = np.vstack([mesh.facing_corners // 3, to_outline]).T
     close = norm(vertices[a] - vertices[b]) < 1e-5 * np.sqrt(mesh.areas[a])
     graph = sparse.csr_array((np.ones(close.sum()), (a[close], b[close])), (len(vertices),) * 2)
