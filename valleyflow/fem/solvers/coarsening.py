@@ -1,4 +1,4 @@
-"""Ever coarser copies of a network, by smoothed aggregation in the horizontal alone."""
+"""The coarse levels of the multigrid solver, by smoothed aggregation in the horizontal alone."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -11,40 +11,48 @@ from scipy import sparse
 from valleyflow.common.arrays import Floats, Integers, expand
 from valleyflow.fem.flow_matrix import incidence
 
-_STRONG = 0.4
+_STRONG_FRACTION = 0.4
 _DAMPING = 0.75
-_PARTS = 8
-_SMALLEST_SHARED = 8_000
+_THREAD_PARTS = 8
+_MIN_NODES_FOR_THREADS = 8_000
 
 
 @dataclass(frozen=True)
-class Graph:
-    """The horizontal conductances of one level, with a column for each layer."""
+class LevelGraph:
+    """The horizontal conductances of one multigrid level.
+
+    `nodes` is the number of nodes, `edges` holds pairs of them, and `conductance` is shaped (edges,
+    layers).
+    """
 
     nodes: int
     edges: Integers
     conductance: Floats
 
     def matrix(self, weights: Floats) -> sparse.csr_array:
-        """The symmetric matrix with these weights off its diagonal."""
+        """Return the symmetric matrix that has each edge's weight off its diagonal."""
         ends = self.edges.astype(np.int32).T
         half = sparse.csr_array((weights, tuple(ends)), (self.nodes, self.nodes))
         return half + half.T
 
     def sweep_order(self) -> tuple[Integers, Integers]:
-        """An order of the nodes for Gauss-Seidel sweeps, and the bounds of its independent parts.
+        """Return an order of the nodes for Gauss-Seidel sweeps, and the bounds of its parts.
 
-        No edge joins two parts, so they can be swept at the same time. The nodes between them
-        come last.
+        No edge joins two parts, so threads can sweep them at the same time. The nodes that separate
+        the parts come after the last bound. A small graph has no parts.
         """
-        parts = _PARTS if self.nodes >= _SMALLEST_SHARED else 0
+        parts = _THREAD_PARTS if self.nodes >= _MIN_NODES_FOR_THREADS else 0
         part = np.arange(self.nodes) * parts // self.nodes
-        part[self.edges[part[self.edges[:, 0]] != part[self.edges[:, 1]]].max(axis=1)] = parts
+        between_parts = part[self.edges[:, 0]] != part[self.edges[:, 1]]
+        part[self.edges[between_parts].max(axis=1)] = parts
         order = np.argsort(part, kind="stable")
         return order, np.searchsorted(part[order], np.arange(parts + 1))
 
-    def coarsened(self) -> tuple["Graph", sparse.csr_array]:
-        """The next level, and the prolongation P from it: its operators are P' A P."""
+    def coarsened(self) -> tuple["LevelGraph", sparse.csr_array]:
+        """Return the next coarser level, and the prolongation P from that level to this one.
+
+        If a layer has the stiffness matrix A here, it has P' A P there.
+        """
         prolongation = self._prolongation()
         restriction = prolongation.T.tocsr()
         # Numbering the edges in a matrix shows where each layer's conductances go in it.
@@ -52,10 +60,12 @@ class Graph:
         edge = pattern.data.astype(np.intp) - 1
 
         def galerkin(conductance: Floats) -> sparse.csr_array:
-            """Rows of P sum to one, so those of P' A P sum to zero and need no diagonal."""
-            links = sparse.csr_array(
-                (conductance[edge], pattern.indices, pattern.indptr), pattern.shape
-            )
+            """Return the part of P' A P below the diagonal, for one layer.
+
+            Rows of P sum to one, so those of P' A P sum to zero and the diagonal is not needed.
+            """
+            entries = (conductance[edge], pattern.indices, pattern.indptr)
+            links = sparse.csr_array(entries, pattern.shape)
             stiffness = sparse.diags_array(links.sum(axis=1), format="csr") - links
             return sparse.tril(restriction @ (stiffness @ prolongation), -1, "csr")
 
@@ -63,34 +73,39 @@ class Graph:
             layers = list(pool.map(galerkin, self.conductance.T))
         high, low = sum(abs(layer) for layer in layers).nonzero()  # type: ignore[union-attr]
         columns = [-layer[high, low] if len(high) else np.empty(0) for layer in layers]
-        coarse = Graph(
-            prolongation.shape[1], np.column_stack([high, low]), np.column_stack(columns)
-        )
-        return coarse, prolongation
+        edges = np.column_stack([high, low])
+        return LevelGraph(prolongation.shape[1], edges, np.column_stack(columns)), prolongation
 
-    def conductances_of(self, coarse: "Graph", prolongation: sparse.csr_array) -> sparse.csr_array:
-        """The matrix that takes any conductances on these edges to those of P' A P.
+    def galerkin_map(
+        self, coarse: "LevelGraph", prolongation: sparse.csr_array
+    ) -> sparse.csr_array:
+        """Return the matrix that takes any conductances on these edges to those of P' A P.
 
-        With D the difference over an edge, it gives -(D P)[I] (D P)[J] to the coarse edge I J.
+        It is shaped (coarse edges, edges). With D the difference over a fine edge, a unit
+        conductance there gives -(D P)[I] (D P)[J] to the coarse edge I J. So each pair of entries
+        in a row of D P, an earlier and a later one, makes one entry of the result.
         """
         drops = (incidence(self.edges, self.nodes) @ prolongation).sorted_indices()
         edge, place = expand(np.diff(drops.indptr))
         later, back = expand(place)
         earlier = later - 1 - back
         numbers = coarse.matrix(np.arange(1, len(coarse.edges) + 1, dtype=float))
-        joined = numbers[drops.indices[later], drops.indices[earlier]] if len(later) else later
-        kept, shape = joined > 0, (len(coarse.edges), len(self.edges))
-        places = joined[kept].astype(np.int32) - 1, edge[later[kept]].astype(np.int32)
-        return sparse.csr_array((-(drops.data[later] * drops.data[earlier])[kept], places), shape)
+        number = numbers[drops.indices[later], drops.indices[earlier]] if len(later) else later
+        is_edge = number > 0
+        values = -(drops.data[later] * drops.data[earlier])[is_edge]
+        places = number[is_edge].astype(np.int32) - 1, edge[later[is_edge]].astype(np.int32)
+        return sparse.csr_array((values, places), (len(coarse.edges), len(self.edges)))
 
     def _prolongation(self) -> sparse.csr_array:
-        """Aggregates of strongly joined nodes, smoothed by one step of damped Jacobi."""
-        typical = (
-            np.median(np.abs(self.conductance[:: len(self.edges) // 10_000 + 1]), axis=0) + 1e-300
-        )
+        """Return P: aggregates of strongly joined nodes, smoothed by one step of damped Jacobi.
+
+        All layers share P, so each is scaled by its typical conductance before they are summed.
+        """
+        sample = self.conductance[:: len(self.edges) // 10_000 + 1]
+        typical = np.median(np.abs(sample), axis=0) + 1e-300
         weights = np.maximum(self.conductance @ (1 / typical), 1e-30)
         strongest = self.matrix(weights).max(axis=1).toarray().ravel()
-        strong = weights >= _STRONG * strongest[self.edges].min(axis=1)
+        strong = weights >= _STRONG_FRACTION * strongest[self.edges].min(axis=1)
         links = self.matrix(weights * strong)
         links.eliminate_zeros()
         aggregates = sparse.csr_array(standard_aggregation(links)[0], dtype=float)

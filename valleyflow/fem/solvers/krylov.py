@@ -1,4 +1,4 @@
-"""A loose solution of equations that are not quite symmetric."""
+"""The generalised conjugate residual method, for systems that are not quite symmetric."""
 
 from collections.abc import Callable
 
@@ -7,43 +7,55 @@ import numpy as np
 from valleyflow.common.arrays import Floats
 
 Operator = Callable[[Floats], Floats]
-_MOST_DIRECTIONS = 40
+_MAX_DIRECTIONS = 40
 
 
 def workspace(size: int) -> Floats:
-    """Only the rows that come to be used take any memory."""
-    return np.empty((2, _MOST_DIRECTIONS, size))
+    """Return the scratch array that `conjugate_residuals` needs for `size` unknowns.
+
+    It is left uninitialised, so only the rows that come to be used take any memory.
+    """
+    return np.empty((2, _MAX_DIRECTIONS, size))
 
 
 def conjugate_residuals(
     apply: Operator, precondition: Operator, residual: Floats, reduction: float, space: Floats
 ) -> Floats:
-    """An x with |b - A x| at most `reduction` |b|, if that can be had.
+    """Solve a non-symmetric system to a relative tolerance by generalised conjugate residuals.
 
-    This is the generalised conjugate residual method. Unlike SciPy's GMRES it bears a
-    preconditioner that rounds, spends no cycle on starting or checking, and wakes no BLAS threads
-    to compete with Numba's.
+    Returns an x with |b - A x| <= `reduction` |b|, or the best x found if the search directions run
+    out first. b is `residual`, `apply` multiplies a vector by A, and `space` comes from
+    `workspace`.
+
+    Unlike SciPy's GMRES, this tolerates a preconditioner that rounds, spends no multigrid cycle on
+    starting or checking, and wakes no BLAS threads to compete with Numba's.
     """
     directions, images = space
-    overlaps, lengths = np.eye(_MOST_DIRECTIONS), np.zeros(_MOST_DIRECTIONS)
-    left, count = residual.copy(), 0
-    size = first = norm(left)
-    while count < _MOST_DIRECTIONS and size > reduction * first:
-        directions[count] = precondition(left)
+    projections = np.eye(_MAX_DIRECTIONS)
+    step_lengths = np.zeros(_MAX_DIRECTIONS)
+    remaining = residual.copy()
+    remaining_norm = norm(remaining)
+    target = reduction * remaining_norm
+    count = 0
+    while count < _MAX_DIRECTIONS and remaining_norm > target:
+        directions[count] = precondition(remaining)
         image = apply(directions[count])
         if count:
-            overlaps[:count, count] = np.einsum("dc,c->d", images[:count], image)
-            image -= np.einsum("dc,d->c", images[:count], overlaps[:count, count])
-        if not (scale := norm(image)) > 0:
+            projections[:count, count] = np.einsum("dc,c->d", images[:count], image)
+            image -= np.einsum("dc,d->c", images[:count], projections[:count, count])
+        scale = norm(image)
+        if not scale > 0:
             break
-        overlaps[count, count] = scale
+        projections[count, count] = scale
         np.multiply(image, 1 / scale, out=images[count])
-        lengths[count] = np.einsum("c,c", images[count], left)
-        left -= np.multiply(images[count], lengths[count], out=image)
-        size, count = norm(left), count + 1
-    weights = np.linalg.solve(overlaps[:count, :count], lengths[:count])
+        step_lengths[count] = np.einsum("c,c", images[count], remaining)
+        remaining -= np.multiply(images[count], step_lengths[count], out=image)
+        remaining_norm = norm(remaining)
+        count += 1
+    weights = np.linalg.solve(projections[:count, :count], step_lengths[:count])
     return np.einsum("dc,d->c", directions[:count], weights)
 
 
 def norm(vector: Floats) -> float:
+    """Return the Euclidean norm of a vector, without waking BLAS threads."""
     return float(np.sqrt(np.einsum("c,c", vector, vector)))

@@ -1,7 +1,16 @@
-"""A Numba type that holds all the layers of one node in a vector register.
+"""A Numba type that holds all the layers of one node in a vector register, one to a lane.
 
-Numba does not vectorise loops as short as a column of layers, so the kernels say it outright.
-The number of lanes must be known when compiling: it travels as the length of a tuple, `lanes`.
+Numba does not vectorise loops as short as a column of layers, so the kernels use these operations
+explicitly. The number of lanes must be known when compiling, so it is passed as the length of a
+tuple, `lanes`.
+
+Besides the functions below and the operators + - * /, there are four operations along a column.
+`from_above(v)` gives each layer the value of the layer above it, and `from_below(v)` that of the
+layer below, or zero if there is none. `carry_down(m, b)` solves y[k] = b[k] + m[k] y[k-1], and
+`carry_up(m, b)` solves y[k] = b[k] + m[k] y[k+1].
+
+Each Numba intrinsic receives the types of its arguments. It returns its signature and a function,
+`generate`, that emits its LLVM instructions.
 """
 
 import operator
@@ -12,17 +21,22 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-_FUSE = ("contract",)
+_ALLOW_FUSING = ("contract",)
 
 
 class Lanes(types.Type):
+    """The Numba type of a vector of `count` numbers of one `dtype`."""
+
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
+        self.dtype = dtype
+        self.count = count
         super().__init__(f"Lanes({dtype}, {count})")
 
 
 @register_model(Lanes)
-class _Model(models.PrimitiveModel):
+class _LanesModel(models.PrimitiveModel):
+    """Tells Numba to represent Lanes as an LLVM vector."""
+
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
         super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
@@ -35,20 +49,20 @@ def _row_pointer(context: Any, builder: Any, array: Any, values: Any, lanes: Lan
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    """The lanes of a vector in another order, with zero for a lane that it does not have."""
+    """Return a vector's lanes in another order, with zero for a lane that it does not have."""
     count = vector.type.count
     picks = [lane if 0 <= lane < count else count for lane in order]
     mask = ir.Constant(ir.VectorType(ir.IntType(32), count), picks)
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 
-def _moved(builder: Any, vector: Any, by: int) -> Any:
+def _shifted(builder: Any, vector: Any, by: int) -> Any:
     return _shuffled(builder, vector, [lane - by for lane in range(vector.type.count)])
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
-    """One row of a contiguous array that has a column for each lane."""
+    """Return one row of a contiguous array that has a column for each lane."""
     result = Lanes(array.dtype, len(lanes))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -59,6 +73,8 @@ def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
+    """Write a vector to one row of a contiguous array that has a column for each lane."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         builder.store(values[2], _row_pointer(context, builder, array, values, vector), align=4)
 
@@ -66,8 +82,8 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def spread(_: Any, number: Any, lanes: Any) -> Any:
-    """The same number in every lane."""
+def broadcast(_: Any, number: Any, lanes: Any) -> Any:
+    """Return a vector with the same number in every lane."""
     result = Lanes(number, len(lanes))
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -79,8 +95,8 @@ def spread(_: Any, number: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def larger_size(_: Any, size: Any, vector: Any) -> Any:
-    """max(size, |vector|) in each lane."""
+def max_abs(_: Any, so_far: Any, vector: Any) -> Any:
+    """Return max(so_far, |vector|) in each lane."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         largest = values[0]
@@ -88,40 +104,52 @@ def larger_size(_: Any, size: Any, vector: Any) -> Any:
             largest = builder.select(builder.fcmp_ordered(">", value, largest), value, largest)
         return largest
 
-    return vector(size, vector), generate
+    return vector(so_far, vector), generate
 
 
 def _shift(by: int) -> Any:
-    def define(_: Any, vector: Any) -> Any:
-        return vector(vector), lambda _, builder, __, values: _moved(builder, values[0], by)
+    """Return an intrinsic that moves each value `by` lanes on, and fills in with zeros."""
 
-    return intrinsic(define)
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return _shifted(builder, values[0], by)
+
+    return intrinsic(lambda _, vector: (vector(vector), generate))
 
 
 def _recurrence(direction: int) -> Any:
-    """y[k] = b[k] + m[k] y[k - direction], solved by doubling in log2(lanes) steps."""
+    """Return an intrinsic that solves y[k] = b[k] + m[k] y[k - direction] by recursive doubling.
+
+    That takes log2(lanes) steps.
+    """
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         m, y = values
         for power in range((y.type.count - 1).bit_length()):
-            carried = builder.fmul(m, _moved(builder, y, direction << power), flags=_FUSE)
-            y = builder.fadd(y, carried, flags=_FUSE)
-            m = builder.fmul(m, _moved(builder, m, direction << power))
+            carried = builder.fmul(m, _shifted(builder, y, direction << power), flags=_ALLOW_FUSING)
+            y = builder.fadd(y, carried, flags=_ALLOW_FUSING)
+            m = builder.fmul(m, _shifted(builder, m, direction << power))
         return y
 
     return intrinsic(lambda _, m, b: (b(m, b), generate))
 
 
-def _arithmetic(symbol: Any, instruction: str) -> None:
+def _define_operator(symbol: Any, instruction: str) -> None:
+    """Make a Python operator act on two Lanes by one LLVM instruction."""
+
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return getattr(builder, instruction)(*values, flags=_FUSE)
+        return getattr(builder, instruction)(*values, flags=_ALLOW_FUSING)
 
     lowered = intrinsic(lambda _, a, b: (a(a, b), generate))
-    overload(symbol)(lambda a, b: (lambda a, b: lowered(a, b)) if isinstance(a, Lanes) else None)
+
+    @overload(symbol)
+    def implementation(a, b):  # type: ignore[no-untyped-def]
+        return (lambda a, b: lowered(a, b)) if isinstance(a, Lanes) else None
 
 
-from_above, from_below = _shift(1), _shift(-1)
-carry_down, carry_up = _recurrence(1), _recurrence(-1)
+from_above = _shift(1)
+from_below = _shift(-1)
+carry_down = _recurrence(1)
+carry_up = _recurrence(-1)
 for _symbol, _instruction in {
     operator.add: "fadd",
     operator.iadd: "fadd",
@@ -130,4 +158,4 @@ for _symbol, _instruction in {
     operator.mul: "fmul",
     operator.truediv: "fdiv",
 }.items():
-    _arithmetic(_symbol, _instruction)
+    _define_operator(_symbol, _instruction)

@@ -1,4 +1,7 @@
-"""What Newton's method asks of a linear solver. Vectors have one entry for each cell."""
+"""The interface between Newton's method and a linear solver.
+
+Vectors have one entry for each cell, numbered as node * layers + layer.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -6,7 +9,11 @@ from valleyflow.common.arrays import Floats, Integers
 
 
 class Correction(NamedTuple):
-    """A change of heads, its product with the residual, and the error likely left in it."""
+    """The solution of one linear system.
+
+    `change` is the change of each head, and `energy` its dot product with the residual. `error`
+    estimates the largest error left in any head.
+    """
 
     change: Floats
     energy: float
@@ -14,28 +21,36 @@ class Correction(NamedTuple):
 
 
 class LinearSolver(Protocol):
-    """Holds the stiffness matrix K and the storage S of a network. `rate` is 1 / dt."""
+    """A solver that holds the stiffness matrix K and the storage S of a FlowMatrix.
+
+    `rate` is always 1 / dt. `cycles` counts the multigrid cycles done so far.
+    """
 
     cycles: int
 
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
-        """source + rate S (start - head) - K head."""
+        """Return the net inflow to each cell: source + rate S (start - head) - K head."""
 
     def prepare(
         self,
         rate: float,
         ties: list[tuple[Integers, Floats]],
         held: Integers,
-        convertible: Floats | None = None,
+        varying_conductance: Floats | None = None,
     ) -> None:
-        """Take on A = K + rate S + ties, for solutions that are zero in the `held` cells.
+        """Set the matrix to A = K + rate S + ties, for solutions that are zero in `held` cells.
 
-        `ties` pairs cells with conductances for the diagonal. `convertible` adds conductances on
-        the edges of those layers.
+        `ties` holds pairs of cells and the conductances to add to their diagonal entries.
+        `varying_conductance` gives the present horizontal conductances of the FlowMatrix's
+        `varying_layers`, shaped (edges, varying layers). They are added to K.
         """
 
-    def solve(self, residual: Floats, enough: float) -> Correction:
-        """Roughly the x of A x = residual. An error of `enough` will do."""
+    def solve(self, residual: Floats, tolerance: float) -> Correction:
+        """Solve A x = residual approximately.
+
+        The solver may stop once the estimated error in the heads is within `tolerance`, or sooner
+        if it has reduced the error well. The result says how much error is left.
+        """
 
     def precondition(self, residual: Floats) -> Floats:
-        """The cheapest useful guess at that x."""
+        """Return the cheapest useful approximation to the x of A x = residual."""
