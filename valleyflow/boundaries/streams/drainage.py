@@ -1,4 +1,8 @@
-"""Which line of a network flows into which, judged by where their ends lie."""
+"""Which line of a stream network flows into which, judged by where their ends lie.
+
+Lines are drawn in the direction of flow. An array called `into` gives the index of the line into
+which each line flows, or -1 for an outlet.
+"""
 
 from typing import NamedTuple
 
@@ -10,72 +14,87 @@ from valleyflow.common.planar import regroup, simple_parts
 
 
 class Junctions(NamedTuple):
-    """The line that each flows into, or -1, and a `rival` that starts at the same place."""
+    """The line that each line flows `into`, or -1.
+
+    At a fork, `rival` is a second line that starts at the same place. Elsewhere it is -1.
+    """
 
     into: Integers
     rival: Integers
 
 
 def single_lines(geometry: Objects) -> tuple[Objects, Booleans]:
-    """Each geometry as one line that bridges any gaps between its parts, and whether it branches.
+    """Return each geometry as one line that bridges any gaps in it, and whether it branches.
 
-    Parts that do not join up are taken in the order in which they are stored.
+    Parts that do not join up are taken in the order in which they are stored. A geometry counts
+    as branching unless, at every gap, the end of one part is nearer to the start of the next than
+    their two starts or their two ends are to each other.
     """
     parts, owner = simple_parts(geometry, 1)
     merged = shapely.line_merge(regroup(parts, owner, len(geometry), 1), directed=True)
-    whole = shapely.get_num_geometries(merged) == 1
-    parts, owner = simple_parts(np.where(whole, merged, geometry), 1)
+    joined_up = shapely.get_num_geometries(merged) == 1
+    parts, owner = simple_parts(np.where(joined_up, merged, geometry), 1)
     points, part = shapely.get_coordinates(parts, return_index=True)
     lines = shapely.linestrings(points, indices=owner[part])
-    follows = np.flatnonzero(owner[1:] == owner[:-1])
-    gaps = shapely.distance(end_of(parts[follows]), start_of(parts[follows + 1]))
-    # The part that follows a gap starts nearer than it ends, and nearer than this one began.
-    onward = np.minimum(
-        shapely.distance(end_of(parts[follows]), end_of(parts[follows + 1])),
-        shapely.distance(start_of(parts[follows]), start_of(parts[follows + 1])),
-    )
-    return lines, np.isin(np.arange(len(lines)), owner[follows[gaps >= onward]])
+    before_gap = np.flatnonzero(owner[1:] == owner[:-1])
+    before = parts[before_gap]
+    after = parts[before_gap + 1]
+    gaps = shapely.distance(end_of(before), start_of(after))
+    between_ends = shapely.distance(end_of(before), end_of(after))
+    between_starts = shapely.distance(start_of(before), start_of(after))
+    branches = gaps >= np.minimum(between_ends, between_starts)
+    return lines, np.isin(np.arange(len(lines)), owner[before_gap[branches]])
 
 
 def start_of(lines: Objects) -> Objects:
+    """Return the first point of each line."""
     return shapely.get_point(lines, 0)
 
 
 def end_of(lines: Objects) -> Objects:
+    """Return the last point of each line."""
     return shapely.get_point(lines, -1)
 
 
 def junctions(lines: Objects, snap: float, shunned: Booleans) -> Junctions:
-    """A line flows into the nearest that goes on from within `snap` of its end.
+    """Find the line that each flows into: the nearest that continues from within `snap` of its end.
 
-    The `shunned` lines are taken only where there is no other.
+    The `shunned` lines, such as canals, are chosen only where there is no other. A fork is where
+    the chosen line and another, equally near, both start at the junction.
     """
     ends = end_of(lines)
     line, other = shapely.STRtree(lines).query(ends, "dwithin", snap)
     to_start = shapely.distance(ends[line], start_of(lines[other]))
     to_end = shapely.distance(ends[line], ends[other])
-    goes_on = (line != other) & ((to_end > snap) | (to_start < to_end))
-    line, other, to_start = line[goes_on], other[goes_on], to_start[goes_on]
+    continues = (line != other) & ((to_end > snap) | (to_start < to_end))
+    line, other = np.compress(continues, [line, other], axis=1)
     distance = shapely.distance(ends[line], lines[other]) + 2 * snap * shunned[other]
-    best, (into, rival) = first_of_each(line, distance), np.full((2, len(lines)), -1)
+    best = first_of_each(line, distance)
+    into = np.full(len(lines), -1)
     into[line[best]] = other[best]
-    nearest = distance[best][np.searchsorted(line[best], line)]
-    tied = (distance <= nearest + 1e-3 * snap) & (to_start <= distance + 1e-3 * snap)
-    tied &= (other != into[line]) & tied[best][np.searchsorted(line[best], line)]
-    rival[line[tied]] = other[tied]
+
+    chosen = best[np.searchsorted(line[best], line)]
+    equally_near = distance <= distance[chosen] + 1e-3 * snap
+    starts_here = equally_near & (to_start[continues] <= distance + 1e-3 * snap)
+    fork = starts_here & starts_here[chosen] & (other != into[line])
+    rival = np.full(len(lines), -1)
+    rival[line[fork]] = other[fork]
     return Junctions(into, rival)
 
 
 def passed_closely(lines: Objects, chosen: Integers, distance: float) -> Booleans:
-    """Whether another line passes within `distance` of the end of each, and ends far from it."""
+    """Return whether another line passes within `distance` of the end of each `chosen` line.
+
+    A line that itself ends within that distance does not count.
+    """
     ends = end_of(lines[chosen])
     end, other = shapely.STRtree(lines).query(ends, "dwithin", distance)
-    goes_on = shapely.distance(ends[end], end_of(lines[other])) > distance
-    return np.isin(np.arange(len(chosen)), end[goes_on])
+    continues = shapely.distance(ends[end], end_of(lines[other])) > distance
+    return np.isin(np.arange(len(chosen)), end[continues])
 
 
 def outlets(into: Integers) -> Integers:
-    """The last line that the water of each passes through."""
+    """Return for each line the last line that its water passes through."""
     last = np.where(into < 0, np.arange(len(into)), into)
     for _ in range(len(into).bit_length()):
         last = last[last]
@@ -83,23 +102,31 @@ def outlets(into: Integers) -> Integers:
 
 
 def loosely_held(doubtful: Booleans, into: Integers) -> Booleans:
-    """Those `doubtful` lines that do not lie on a path from a sound line to a sound line."""
-    loose = np.zeros(len(into), bool)
+    """Mark the `doubtful` lines that do not lie on a path from one trusted line to another.
+
+    All lines that are not doubtful are trusted.
+    """
+    unconfirmed = np.zeros(len(into), bool)
     while True:
-        fed = np.isin(np.arange(len(into)), into[~loose])
-        found = doubtful & ~(fed & (into >= 0) & ~loose[into])
-        if (found == loose).all():
-            return loose
-        loose = found
+        fed = np.isin(np.arange(len(into)), into[~unconfirmed])
+        found = doubtful & ~(fed & (into >= 0) & ~unconfirmed[into])
+        if (found == unconfirmed).all():
+            return unconfirmed
+        unconfirmed = found
 
 
 def trend(line: Integers, position: Floats, weight: Floats, values: Floats, count: int) -> Floats:
-    """The slope of some values along each line, by weighted least squares, or 0 if it has none."""
+    """Return the slope of values against position on each of `count` lines.
 
-    def total(of: Floats | float) -> Floats:
-        return np.bincount(line, weight * of, count).astype(float)
+    The arrays have an entry for each sample. The slope is fitted by weighted least squares, and
+    is 0 for a line whose samples all lie at one position.
+    """
 
-    offset = position - (total(position) / np.maximum(total(1.0), 1e-300))[line]
-    level = values - (total(values) / np.maximum(total(1.0), 1e-300))[line]
+    def total(samples: Floats | float) -> Floats:
+        return np.bincount(line, weight * samples, count).astype(float)
+
+    total_weight = np.maximum(total(1.0), 1e-300)
+    offset = position - (total(position) / total_weight)[line]
+    deviation = values - (total(values) / total_weight)[line]
     spread = total(offset**2)
-    return np.divide(total(offset * level), spread, out=np.zeros(count), where=spread > 1e-9)
+    return np.divide(total(offset * deviation), spread, out=np.zeros(count), where=spread > 1e-9)
