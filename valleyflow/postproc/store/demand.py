@@ -1,4 +1,4 @@
-"""The files of `valleyflow demand`."""
+"""The result files of `valleyflow demand`, which balances the land without the aquifer."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,22 +18,18 @@ FIELDS = "field_by_month.nc"
 MAP = "fields.gpkg"
 MAPS = "maps.png"
 CHART = "basin.png"
-_TABLES = [
-    f"{a}_by_{b}" for a in ("district", "crop", "channel", "basin") for b in ("month", "year")
-]
-FILE_NAMES = [
-    REPORT,
-    FIELDS,
-    MAP,
-    MAPS,
-    CHART,
-    *(f"{t}.csv" for t in (*_TABLES, "field_by_year", "storage")),
-]
+_GROUPINGS = ("district", "crop", "channel", "basin")
+_TABLES = [f"{group}_by_{interval}.csv" for group in _GROUPINGS for interval in ("month", "year")]
+FILE_NAMES = [REPORT, FIELDS, MAP, MAPS, CHART, *_TABLES, "field_by_year.csv", "storage.csv"]
 
 
 @dataclass(frozen=True)
 class Demand:
-    """A surface balance: where it was written, demand.json, and its CSV tables by name."""
+    """The water balance of the land surface, as `Case.demand` returns it.
+
+    `folder` is where it was written, and `report` is the contents of demand.json. `tables` holds
+    each CSV file under its name without the extension, such as "district_by_year".
+    """
 
     folder: Path
     report: dict[str, Any]
@@ -41,27 +37,36 @@ class Demand:
 
 
 class FieldsFile:
-    """The FIELD_TERMS of every field in every month, which are too many for a spreadsheet."""
+    """A writer of field_by_month.nc, which holds the FIELD_TERMS of every field in every month.
+
+    It is netCDF because there would be too many rows for a spreadsheet. `names` are those of the
+    fields, `edges` are the limits of the months in seconds since 1970, and `unit` is of volume.
+    """
 
     def __init__(self, folder: Path, names: Objects, edges: Floats, unit: str) -> None:
-        self._file, self._month = netCDF4.Dataset(folder / FIELDS, "w"), 0
-        for name, size in (("start", len(edges) - 1), ("field", len(names))):
-            self._file.createDimension(name, size)
+        self._file = netCDF4.Dataset(folder / FIELDS, "w")
+        self._month = 0
+        self._file.createDimension("start", len(edges) - 1)
+        self._file.createDimension("field", len(names))
         self._file.createVariable("field", str, ("field",))[:] = names
         start = self._file.createVariable("start", "f8", ("start",))
-        start.units, start[:] = f"days since {dates_of(edges[0])}", (edges[:-1] - edges[0]) / DAY
+        start.units = f"days since {dates_of(edges[0])}"
+        start[:] = (edges[:-1] - edges[0]) / DAY
         for term in FIELD_TERMS:
             self._file.createVariable(term, "f4", ("start", "field"), fill_value=False).units = unit
 
     def append(self, volumes: Floats) -> None:
+        """Write the next month's volumes, with a row for each field and a column for each term."""
         for term, values in zip(FIELD_TERMS, volumes.T, strict=True):
             self._file[term][self._month] = values
         self._month += 1
 
     def close(self) -> None:
+        """Close the file."""
         self._file.close()
 
 
 def write_tables(folder: Path, tables: dict[str, pd.DataFrame]) -> None:
+    """Write each table to a CSV file that is named after its key."""
     for name, table in tables.items():
         write_table(folder / f"{name}.csv", table)

@@ -1,10 +1,14 @@
 """The names of the files that a run writes."""
 
-HEADS, STAGES, STATE, PAGE = "heads.nc", "stages.nc", "state.npz", "report.html"
-BOUNDARIES, ZONES = "boundaries.geojson", "zones.geojson"
+HEADS = "heads.nc"
+STAGES = "stages.nc"
+STATE = "state.npz"
+PAGE = "report.html"
+BOUNDARIES = "boundaries.geojson"
+ZONES = "zones.geojson"
 CONTRIBUTING_AREAS = "contributing_areas.geojson"
 
-# Each table by its stem, with what a case must have to give it.
+# The name of each CSV file without its extension, and what a case needs for it to be written.
 TABLES = {
     "budget": "",
     "budget_by_year": "[time]",

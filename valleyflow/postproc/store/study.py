@@ -1,4 +1,4 @@
-"""What a study of many runs has found."""
+"""The results of a study, which is many runs of one case, and the names of its files."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-REPORT, PAGE, HEAD_CHANGE = "study.json", "report.html", "head_change.nc"
+REPORT = "study.json"
+PAGE = "report.html"
+HEAD_CHANGE = "head_change.nc"
 _TABLES = (
     *("runs", "parameters", "estimates", "correlations", "residuals", "fit", "iterations"),
     *("summary", "heads", "budget", "depletion", "depletion_by_month", "streamflow", "gauges"),
@@ -17,7 +19,11 @@ FILE_NAMES = [REPORT, PAGE, HEAD_CHANGE, *(f"{stem}.csv" for stem in _TABLES)]
 
 @dataclass(frozen=True)
 class Study:
-    """Its `folder`, the contents of study.json, and each of its CSV files by its stem."""
+    """The results of a calibration, scenarios, a sweep, an ensemble or a search for safe yield.
+
+    `folder` is where they were written, and `report` is the contents of study.json. `tables` holds
+    each CSV file under its name without the extension, such as "estimates".
+    """
 
     folder: Path
     report: dict[str, Any]

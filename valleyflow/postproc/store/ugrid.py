@@ -1,4 +1,4 @@
-"""heads.nc: UGRID NetCDF, laid out so that xugrid and QGIS both read it."""
+"""Write heads.nc, a UGRID netCDF file that is laid out so that both xugrid and QGIS read it."""
 
 import unicodedata
 from pathlib import Path
@@ -12,110 +12,122 @@ from valleyflow.common.arrays import Floats
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.version import FORMAT, VERSION
 
-HEAD, INITIAL_HEAD, BOTTOM, TOP = "head_layer_{}", "initial_head_layer_{}", "bottom_layer_{}", "top"
-RECHARGE, PUMPING = "mean_recharge", "mean_pumping"
-X, Y, FACES = "node_x", "node_y", "face_nodes"
+# The names of the variables. "{}" stands for the number of a layer, from 1.
+HEAD = "head_layer_{}"
+INITIAL_HEAD = "initial_head_layer_{}"
+BOTTOM = "bottom_layer_{}"
+TOP = "top"
+RECHARGE = "mean_recharge"
+PUMPING = "mean_pumping"
+X = "node_x"
+Y = "node_y"
+FACES = "face_nodes"
 
 
 class HeadsFile:
-    """Grows by periods. QGIS skips variables of three dimensions, so each layer has its own."""
+    """A writer of heads.nc, which grows by one record for each period.
+
+    QGIS skips variables of three dimensions, so each layer has its own variables. `start` is the
+    start of the run in ISO 8601. It is empty for a steady run, which is then dated 1970.
+    """
 
     def __init__(self, path: Path, title: str, length_unit: str, start: str) -> None:
         self._unit = _ascii(length_unit)
-        self._placed: dict[str, str] = {}
+        self._grid_mapping: dict[str, str] = {}
         self._file = netCDF4.Dataset(path, "w")
         self._file.set_fill_off()
-        self._file.setncatts(
-            {
-                "Conventions": "CF-1.9 UGRID-1.0",
-                "title": _ascii(title),
-                "source": f"valleyflow {VERSION}",
-                "format": np.int32(FORMAT),
-            }
-        )
+        self._file.Conventions = "CF-1.9 UGRID-1.0"
+        self._file.title = _ascii(title)
+        self._file.source = f"valleyflow {VERSION}"
+        self._file.format = np.int32(FORMAT)
         self._file.createDimension("time", None)
-        since = (start or "1970-01-01").replace("T", " ") + ("" if "T" in start else " 00:00:00")
+        since = start.replace("T", " ") if "T" in start else f"{start or '1970-01-01'} 00:00:00"
         self._add("time", "f8", ("time",), units=f"days since {since}", calendar="standard")
 
     def write_mesh(self, mesh: TriangleMesh, crs: pyproj.CRS | None, metres: float) -> None:
-        for name, size in (
-            ("node", len(mesh.nodes)),
-            ("face", len(mesh.triangles)),
-            ("max_face_nodes", 3),
-        ):
-            self._file.createDimension(name, size)
-        self._add(
-            "mesh2d",
-            "i4",
-            (),
-            cf_role="mesh_topology",
-            topology_dimension=np.int32(2),
-            node_coordinates=f"{X} {Y}",
-            face_node_connectivity=FACES,
-            node_dimension="node",
-            face_dimension="face",
-        )
+        """Write the mesh, before all else. `metres` is the length of one unit of x and y."""
+        self._file.createDimension("node", len(mesh.nodes))
+        self._file.createDimension("face", len(mesh.triangles))
+        self._file.createDimension("max_face_nodes", 3)
+        topology = self._add("mesh2d", "i4", (), cf_role="mesh_topology")
+        topology.topology_dimension = np.int32(2)
+        topology.node_coordinates = f"{X} {Y}"
+        topology.face_node_connectivity = FACES
+        topology.node_dimension = "node"
+        topology.face_dimension = "face"
         if crs is not None:
-            wkt, code = _ascii(crs.to_wkt()), crs.to_epsg(min_confidence=100)
-            self._add(
-                "crs", "i4", (), wkt=wkt, crs_wkt=wkt, **({"epsg": np.int32(code)} if code else {})
-            )
-            self._placed = {"grid_mapping": "crs"}
+            wkt = _ascii(crs.to_wkt())
+            system = self._add("crs", "i4", (), wkt=wkt, crs_wkt=wkt)
+            if code := crs.to_epsg(min_confidence=100):
+                system.epsg = np.int32(code)
+            self._grid_mapping = {"grid_mapping": "crs"}
         units = {1: "m", 0.3048: "ft"}.get(metres, f"{metres!r} m")
         for name, axis, values in zip((X, Y), "xy", mesh.nodes.T, strict=True):
-            about = {"standard_name": f"projection_{axis}_coordinate", "units": units}
-            self._add(name, "f8", ("node",), **about, **self._placed)[:] = values
-        about_faces = {"cf_role": "face_node_connectivity", "start_index": np.int32(0)}
-        self._add(FACES, "i4", ("face", "max_face_nodes"), -1, **about_faces)[:] = mesh.triangles
+            attributes = {"standard_name": f"projection_{axis}_coordinate", "units": units}
+            self._add(name, "f8", ("node",), **attributes, **self._grid_mapping)[:] = values
+        faces = self._add(FACES, "i4", ("face", "max_face_nodes"), fill=-1)
+        faces.cf_role = "face_node_connectivity"
+        faces.start_index = np.int32(0)
+        faces[:] = mesh.triangles
 
     def write_layers(self, surfaces: Floats, initial_head: Floats | None, types: list[str]) -> None:
-        self._on_nodes(TOP, standard_name="altitude")[:] = surfaces[:, 0]
+        """Write the layers, and make the variables for their heads.
+
+        `surfaces`, shaped (nodes, layers + 1), is the land surface and then each layer's bottom.
+        `initial_head` is shaped (nodes, layers), or is None in a steady run.
+        """
+        self._add_on_nodes(TOP, standard_name="altitude")[:] = surfaces[:, 0]
         for layer in range(1, surfaces.shape[1]):
-            self._on_nodes(HEAD.format(layer), "time", layer_type=types[layer - 1])
-            self._on_nodes(BOTTOM.format(layer))[:] = surfaces[:, layer]
+            self._add_on_nodes(HEAD.format(layer), "time", layer_type=types[layer - 1])
+            self._add_on_nodes(BOTTOM.format(layer))[:] = surfaces[:, layer]
             if initial_head is not None:
-                self._on_nodes(INITIAL_HEAD.format(layer))[:] = initial_head[:, layer - 1]
+                self._add_on_nodes(INITIAL_HEAD.format(layer))[:] = initial_head[:, layer - 1]
 
     def write_rates(self, recharge: Floats, pumping: Floats, time_unit: str) -> None:
+        """Write the mean recharge and pumping at each node, as depths per unit of time."""
         for name, rates in ((RECHARGE, recharge), (PUMPING, pumping)):
-            self._on_nodes(name, units=f"{self._unit}/{_ascii(time_unit)}")[:] = rates
+            self._add_on_nodes(name, units=f"{self._unit}/{_ascii(time_unit)}")[:] = rates
 
     def write_field(self, name: str, values: Floats) -> None:
-        self._on_nodes(name)[:] = values
+        """Write a variable that has one length for each node, such as a change in head."""
+        self._add_on_nodes(name)[:] = values
 
     def append(self, days: float, head: Floats) -> None:
+        """Add the heads, shaped (nodes, layers), at so many days after the start of the run."""
         record = len(self._file["time"])
         self._file["time"][record] = days
-        for layer, values in enumerate(_by_layer(head), 1):
+        for layer, values in enumerate(_transpose(head), 1):
             self._file[HEAD.format(layer)][record] = values
 
     def close(self) -> None:
+        """Close the file."""
         self._file.close()
 
-    def _on_nodes(self, name: str, *leading: str, **more: str) -> Any:
-        about = {"long_name": name.replace("_", " "), "mesh": "mesh2d", "location": "node"}
-        dimensions = (*leading, "node")
-        about |= {"units": self._unit, **self._placed, **more}
-        variable = self._add(name, "f8", dimensions, np.nan, **about)
+    def _add_on_nodes(self, name: str, *leading_dimensions: str, **extra: str) -> Any:
+        """Create a variable on the nodes, in the length unit unless `extra` gives other units."""
+        attributes = {"long_name": name.replace("_", " "), "mesh": "mesh2d", "location": "node"}
+        attributes |= {"units": self._unit, **self._grid_mapping, **extra}
+        variable = self._add(name, "f8", (*leading_dimensions, "node"), np.nan, **attributes)
         variable.set_auto_maskandscale(False)
-        if leading:
+        if leading_dimensions:
             variable.set_var_chunk_cache(size=1)  # Each record is written once, whole.
         return variable
 
     def _add(
-        self, name: str, kind: str, dimensions: tuple[str, ...], fill: Any = None, **about: Any
+        self, name: str, dtype: str, dimensions: tuple[str, ...], fill: Any = None, **attrs: Any
     ) -> Any:
-        by_record = dimensions == ("time", "node")
-        chunks = (1, len(self._file.dimensions["node"])) if by_record else None
+        """Create a variable with some attributes. Heads are stored in one chunk for each period."""
+        by_period = dimensions == ("time", "node")
+        chunks = (1, len(self._file.dimensions["node"])) if by_period else None
         variable = self._file.createVariable(
-            name, kind, dimensions, fill_value=fill, chunksizes=chunks
+            name, dtype, dimensions, fill_value=fill, chunksizes=chunks
         )
-        variable.setncatts(about)
+        variable.setncatts(attrs)
         return variable
 
 
-def _by_layer(head: Floats) -> Floats:
-    """The transpose, made in pieces that fit in the cache."""
+def _transpose(head: Floats) -> Floats:
+    """Return a transposed copy, made in pieces that fit in the processor's cache."""
     layers = np.empty(head.shape[::-1])
     for first in range(0, len(head), 4096):
         layers[:, first : first + 4096] = head[first : first + 4096].T
@@ -123,5 +135,5 @@ def _by_layer(head: Floats) -> Floats:
 
 
 def _ascii(text: str) -> str:
-    """QGIS reads only attributes that netCDF stores as characters."""
+    """Return text in ASCII, since QGIS reads only attributes that netCDF stores as characters."""
     return unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
