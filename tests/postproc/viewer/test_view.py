@@ -6,8 +6,8 @@ from builders import line
 from PIL import Image
 
 from valleyflow import InputError
+from valleyflow.postproc.viewer.options import ViewOptions
 from valleyflow.postproc.viewer.scene import Scene
-from valleyflow.postproc.viewer.view import View
 from valleyflow.postproc.viewer.window import Controls
 
 
@@ -50,13 +50,13 @@ def test_controls(results):
     plotter = results.plotter()
     plotter.clear()
     controls = Controls(
-        Scene(results.folder, View(section=(0, 100, 1000, 100)), plotter, fixed_colours=True)
+        Scene(results.folder, ViewOptions(section=(0, 100, 1000, 100)), plotter, fixed_colours=True)
     )
     controls.set_period(1.2)
-    controls.set_heights(2)
+    controls.set_exaggeration(2)
     controls.set_cut(50)
     controls.next_quantity()
-    controls.flip("paths")
+    controls.toggle("paths")
     x, y, z, values = drawn(plotter)
     assert values == pytest.approx(12 - (20 - x / 50), abs=1e-3)
     assert (y.min(), z.max()) == pytest.approx((200, 40), abs=1e-3)

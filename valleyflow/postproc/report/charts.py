@@ -1,155 +1,82 @@
-"""The figures of report.html."""
+"""The charts in the report of a run, and the grids of panels that every report uses."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.colors import BoundaryNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
-from valleyflow.common.arrays import Floats, Objects
-from valleyflow.common.planar import simple_parts
-from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.report.pictures import about_zero, as_map, stack_years
-from valleyflow.postproc.store.block import path_numbers
+from valleyflow.postproc.report import pictures
 from valleyflow.postproc.store.stages import Profile
-from valleyflow.readers.crs import CoordinateFrame
 
-_WIDTH, _PIXELS = 11, 700
-_MOST_EDGES_DRAWN = 150_000
-
-
-class Maps:
-    """Maps of one model, each with its outline and its streams."""
-
-    def __init__(self, mesh: TriangleMesh, frame: CoordinateFrame, streams: Objects) -> None:
-        self.mesh, self.frame = mesh, frame
-        self.factor = as_map(Figure().add_subplot(), mesh.nodes, frame)
-        self.nodes = mesh.nodes * self.factor
-        self._inside, self._corners, self._weights = _pixels(mesh)
-        self._outline = _as_one_line(shapely.boundary(np.array([mesh.polygon]))) * self.factor
-        self._streams = _as_one_line(streams) * self.factor
-
-    def panels(self, count: int) -> tuple[Figure, list[Axes]]:
-        width, height = np.ptp(self.nodes, axis=0)
-        columns = min(count, 3 if height > 1.4 * width else 2 if height > 0.3 * width else 1)
-        tall = np.clip((_WIDTH / columns - 1.7) * height / width, 1.5, 6) + 0.9
-        figure, every = panels(count, columns, tall)
-        for axes in every:
-            as_map(axes, self.mesh.nodes, self.frame)
-            axes.set_xlabel(axes.get_xlabel().partition(",")[0])
-            axes.plot(*self._outline, color="k", linewidth=0.7)
-            axes.plot(*self._streams, color="#13408b", linewidth=0.4)
-        return figure, every
-
-    def fields(self, fields: list[tuple[str, Floats, str, str]]) -> Figure:
-        """Each field has a title, values at the nodes, a unit and a colour map."""
-        figure, every = self.panels(len(fields))
-        for axes, (title, values, unit, colours) in zip(every, fields, strict=True):
-            image = np.full(self._inside.shape, np.nan)
-            image[self._inside] = (values[self._corners] * self._weights).sum(axis=1)
-            # The colours go to the bulk of the area, and not to a few wells.
-            low, high = np.nanpercentile(values if np.isnan(image).all() else image, [1, 99])
-            low, high = (np.nanmin(values), np.nanmax(values)) if low == high else (low, high)
-            low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu" else (low, high)
-            levels = MaxNLocator(10, steps=[1, 2, 5, 10]).tick_values(
-                low, max(high, low + 1e-6 * (abs(low) + 1))
-            )
-            ends: Any = ("neither", "min", "max", "both")
-            extend = ends[
-                int(np.nanmin(values) < levels[0]) + 2 * int(np.nanmax(values) > levels[-1])
-            ]
-            if colours == "RdBu":
-                extend = ends[-1]  # So that white stays at zero.
-            (west, south), (east, north) = self.nodes.min(axis=0), self.nodes.max(axis=0)
-            filled = axes.imshow(
-                image,
-                colours,
-                BoundaryNorm(levels, 256, extend=extend),
-                interpolation="none",
-                origin="lower",
-                extent=(west, east, south, north),
-            )
-            axes.set_title(title)
-            figure.colorbar(filled, label=unit, shrink=0.8, format="{x:,.8g}")
-        return figure
-
-    def mesh_and_quality(self, unit: str, scale: float) -> Figure:
-        """A mesh too fine to draw is shown by the size of its elements."""
-        mesh = self.mesh
-        if 3 * len(mesh.nodes) > _MOST_EDGES_DRAWN:
-            size = np.sqrt(mesh.lump() / math.sin(math.pi / 3)) * scale
-            return self.fields([("Length of the elements' edges", size, unit, "magma")])
-        figure, (axes,) = self.panels(1)
-        weight = float(np.clip(25 / np.sqrt(len(mesh.nodes)), 0.1, 0.6))
-        x, y = self.nodes.T
-        axes.triplot(x, y, mesh.triangles, color="0.35", linewidth=weight, rasterized=True)
-        return figure
-
-    def paths(self, points: pd.DataFrame, unit: str, per_unit: float) -> Figure:
-        figure, (axes,) = self.panels(1)
-        number, places = path_numbers(points), points[["x", "y"]].to_numpy(float) * self.factor
-        # Every path keeps its ends, and only as many points between as can be seen.
-        first, last = np.diff(number, prepend=-1) > 0, np.diff(number, append=-1) != 0
-        kept = first | last | (np.arange(len(points)) % (len(points) // 20_000 + 1) == 0)
-        number, path, times = number[kept], places[kept], points["travel_time"].to_numpy()[kept]
-        joined = np.diff(number) == 0
-        lines = LineCollection(
-            list(np.stack([path[:-1], path[1:]], axis=1)[joined]),
-            array=times[1:][joined] / per_unit,
-            cmap="plasma",
-            linewidths=1.2,
-            rasterized=True,
-        )
-        axes.add_collection(lines)
-        axes.scatter(places[first, 0], places[first, 1], 4, "k", linewidths=0, zorder=3)
-        figure.colorbar(lines, label=f"Travel time ({unit})", shrink=0.8)
-        return figure
+FIGURE_WIDTH = 11  # inches
+_MEASURED_COLOUR = "#c2410c"
 
 
-def budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
-    figure, (bars, line) = panels(2, 1, 3.2)
-    stack_years(bars, years, unit)
+def new_panels(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
+    """Return a figure as wide as the page, and its empty panels. The height is in inches."""
+    rows = math.ceil(count / columns)
+    figure = Figure((FIGURE_WIDTH, rows * row_height), layout="compressed")
+    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
+
+
+def time_series_panels(
+    titles: list[str], y_label: str, row_height: float = 2.6
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure and a panel for each title, three to a row, with dates on the x axis."""
+    figure, panels = new_panels(len(titles), min(len(titles), 3), row_height)
+    for axes, title in zip(panels, titles, strict=True):
+        axes.set(title=title, ylabel=y_label)
+        locator = AutoDateLocator(minticks=3, maxticks=7)
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return figure, panels
+
+
+def line_style(rows: pd.DataFrame) -> str:
+    """Return Matplotlib's format for a line, or for a square if there is only one row to plot."""
+    return "-" if len(rows) > 1 else "s"
+
+
+def plot_budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
+    """Return a chart of budget_by_year.csv: the net inflows, and below them the storage gained."""
+    figure, (bars, line) = new_panels(2, 1, 3.2)
+    pictures.add_yearly_bars(bars, years, unit)
     storage = years[years["component"] == "storage"]
     line.plot(storage["water_year"], -storage["cumulative_net"], "o-")
     line.set(xlabel="End of water year", ylabel=f"Storage gained since the start\n({unit})")
     line.sharex(bars)
-    about_zero(line)
+    pictures.add_zero_line(line)
     return figure
 
 
-def hydrographs(names: list[str], heads: pd.DataFrame, fit: pd.DataFrame, unit: str) -> Figure:
-    figure, every = panels(len(names), min(len(names), 3), 2.3)
-    for axes, name in zip(every, names, strict=True):
-        simulated, measured = heads[heads["name"] == name], fit[fit["name"] == name]
-        axes.plot(simulated["date"], simulated["head"], "-" if len(simulated) > 1 else "s")
-        if len(measured):
-            axes.plot(measured["date"], measured["measured"], ".", color="#c2410c", markersize=4)
-        axes.set(title=name, ylabel=f"Head ({unit})")
-        by_date(axes)
+def plot_hydrographs(
+    names: list[str], heads: pd.DataFrame, residuals: pd.DataFrame, unit: str
+) -> Figure:
+    """Return a panel for each named well, with its simulated heads and any measured ones."""
+    figure, panels = time_series_panels(names, f"Head ({unit})", 2.3)
+    for axes, name in zip(panels, names, strict=True):
+        simulated = heads[heads["name"] == name]
+        axes.plot(simulated["date"], simulated["head"], line_style(simulated))
+        rows = residuals[residuals["name"] == name]
+        if len(rows):
+            axes.plot(rows["date"], rows["measured"], ".", color=_MEASURED_COLOUR, markersize=4)
     return figure
 
 
-def by_date(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(dates := AutoDateLocator(minticks=3, maxticks=7))
-    axes.xaxis.set_major_formatter(ConciseDateFormatter(dates))
+def plot_gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
+    """Return a panel for each named gauge, with its simulated and measured flows.
 
-
-def gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
-    """The scale is logarithmic down to a ten-thousandth of the peak, and linear from there to 0."""
-    figure, every = panels(len(names), 1, 2.8)
-    for axes, name in zip(every, names, strict=True):
+    The scale is logarithmic down to a ten-thousandth of the peak, and linear from there to 0.
+    """
+    figure, panels = new_panels(len(names), 1, 2.8)
+    for axes, name in zip(panels, names, strict=True):
         rows = flows[flows["name"] == name]
         middle = rows["start"] + (rows["end"] - rows["start"]) / 2
-        axes.plot(middle, rows["flow"], "-" if len(rows) > 1 else "s", linewidth=1)
-        axes.plot(middle, rows["measured"], ".", color="#c2410c", markersize=4)
+        axes.plot(middle, rows["flow"], line_style(rows), linewidth=1)
+        axes.plot(middle, rows["measured"], ".", color=_MEASURED_COLOUR, markersize=4)
         peak = np.nanmax(rows[["flow", "measured"]].to_numpy()) or 1
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(peak) - 4), linscale=0.4)
         axes.yaxis.set_major_formatter("{x:,.8g}")
@@ -158,60 +85,34 @@ def gauges(names: list[str], flows: pd.DataFrame, unit: str) -> Figure:
     return figure
 
 
-def agreement(fit: pd.DataFrame, unit: str) -> Figure:
-    figure, (pairs, counts) = panels(2, 2, 4)
-    pairs.plot(fit["measured"], fit["simulated"], ".", markersize=4, rasterized=True)
-    pairs.axline((fit["measured"].mean(),) * 2, slope=1, color="k", linewidth=0.7)
-    pairs.set(xlabel=f"Measured head ({unit})", ylabel=f"Simulated head ({unit})")
-    counts.hist(fit["residual"], 30)
-    counts.set(xlabel=f"Simulated less measured ({unit})", ylabel="Number of measurements")
+def plot_head_fit(residuals: pd.DataFrame, unit: str) -> Figure:
+    """Return a plot of simulated against measured heads, and a histogram of the residuals."""
+    figure, (scatter, histogram) = new_panels(2, 2, 4)
+    scatter.plot(residuals["measured"], residuals["simulated"], ".", markersize=4, rasterized=True)
+    mean = residuals["measured"].mean()
+    scatter.axline((mean, mean), slope=1, color="k", linewidth=0.7)
+    scatter.set(xlabel=f"Measured head ({unit})", ylabel=f"Simulated head ({unit})")
+    histogram.hist(residuals["residual"], 30)
+    histogram.set(xlabel=f"Simulated less measured ({unit})", ylabel="Number of measurements")
     return figure
 
 
-def profiles(reaches: list[tuple[str, Profile, int]], unit: str) -> Figure:
-    """Each reach has a title, its boundary's profile, and its number there."""
-    figure, every = panels(len(reaches), min(len(reaches), 3), 2.3)
-    for axes, (title, profile, reach) in zip(every, reaches, strict=True):
-        places = np.flatnonzero(profile.reach == reach)
-        places = places[np.argsort(profile.distance[places])]
-        along, stage = profile.distance[places], profile.stage[:, places]
-        far = unit == "m" and along[-1] > 5000
-        along, style = along / (1000 if far else 1), "-" if len(places) > 1 else "o"
-        low, high = np.fmin.reduce(stage), np.fmax.reduce(stage)
-        axes.fill_between(along, low, high, color="#9ccbf0", linewidth=0)
-        axes.plot(along, high, style, color="#0b5cad", linewidth=0.9)
-        axes.plot(along, profile.ground[places], style, color="#8a6d3b", linewidth=0.9)
-        axes.set(
-            title=title, xlabel=f"Distance ({'km' if far else unit})", ylabel=f"Elevation ({unit})"
-        )
-    return figure
+def plot_reach_profiles(reaches: list[tuple[str, Profile, int]], unit: str) -> Figure:
+    """Return a panel for each reach, with the ground and the range of the stage along it.
 
-
-def panels(count: int, columns: int, height: float) -> tuple[Figure, list[Axes]]:
-    rows = math.ceil(count / columns)
-    figure = Figure((_WIDTH, rows * height), layout="compressed")
-    return figure, [figure.add_subplot(rows, columns, n + 1) for n in range(count)]
-
-
-def _as_one_line(geometry: Objects) -> Floats:
-    """Rows of x and y, with NaN between the lines."""
-    points, line = shapely.get_coordinates(simple_parts(geometry, 1)[0], return_index=True)
-    return np.insert(points, np.flatnonzero(np.diff(line)) + 1, np.nan, axis=0).T
-
-
-def _pixels(mesh: TriangleMesh) -> tuple[np.ndarray, np.ndarray, Floats]:
-    """Which pixels of a map are in the mesh, and their nodes and weights.
-
-    Contouring every triangle of a fine mesh would cost seconds, and show no more.
+    A reach is given by a title, the profile of its boundary, and its index in that profile.
     """
-    low, size = mesh.nodes.min(axis=0), np.ptp(mesh.nodes, axis=0)
-    counts = np.ceil(_PIXELS * size / size.max()).astype(int)
-    x, y = np.meshgrid(*(low[k] + size[k] * (np.arange(n) + 0.5) / n for k, n in enumerate(counts)))
-    inside = shapely.contains_xy(mesh.polygon, x, y)
-    points = np.column_stack([x[inside], y[inside]])
-    tree = KDTree(mesh.centroids, balanced_tree=False, compact_nodes=False)
-    corners = mesh.triangles[tree.query(points)[1]]
-    dx, dy = np.moveaxis(mesh.nodes[corners] - points[:, None], 2, 0)
-    ahead, behind = [1, 2, 0], [2, 0, 1]
-    weights = np.maximum(dx[:, ahead] * dy[:, behind] - dx[:, behind] * dy[:, ahead], 0)
-    return inside, corners, weights / weights.sum(axis=1, keepdims=True)
+    figure, panels = new_panels(len(reaches), min(len(reaches), 3), 2.3)
+    for axes, (title, profile, reach) in zip(panels, reaches, strict=True):
+        points = np.flatnonzero(profile.reach == reach)
+        points = points[np.argsort(profile.distance[points])]
+        in_km = unit == "m" and profile.distance[points[-1]] > 5000
+        along = profile.distance[points] / (1000 if in_km else 1)
+        style = "-" if len(points) > 1 else "o"
+        lowest, highest = profile.stage_range(points)
+        axes.fill_between(along, lowest, highest, color="#9ccbf0", linewidth=0)
+        axes.plot(along, highest, style, color=pictures.WATER_COLOUR, linewidth=0.9)
+        axes.plot(along, profile.ground[points], style, color=pictures.GROUND_COLOUR, linewidth=0.9)
+        axes.set(title=title, ylabel=f"Elevation ({unit})")
+        axes.set_xlabel(f"Distance ({'km' if in_km else unit})")
+    return figure

@@ -1,4 +1,4 @@
-"""report.html: one page, complete in itself, on what a run found."""
+"""Write the report.html of a run: one page on what it found, which needs no other file."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +10,10 @@ import pandas as pd
 from valleyflow.common.calendar import instants
 from valleyflow.common.units import YEAR
 from valleyflow.postproc.report import charts, html
+from valleyflow.postproc.report.maps import DIVERGING, MapPlotter
 from valleyflow.postproc.store import layout
-from valleyflow.postproc.store.block import Blocks
 from valleyflow.postproc.store.gis import read_boundaries
+from valleyflow.postproc.store.snapshots import HeadsReader
 from valleyflow.postproc.store.spreadsheet import read_result_table
 from valleyflow.postproc.store.stages import read_profiles
 from valleyflow.postproc.store.ugrid import PUMPING, RECHARGE
@@ -22,198 +23,241 @@ from valleyflow.readers.crs import CoordinateFrame
 def write_page(
     folder: Path, run: dict[str, Any], mesh: dict[str, Any], frame: CoordinateFrame
 ) -> None:
-    """`run` and `mesh` are the contents of run.json and mesh.json."""
-    page = Page(folder, run, mesh, frame)
+    """Write report.html from the result files in a folder.
+
+    `run` and `mesh` are the contents of run.json and mesh.json.
+    """
+    page = RunPage(folder, run, frame)
     sections = {
         "Summary": page.summary(),
         "Water budget": page.budget(),
-        "Heads": page.heads(),
-        "Observation wells": page.wells(),
+        "Heads": page.head_maps(),
+        "Observation wells": page.observation_wells(),
         "Thresholds": page.thresholds(),
-        "Recharge and pumping": page.rates(),
+        "Recharge and pumping": page.recharge_and_pumping(),
         "Streams": page.streams(),
-        "Where the water goes": page.paths(),
-        "Mesh": page.mesh(),
+        "Where the water goes": page.flow_paths(),
+        "Mesh": page.mesh(mesh),
     }
-    html.write_page(folder / layout.PAGE, run["title"] or "Groundwater model", sections)
+    html.write_document(folder / layout.PAGE, run["title"] or "Groundwater model", sections)
 
 
-class Page:
-    """Each section gives its pieces of HTML, or none if the run has nothing for it."""
+class RunPage:
+    """The sections of a run's report. Each yields pieces of HTML, or none if it has nothing to say.
 
-    def __init__(
-        self, folder: Path, run: dict[str, Any], mesh: dict[str, Any], frame: CoordinateFrame
-    ):
-        self.folder, self.run, self.quality, self.frame = folder, run, mesh, frame
-        self.blocks = Blocks(folder / layout.HEADS)
-        self.maps = charts.Maps(
-            self.blocks.mesh, frame, read_boundaries(folder / layout.BOUNDARIES)
-        )
-        self.length, self.time = run["units"]["length"], run["units"]["time"]
+    Tables give volumes as yearly means if the run lasts two years or more, as totals if it is
+    shorter, and as rates if it is steady. They are divided by `years_averaged` and `volume_scale`,
+    and labelled with `volume_unit` and `time_basis`. `year` is a year in the case's time unit.
+    """
+
+    def __init__(self, folder: Path, run: dict[str, Any], frame: CoordinateFrame) -> None:
+        self.folder = folder
+        self.run = run
+        self.heads = HeadsReader(folder / layout.HEADS)
+        self.maps = MapPlotter(self.heads.mesh, frame, read_boundaries(folder / layout.BOUNDARIES))
+        self.length_unit = run["units"]["length"]
+        self.time_unit = run["units"]["time"]
+        self.flow_unit = f"{self.length_unit}³/{self.time_unit}"
         self.year = YEAR / run["time_unit"]
-        self.years, self.per = 1.0, f"per {self.time}"
+        self.years_averaged = 1.0
+        self.time_basis = f"per {self.time_unit}"
         if run["start"]:
             years = float(instants(run["end"]) - instants(run["start"])) / YEAR
-            self.years, self.per = (years, "a year") if years >= 2 else (1.0, "in all")
-        large = sum(total["inflow"] for total in run["totals"].values()) > 1e8 * self.years
-        self.million: float = 1e6 if large else 1
-        self.volume = f"million {self.length}³" if large else f"{self.length}³"
+            self.years_averaged = years if years >= 2 else 1.0
+            self.time_basis = "a year" if years >= 2 else "in all"
+        inflow = sum(total["inflow"] for total in run["totals"].values())
+        in_millions = inflow > 1e8 * self.years_averaged
+        self.volume_scale = 1e6 if in_millions else 1
+        self.volume_unit = f"million {self.length_unit}³" if in_millions else f"{self.length_unit}³"
 
     def summary(self) -> Iterator[str]:
+        """Yield the run's size, balance error, change in storage, fit and warnings."""
         run = self.run
         when = f"from {run['start']} to {run['end']}" if run["start"] else "in the steady state"
-        yield html.text(
-            f"Flow {when}, in {run['layers']} layer{'s' * (run['layers'] > 1)} of "
-            f"{run['nodes']:,} nodes, by valleyflow {run['versions']['valleyflow']}. Inflow and "
-            f"outflow differ by at most {run['balance_error']:.0e} of the flow."
+        layers = "layers" if run["layers"] > 1 else "layer"
+        yield html.paragraph(
+            f"Flow {when}, in {run['layers']} {layers} of {run['nodes']:,} nodes, "
+            f"by valleyflow {run['versions']['valleyflow']}. "
+            f"Inflow and outflow differ by at most {run['balance_error']:.0e} of the flow."
         )
         if run["start"]:
             gain = run["totals"]["storage"]["outflow"] - run["totals"]["storage"]["inflow"]
-            size = abs(gain) / self.million
-            amount = f"{html.spell(size, size)} {self.volume}"
-            yield html.text(f"The aquifer {'gained' if gain >= 0 else 'lost'} {amount} of storage.")
+            size = abs(gain) / self.volume_scale
+            change = f"{'gained' if gain >= 0 else 'lost'} {html.format_number(size, size)}"
+            yield html.paragraph(f"The aquifer {change} {self.volume_unit} of storage.")
         if fit := run.get("fit"):
-            yield html.text(
+            unit = self.length_unit
+            yield html.paragraph(
                 f"Against {fit['measurements']:,} measured heads, the root mean square error is "
-                f"{fit['rmse']:.3g} {self.length} and the bias {fit['bias']:+.3g} {self.length}."
+                f"{fit['rmse']:.3g} {unit} and the bias {fit['bias']:+.3g} {unit}."
             )
         yield html.warnings_list(run["warnings"])
 
     def budget(self) -> Iterator[str]:
+        """Yield the aquifer's budget, for the whole run, by water year and by zone."""
         caption = "Flow into and out of the aquifer. Inflow from storage is water that it released"
-        yield self._totals("budget.csv", ["component"], caption)
-        if len(years := self._read("budget_by_year.csv")):
-            years[["net", "cumulative_net"]] /= self.million
-            figure = charts.budget_by_year(years, self.volume)
-            yield html.figure(
-                figure, "Net flows by water year. The first and last may be part years."
-            )
-        yield self._totals("zone_budget.csv", ["zoning", "zone", "component"], "Flows by zone")
+        yield self._in_and_out_table("budget.csv", ["component"], caption)
+        years = self._read("budget_by_year.csv")
+        if len(years):
+            years[["net", "cumulative_net"]] /= self.volume_scale
+            caption = "Net flows by water year. The first and last may be part years."
+            yield html.figure(charts.plot_budget_by_year(years, self.volume_unit), caption)
+        keys = ["zoning", "zone", "component"]
+        yield self._in_and_out_table("zone_budget.csv", keys, "Flows by zone")
 
-    def heads(self) -> Iterator[str]:
-        block, unit = self.blocks.on(None), self.length
-        layers = sorted({0, len(block.head) // 2, len(block.head) - 1})
-        head = np.where(block.wet, block.head, np.nan)
-        layers = [k for k in layers if block.wet[k].any()]
-        fields = [(f"Head in layer {k + 1}", head[k], unit, "viridis") for k in layers]
-        fields.append(("Depth to water", block.surfaces[0] - block.water_table, unit, "cividis"))
-        if not self.blocks.steady:
-            change = head - self.blocks.initial_head
-            fields += [(f"Rise in layer {k + 1}", change[k], unit, "RdBu") for k in layers[:2]]
-        when = f"On {block.date}. A rise is since the start" if block.date else "Steady state"
-        blank = " A layer is blank where it is dry or absent." * (not block.wet.all())
-        yield html.figure(
-            self.maps.fields(fields), f"{when}.{blank} Coordinates: {self.frame.label}."
-        )
+    def head_maps(self) -> Iterator[str]:
+        """Yield maps of the last heads, the depth to water and any rise since the start.
 
-    def wells(self) -> Iterator[str]:
-        heads, fit = self._read("hydrographs.csv"), self._read("residuals.csv")
-        if len(heads) and self.blocks.steady:
-            yield html.table(
-                heads[["name", "head"]], f"Heads, in {self.length}.", "hydrographs.csv"
-            )
+        Heads are shown for the top, middle and bottom layers if they hold water, and the rise for
+        the upper two of those.
+        """
+        last = self.heads.snapshot()
+        unit = self.length_unit
+        layers = sorted({0, len(last.head) // 2, len(last.head) - 1})
+        layers = [k for k in layers if last.wet[k].any()]
+        head = np.where(last.wet, last.head, np.nan)
+        quantities = [(f"Head in layer {k + 1}", head[k], unit, "viridis") for k in layers]
+        quantities.append(("Depth to water", last.surfaces[0] - last.water_table, unit, "cividis"))
+        if not self.heads.steady:
+            rise = head - self.heads.initial_head
+            quantities += [(f"Rise in layer {k + 1}", rise[k], unit, DIVERGING) for k in layers[:2]]
+        caption = f"On {last.date}. A rise is since the start." if last.date else "Steady state."
+        if not last.wet.all():
+            caption += " A layer is blank where it is dry or absent."
+        caption += f" Coordinates: {self.maps.frame.label}."
+        yield html.figure(self.maps.plot_values(quantities), caption)
+
+    def observation_wells(self) -> Iterator[str]:
+        """Yield the heads in the wells with the most measurements, and the fit to all of them."""
+        unit = self.length_unit
+        heads = self._read("hydrographs.csv")
+        fit = self._read("residuals.csv")
+        if len(heads) and self.heads.steady:
+            yield html.table(heads[["name", "head"]], f"Heads, in {unit}.", "hydrographs.csv")
         elif len(heads):
             fit = fit.reindex(columns=["name", "date", "measured", "simulated", "residual"])
-            names = pd.concat([heads["name"], fit["name"]]).value_counts().index
-            figure = charts.hydrographs(list(names[: html.MOST_PANELS]), heads, fit, self.length)
+            names = list(pd.concat([heads["name"], fit["name"]]).value_counts().index)
+            figure = charts.plot_hydrographs(names[: html.MAX_PANELS], heads, fit, unit)
             dots = ", and dots are measured" if len(fit) else ""
-            rest = html.rest(len(names), html.MOST_PANELS, "hydrographs.csv")
-            yield html.figure(figure, f"Lines are simulated{dots}.{rest}")
+            note = html.omission_note(len(names), "hydrographs.csv")
+            yield html.figure(figure, f"Lines are simulated{dots}.{note}")
         if len(fit):
-            yield html.figure(charts.agreement(fit, self.length), "The fit to all measured heads.")
+            yield html.figure(charts.plot_head_fit(fit, unit), "The fit to all measured heads.")
 
     def thresholds(self) -> Iterator[str]:
-        if len(table := self._read("thresholds.csv")):
+        """Yield a table of the times when the head in a well was below its threshold."""
+        table = self._read("thresholds.csv")
+        if len(table):
             dates = {key: table[key].dt.strftime("%Y-%m-%d").fillna("") for key in ("start", "end")}
-            caption = f"Each spell below a threshold. Heads are in {self.length}."
+            caption = f"Each spell below a threshold. Heads are in {self.length_unit}."
             yield html.table(table.assign(**dates), caption, "thresholds.csv")
 
-    def rates(self) -> Iterator[str]:
-        rates, unit = self.blocks.read(RECHARGE, PUMPING) * self.year, f"{self.length} a year"
-        both = zip(("Recharge", "Pumping"), rates, (unit, unit), ("Blues", "Oranges"), strict=True)
-        if fields := [field for field in both if field[1].any()]:
+    def recharge_and_pumping(self) -> Iterator[str]:
+        """Yield maps of the mean recharge and pumping, leaving out either if there is none."""
+        recharge, pumping = self.heads.read(RECHARGE, PUMPING) * self.year
+        unit = f"{self.length_unit} a year"
+        quantities = [("Recharge", recharge, unit, "Blues")] if recharge.any() else []
+        if pumping.any():
+            quantities.append(("Pumping", pumping, unit, "Oranges"))
+        if quantities:
             caption = (
                 "Means over the run, of all the flows that do not depend on the head. "
                 "A well's is spread over the area of its node."
             )
-            yield html.figure(self.maps.fields(fields), caption)
+            yield html.figure(self.maps.plot_values(quantities), caption)
 
     def streams(self) -> Iterator[str]:
+        """Yield the profiles and budgets of the streams, the diversions and the gauged flows."""
+        yield from self._reaches()
+        yield self._sums_table("streamflow.csv", "The balance of each routed stream")
+        yield self._sums_table("diversion_budget.csv", "Diversions")
+        flows = self._read("gauge_flows.csv")
+        if len(flows) and self.heads.steady:
+            table = flows.drop(columns=["start", "end"])
+            yield html.table(table, f"Flow at the gauges, in {self.flow_unit}.", "gauge_flows.csv")
+        elif len(flows):
+            names = list(flows["name"].unique())
+            figure = charts.plot_gauges(names[: html.MAX_PANELS], flows, self.flow_unit)
+            caption = "Mean flow at the gauges. Lines are simulated, and dots measured."
+            yield html.figure(figure, caption + html.omission_note(len(names), "gauge_flows.csv"))
+
+    def _reaches(self) -> Iterator[str]:
+        """Yield the profiles of the reaches with the most nodes, and every reach's exchange."""
         reaches = [
-            (size, (f"{boundary}: {profile.names[reach]}", profile, reach))
+            (nodes, (f"{boundary}: {profile.names[reach]}", profile, reach))
             for boundary, profile in read_profiles(self.folder / layout.STAGES).items()
-            for reach, size in enumerate(np.bincount(profile.reach))
-            if size
+            for reach, nodes in enumerate(np.bincount(profile.reach))
+            if nodes
         ]
         if reaches:
-            largest = [
-                reach for _, reach in sorted(reaches, key=lambda r: -r[0])[: html.MOST_PANELS]
-            ]
+            reaches.sort(key=lambda pair: -pair[0])
+            largest = [reach for _, reach in reaches[: html.MAX_PANELS]]
             caption = "The ground in brown, and in blue the range of the water surface while wet."
-            rest = html.rest(len(reaches), html.MOST_PANELS, layout.STAGES)
-            yield html.figure(charts.profiles(largest, self.length), caption + rest)
+            note = html.omission_note(len(reaches), layout.STAGES)
+            yield html.figure(charts.plot_reach_profiles(largest, self.length_unit), caption + note)
             caption = "Exchange by reach. Inflow is what the stream lost to the aquifer"
-            yield self._totals("reach_budget.csv", ["boundary", "name"], caption)
-        yield self._sums("streamflow.csv", ["name"], "The balance of each routed stream")
-        yield self._sums("diversion_budget.csv", ["name"], "Diversions")
-        if len(flows := self._read("gauge_flows.csv")):
-            unit = f"{self.length}³/{self.time}"
-            if self.blocks.steady:
-                table = flows.drop(columns=["start", "end"])
-                yield html.table(table, f"Flow at the gauges, in {unit}.", "gauge_flows.csv")
-            else:
-                names = list(flows["name"].unique())
-                caption = "Mean flow at the gauges. Lines are simulated, and dots measured."
-                rest = html.rest(len(names), html.MOST_PANELS, "gauge_flows.csv")
-                yield html.figure(
-                    charts.gauges(names[: html.MOST_PANELS], flows, unit), caption + rest
-                )
+            yield self._in_and_out_table("reach_budget.csv", ["boundary", "name"], caption)
 
-    def paths(self) -> Iterator[str]:
-        if len(points := self._read("pathlines.csv")):
-            long = points["travel_time"].max() > 2 * self.year
-            figure = self.maps.paths(points, *(("years", self.year) if long else (self.time, 1)))
+    def flow_paths(self) -> Iterator[str]:
+        """Yield a map of the pathlines, and tables of where water ends and where it comes from."""
+        points = self._read("pathlines.csv")
+        if len(points):
+            in_years = points["travel_time"].max() > 2 * self.year
+            unit, duration = ("years", self.year) if in_years else (self.time_unit, 1)
+            figure = self.maps.plot_pathlines(points, unit, duration)
             yield html.figure(figure, "Pathlines from above. The dots are where they start.")
-        fates = [(g, f, n) for g, of in self.run.get("fates", {}).items() for f, n in of.items()]
+        fates = [
+            (group, fate, count)
+            for group, counts in self.run.get("fates", {}).items()
+            for fate, count in counts.items()
+        ]
         if fates:
             table = pd.DataFrame(fates, columns=["group", "fate", "particles"])
             yield html.table(table, "Where the particles end.", "endpoints.csv")
-        if len(sources := self._read("sources.csv")):
-            table = sources[["name", "source"]].assign(
-                **{
-                    f"flow ({self.length}³/{self.time})": sources["flow"],
-                    "share (%)": 100 * sources["share"],
-                    "median travel time (years)": sources["time_p50"] / self.year,
-                }
-            )
+        sources = self._read("sources.csv")
+        if len(sources):
+            table = sources[["name", "source"]].copy()
+            table[f"flow ({self.flow_unit})"] = sources["flow"]
+            table["share (%)"] = 100 * sources["share"]
+            table["median travel time (years)"] = sources["time_p50"] / self.year
             yield html.table(table, "Where the water comes from.", "sources.csv")
 
-    def mesh(self) -> Iterator[str]:
-        about, scale = self.quality, self.run["crs_unit"]
-        shortest, longest = about["shortest_edge"] * scale, about["longest_edge"] * scale
+    def mesh(self, quality: dict[str, Any]) -> Iterator[str]:
+        """Yield a map of the mesh. `quality` is the contents of mesh.json."""
+        crs_unit = self.run["crs_unit"]
+        edges = (quality[key] * crs_unit for key in ("shortest_edge", "longest_edge"))
+        shortest, longest = (html.format_number(edge, 100 * edge) for edge in edges)
+        thin = quality["share_under_25_degrees"] * quality["elements"]
         caption = (
-            f"{about['nodes']:,} nodes and {about['elements']:,} triangles, with edges from "
-            f"{html.spell(shortest, 100 * shortest)} to {html.spell(longest, 100 * longest)} "
-            f"{self.length}. The smallest angle is {about['min_angle']:.0f}°, and "
-            f"{about['share_under_25_degrees'] * about['elements']:,.0f} triangles have one "
-            "under 25°."
+            f"{quality['nodes']:,} nodes and {quality['elements']:,} triangles, with edges from "
+            f"{shortest} to {longest} {self.length_unit}. The smallest angle is "
+            f"{quality['min_angle']:.0f}°, and {thin:,.0f} triangles have one under 25°."
         )
-        yield html.figure(self.maps.mesh_and_quality(self.length, scale), caption)
+        yield html.figure(self.maps.plot_mesh(self.length_unit, crs_unit), caption)
 
-    def _totals(self, file: str, keys: list[str], caption: str) -> str:
-        if not len(budget := self._read(file)):
+    def _in_and_out_table(self, file: str, keys: list[str], caption: str) -> str:
+        """Return a table of a budget's inflow, outflow and net inflow, without rows of zeros."""
+        budget = self._read(file)
+        if not len(budget):
             return ""
         sums = budget.groupby(keys, sort=False)[["inflow", "outflow"]].sum()
-        sums /= self.years * self.million
+        sums /= self.years_averaged * self.volume_scale
         sums = sums[sums.any(axis=1)].assign(net=sums["inflow"] - sums["outflow"]).dropna()
-        return html.table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
+        return self._volume_table(sums, caption, file)
 
-    def _sums(self, file: str, keys: list[str], caption: str) -> str:
-        if not len(budget := self._read(file)):
+    def _sums_table(self, file: str, caption: str) -> str:
+        """Return a table of the sums of all the columns of a budget, for each name."""
+        budget = self._read(file)
+        if not len(budget):
             return ""
-        sums = budget.groupby(keys, sort=False).sum(numeric_only=True) / (self.years * self.million)
-        return html.table(sums.reset_index(), f"{caption}. In {self.volume} {self.per}.", file)
+        sums = budget.groupby("name", sort=False).sum(numeric_only=True)
+        return self._volume_table(sums / (self.years_averaged * self.volume_scale), caption, file)
+
+    def _volume_table(self, sums: pd.DataFrame, caption: str, file: str) -> str:
+        caption = f"{caption}. In {self.volume_unit} {self.time_basis}."
+        return html.table(sums.reset_index(), caption, file)
 
     def _read(self, name: str) -> pd.DataFrame:
+        """Return a result table, which is empty if the run did not write it."""
         path = self.folder / name
         return read_result_table(path) if path.exists() else pd.DataFrame()

@@ -1,134 +1,138 @@
-"""The figures on the pages of studies."""
+"""The figures in the reports of studies."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from scipy import stats
 
-from valleyflow.postproc.report.charts import Maps, by_date, panels
+from valleyflow.postproc.report.charts import line_style, new_panels, time_series_panels
+from valleyflow.postproc.report.maps import DIVERGING, MapPlotter
 
-_SETS = {"calibration": "#1f77b4", "validation period": "#e08214", "held out": "#1b9e77"}
-_MOST_LABELS = 60
+_SET_COLOURS = {"calibration": "#1f77b4", "validation period": "#e08214", "held out": "#1b9e77"}
+_MAP_DOTS: dict[str, Any] = {"edgecolors": "k", "linewidths": 0.4, "zorder": 3}
+_MAX_LABELS = 60
 
 
-def sensitivities(estimates: pd.DataFrame) -> Figure:
-    shown = estimates.nlargest(_MOST_LABELS, "sensitivity")[::-1]
-    figure, (axes,) = panels(1, 1, 1 + 0.19 * len(shown))
-    axes.barh(
-        shown["name"],
-        shown["sensitivity"],
-        color=np.where(shown["verdict"] == "unseen", "0.7", "C0"),
-    )
+def plot_sensitivities(estimates: pd.DataFrame) -> Figure:
+    """Return bars of the largest composite sensitivities, grey where the verdict is "unseen"."""
+    shown = estimates.nlargest(_MAX_LABELS, "sensitivity")[::-1]
+    figure, (axes,) = new_panels(1, 1, 1 + 0.19 * len(shown))
+    colours = np.where(shown["verdict"] == "unseen", "0.7", "C0")
+    axes.barh(shown["name"], shown["sensitivity"], color=colours)
     axes.set(xlabel="Composite sensitivity", ylim=(-0.7, len(shown) - 0.3))
     return figure
 
 
-def correlations(links: pd.DataFrame) -> Figure:
-    figure, (axes,) = panels(1, 1, float(np.clip(2.5 + 0.2 * len(links), 3, 10)))
-    figure.colorbar(axes.imshow(links, "RdBu_r", vmin=-1, vmax=1), shrink=0.8)
-    ticks = range(0, len(links), -(-len(links) // _MOST_LABELS))
-    axes.set_xticks(ticks, links.index[ticks], rotation=90)
-    axes.set_yticks(ticks, links.index[ticks])
+def plot_correlations(matrix: pd.DataFrame) -> Figure:
+    """Return an image of the correlation matrix, whose index holds the names of the parameters."""
+    figure, (axes,) = new_panels(1, 1, float(np.clip(2.5 + 0.2 * len(matrix), 3, 10)))
+    figure.colorbar(axes.imshow(matrix, "RdBu_r", vmin=-1, vmax=1), shrink=0.8)
+    ticks = range(0, len(matrix), math.ceil(len(matrix) / _MAX_LABELS))
+    axes.set_xticks(ticks, matrix.index[ticks], rotation=90)
+    axes.set_yticks(ticks, matrix.index[ticks])
     return figure
 
 
-def estimates_on(maps: Maps, groups: list[tuple[str, pd.DataFrame]]) -> Figure:
-    figure, every = maps.panels(len(groups))
-    for axes, (name, rows) in zip(every, groups, strict=True):
+def map_estimates(maps: MapPlotter, groups: list[tuple[str, pd.DataFrame]]) -> Figure:
+    """Return a map for each named group of rows of estimates.csv.
+
+    The colour of a dot shows the estimate, and its size the sensitivity.
+    """
+    figure, panels = maps.base_maps(len(groups))
+    for axes, (name, rows) in zip(panels, groups, strict=True):
         size = 25 + 120 * rows["sensitivity"] / (rows["sensitivity"].max() or 1)
         norm = LogNorm() if rows["log"].all() else Normalize()
-        x, y = rows[["x", "y"]].to_numpy().T * maps.factor
-        dots = axes.scatter(
-            x, y, size, rows["value"], norm=norm, edgecolors="k", linewidths=0.4, zorder=3
-        )
+        x, y = rows[["x", "y"]].to_numpy().T * maps.scale
+        dots = axes.scatter(x, y, size, rows["value"], norm=norm, **_MAP_DOTS)
         bar = figure.colorbar(dots, shrink=0.8, format="{x:.3g}")
-        bar.ax.yaxis.set_minor_formatter(
-            "{x:.3g}" if np.ptp(np.log10(rows["value"].abs() + 1e-300)) < 1 else ""
-        )
+        decades = np.ptp(np.log10(rows["value"].abs() + 1e-300))
+        bar.ax.yaxis.set_minor_formatter("{x:.3g}" if decades < 1 else "")
         axes.set_title(name)
     return figure
 
 
-def agreement(rows: pd.DataFrame, unit: str) -> Figure:
-    figure, (pairs, trend, normal) = panels(3, 3, 3.6)
-    for name, of in rows.groupby("set"):
-        style = {"color": _SETS[str(name)], "markersize": 4, "rasterized": True, "label": name}
-        pairs.plot(of["measured"], of["simulated"], ".", **style)
-        trend.plot(of["simulated"], of["residual"], ".", **style)
-    pairs.axline((rows["measured"].mean(),) * 2, slope=1, color="k", linewidth=0.7)
-    pairs.set(xlabel=f"Measured ({unit})", ylabel=f"Simulated ({unit})")
-    pairs.legend()
+def plot_fit(residuals: pd.DataFrame, unit: str) -> Figure:
+    """Return three panels on the fit to one kind of target.
+
+    They are simulated against measured values, residuals against simulated values, and a normal
+    probability plot of the weighted residuals that the calibration used.
+    """
+    figure, (scatter, trend, normal) = new_panels(3, 3, 3.6)
+    dots: dict[str, Any] = {"markersize": 4, "rasterized": True}
+    for name, rows in residuals.groupby("set"):
+        colour = _SET_COLOURS[str(name)]
+        scatter.plot(rows["measured"], rows["simulated"], ".", color=colour, label=name, **dots)
+        trend.plot(rows["simulated"], rows["residual"], ".", color=colour, label=name, **dots)
+    mean = residuals["measured"].mean()
+    scatter.axline((mean, mean), slope=1, color="k", linewidth=0.7)
+    scatter.set(xlabel=f"Measured ({unit})", ylabel=f"Simulated ({unit})")
+    scatter.legend()
     trend.axhline(0, color="k", linewidth=0.7)
     trend.set(xlabel=f"Simulated ({unit})", ylabel=f"Residual ({unit})")
-    fitted = rows[(rows["set"] == "calibration") & (rows["weight"] > 0)]
+    fitted = residuals[(residuals["set"] == "calibration") & (residuals["weight"] > 0)]
     if len(fitted) > 2:
-        (quantiles, ordered), (slope, offset, _) = stats.probplot(
-            fitted["residual"] * fitted["weight"]
-        )
-        normal.plot(quantiles, ordered, ".", markersize=4, rasterized=True)
-        normal.axline((0, offset), slope=slope, color="k", linewidth=0.7)
+        weighted = fitted["residual"] * fitted["weight"]
+        (quantiles, ordered), (slope, intercept, _) = stats.probplot(weighted)
+        normal.plot(quantiles, ordered, ".", **dots)
+        normal.axline((0, intercept), slope=slope, color="k", linewidth=0.7)
     normal.set(xlabel="Standard normal quantile", ylabel="Weighted residual")
-    for axes in (pairs, trend):
+    for axes in (scatter, trend):
         axes.locator_params(axis="x", nbins=4)
     return figure
 
 
-def residuals_on(maps: Maps, rows: pd.DataFrame, unit: str) -> Figure:
-    means = rows.groupby(["set", "site"])[["x", "y", "residual"]].mean()
-    limit, sets = means["residual"].abs().quantile(0.95) or 1, list(means.groupby(level="set"))
-    figure, every = maps.panels(len(sets))
-    for axes, (name, of) in zip(every, sets, strict=True):
-        x, y = of[["x", "y"]].to_numpy().T * maps.factor
-        style: dict[str, Any] = {"cmap": "RdBu", "edgecolors": "k", "linewidths": 0.4, "zorder": 3}
-        dots = axes.scatter(x, y, 36, of["residual"], vmin=-limit, vmax=limit, **style)
+def map_residuals(maps: MapPlotter, residuals: pd.DataFrame, unit: str) -> Figure:
+    """Return a map of the mean residual at each site, for each set of targets."""
+    means = residuals.groupby(["set", "site"])[["x", "y", "residual"]].mean()
+    limit = means["residual"].abs().quantile(0.95) or 1
+    style: dict[str, Any] = _MAP_DOTS | {"cmap": DIVERGING, "vmin": -limit, "vmax": limit}
+    sets = list(means.groupby(level="set"))
+    figure, panels = maps.base_maps(len(sets))
+    for axes, (name, rows) in zip(panels, sets, strict=True):
+        x, y = rows[["x", "y"]].to_numpy().T * maps.scale
+        dots = axes.scatter(x, y, 36, rows["residual"], **style)
         figure.colorbar(dots, label=f"Simulated less measured ({unit})", shrink=0.8, extend="both")
         axes.set_title(str(name).capitalize())
     return figure
 
 
-def records(rows: pd.DataFrame, sites: list[str], unit: str) -> Figure:
-    figure, every = _dated(sites, unit)
-    rows = rows.assign(time=pd.to_datetime(rows["end"], format="ISO8601")).sort_values("time")
-    for axes, site in zip(every, sites, strict=True):
-        of = rows[rows["site"] == site]
-        axes.plot(
-            of["time"], of["simulated"], "-" if len(of) > 1 else "s", color="0.25", linewidth=0.9
-        )
-        axes.scatter(
-            of["time"], of["measured"], 7, list(of["set"].map(_SETS)), linewidths=0, rasterized=True
-        )
+def plot_site_series(residuals: pd.DataFrame, sites: list[str], unit: str) -> Figure:
+    """Return a panel for each site, with its simulated values and its measurements by set."""
+    figure, panels = time_series_panels(sites, unit)
+    times = pd.to_datetime(residuals["end"], format="ISO8601")
+    residuals = residuals.assign(time=times).sort_values("time")
+    for axes, site in zip(panels, sites, strict=True):
+        rows = residuals[residuals["site"] == site]
+        axes.plot(rows["time"], rows["simulated"], line_style(rows), color="0.25", linewidth=0.9)
+        colours = list(rows["set"].map(_SET_COLOURS))
+        axes.scatter(rows["time"], rows["measured"], 7, colours, linewidths=0, rasterized=True)
     return figure
 
 
-def changes(table: pd.DataFrame, names: list[str], label: str) -> Figure:
-    figure, every = _dated(names, label)
+def plot_changes(table: pd.DataFrame, names: list[str], y_label: str) -> Figure:
+    """Return a panel for each name, with a line of `change` against `time` for each scenario."""
+    figure, panels = time_series_panels(names, y_label)
     colours = {name: f"C{n}" for n, name in enumerate(table["scenario"].unique())}
-    for axes, name in zip(every, names, strict=True):
-        for scenario, of in table[table["name"] == name].groupby("scenario", sort=False):
-            style = "-" if len(of) > 1 else "s"
-            axes.plot(of["time"], of["change"], style, color=colours[scenario], linewidth=1)
-    lines = [every[0].plot([], [], color=colour)[0] for colour in colours.values()]
+    for axes, name in zip(panels, names, strict=True):
+        for scenario, rows in table[table["name"] == name].groupby("scenario", sort=False):
+            colour = colours[scenario]
+            axes.plot(rows["time"], rows["change"], line_style(rows), color=colour, linewidth=1)
+    lines = [panels[0].plot([], [], color=colour)[0] for colour in colours.values()]
     figure.legend(lines, list(colours), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
-def bands(table: pd.DataFrame, names: list[str], unit: str) -> Figure:
-    figure, every = _dated(names, unit)
-    for axes, name in zip(every, names, strict=True):
-        of = table[table["name"] == name]
+def plot_percentiles(table: pd.DataFrame, names: list[str], unit: str) -> Figure:
+    """Return a panel for each name, with an ensemble's median and its middle 50% and 90%."""
+    figure, panels = time_series_panels(names, unit)
+    for axes, name in zip(panels, names, strict=True):
+        rows = table[table["name"] == name]
+        dates = rows["end"]
         for low, high in (("p5", "p95"), ("p25", "p75")):
-            axes.fill_between(of["end"], of[low], of[high], color="C0", alpha=0.25, linewidth=0)
-        axes.plot(of["end"], of["p50"], "-" if len(of) > 1 else "s", linewidth=1)
+            axes.fill_between(dates, rows[low], rows[high], color="C0", alpha=0.25, linewidth=0)
+        axes.plot(dates, rows["p50"], line_style(rows), linewidth=1)
     return figure
-
-
-def _dated(titles: list[str], label: str) -> tuple[Figure, list[Axes]]:
-    figure, every = panels(len(titles), min(len(titles), 3), 2.6)
-    for axes, title in zip(every, titles, strict=True):
-        axes.set(title=title, ylabel=label)
-        by_date(axes)
-    return figure, every

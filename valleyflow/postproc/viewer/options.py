@@ -1,4 +1,4 @@
-"""What the 3D view shows."""
+"""The options that say what the 3D view shows."""
 
 import math
 from collections.abc import Sequence
@@ -8,9 +8,9 @@ import numpy as np
 
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, suggest
-from valleyflow.postproc.store.block import Block, Blocks
+from valleyflow.postproc.store.snapshots import HeadSnapshot, HeadsReader
 
-# The title and the colours of each.
+# The title and the Matplotlib colour map of each quantity that can be shown.
 QUANTITIES = {
     "head": ("Head", "viridis"),
     "drawdown": ("Drawdown", "PiYG_r"),
@@ -19,8 +19,14 @@ QUANTITIES = {
 
 
 @dataclass(frozen=True)
-class View:
-    """The options of `valleyflow view`."""
+class ViewOptions:
+    """The options of `valleyflow view`.
+
+    `date` picks the period, by default the last, and `show` is a key of QUANTITIES. `layer` is the
+    highest layer that is drawn, counting from 1. `exaggeration` is the factor on heights, by
+    default one that fits the model. `section` is x1, y1, x2 and y2 of a line along which the model
+    is cut. `edges` adds the mesh, and `paths` the pathlines.
+    """
 
     date: str | None = None
     show: str = "head"
@@ -30,20 +36,21 @@ class View:
     edges: bool = False
     paths: bool = False
 
-    def check(self, blocks: Blocks) -> None:
-        blocks.on(self.date)
+    def check(self, heads: HeadsReader) -> None:
+        """Raise an InputError if an option does not suit these results."""
+        heads.snapshot(self.date)  # This checks the date.
         if self.show not in QUANTITIES:
             raise InputError(f"'{self.show}' cannot be shown. {suggest(self.show, QUANTITIES)}")
-        if self.show == "drawdown" and blocks.steady:
+        if self.show == "drawdown" and heads.steady:
             raise InputError("a steady run has no drawdown. Show head or depth.")
-        if not 1 <= self.layer < len(blocks.surfaces):
-            layers = len(blocks.surfaces) - 1
+        if not 1 <= self.layer < len(heads.surfaces):
+            layers = len(heads.surfaces) - 1
             raise InputError(f"there is no layer {self.layer}. Choose from 1 to {layers}.")
         if self.exaggeration is not None and not 0 < self.exaggeration < math.inf:
             raise InputError("the vertical exaggeration must be above 0.")
         if self.section is not None:
             x1, y1, x2, y2 = self.section
-            x, y = blocks.mesh.nodes.T
+            x, y = heads.mesh.nodes.T
             side = (x - x1) * (y2 - y1) - (y - y1) * (x2 - x1)
             if not side.min() < 0 < side.max():
                 raise InputError(
@@ -51,17 +58,20 @@ class View:
                     f"{x.min():.0f} to {x.max():.0f} and y from {y.min():.0f} to {y.max():.0f}."
                 )
 
-    def values(self, blocks: Blocks, block: Block) -> Floats:
-        """The quantity on show, in every layer."""
+    def shown_values(self, heads: HeadsReader, snapshot: HeadSnapshot) -> Floats:
+        """Return the head, drawdown or depth to water, shaped (layers, nodes).
+
+        Where a layer is dry or absent, its depth to water is that of the water table.
+        """
         if self.show == "head":
-            return block.head
+            return snapshot.head
         if self.show == "drawdown":
-            return blocks.initial_head - block.head
-        return block.surfaces[0] - np.where(block.wet, block.head, block.water_table)
+            return heads.initial_head - snapshot.head
+        return snapshot.surfaces[0] - np.where(snapshot.wet, snapshot.head, snapshot.water_table)
 
 
-def section_ends(section: str | Sequence[float] | None) -> tuple[float, ...] | None:
-    """x1, y1, x2 and y2, from numbers or from text."""
+def parse_section(section: str | Sequence[float] | None) -> tuple[float, ...] | None:
+    """Return x1, y1, x2 and y2 of a section line, from four numbers or from text with commas."""
     if section is None:
         return None
     try:
