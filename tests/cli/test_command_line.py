@@ -1,3 +1,5 @@
+"""The command line, run as a program: its output, exit statuses and reports of bad input."""
+
 import json
 import os
 import shutil
@@ -11,6 +13,7 @@ from valleyflow import Case, InputError
 
 
 def valleyflow(*arguments):
+    """Run the program with no display, and check that it shows no traceback."""
     environment = {name: value for name, value in os.environ.items() if name != "DISPLAY"}
     command = [sys.executable, "-m", "valleyflow", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, env=environment)
@@ -24,6 +27,7 @@ def case(tmp_path):
 
 
 def edit(case, *replacements):
+    """Replace the first occurrence of each old text in case.toml with the new one."""
     text = (case / "case.toml").read_text()
     for old, new in replacements:
         assert old in text
@@ -33,7 +37,7 @@ def edit(case, *replacements):
 
 def test_mesh_check_run_and_view(case):
     assert "Made a mesh" in valleyflow("mesh", case).stdout
-    assert "no faults" in valleyflow("check", case).stdout
+    assert "no problems" in valleyflow("check", case).stdout
     done = valleyflow(
         "run", case, "--set", "time.end=2018-11-01", "--set", "boundary.front.total=2 L/s"
     )
@@ -48,7 +52,7 @@ def test_mesh_check_run_and_view(case):
         assert "view.png" in valleyflow("view", case / "results").stdout
 
 
-def test_all_faults_at_once(case):
+def test_all_problems_at_once(case):
     edit(
         case,
         ("storativity", "storativty"),
@@ -74,7 +78,7 @@ def test_all_faults_at_once(case):
     assert not (case / "results").exists()
 
 
-def test_faults_in_values_show_even_when_there_is_no_mesh(case):
+def test_problems_in_values_show_even_when_there_is_no_mesh(case):
     edit(
         case,
         ("domain.geojson", "basin.geojson"),

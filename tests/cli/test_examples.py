@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def example(name, folder, changes=()):
+    """Copy an example into the folder, and load it with its report turned off."""
     copy_example(name, folder)
     return Case.load(folder).with_changes({"report": False, **dict(changes)})
 
@@ -25,7 +26,8 @@ def test_sacramentos_drought_raises_pumping_and_draws_on_storage(tmp_path):
     short = {"time.end": "1977-10-01", "time.period": "year"}
     results = example("sacramento", tmp_path, coarse | short).run()
     assert worst_imbalance(results) < 1e-5
-    pumping, release = -net(results, "rootzone pumping"), net(results, "storage")
+    pumping = -net(results, "rootzone pumping")
+    release = net(results, "storage")
     assert pumping[3] > 1.5 * pumping[0]
     assert release[0] < 0 < release[3]
 

@@ -16,13 +16,15 @@ BASIN = shapely.box(600_000, 4_300_000, 610_000, 4_306_000)
 
 
 def shapefile(path, geometry, crs):
+    """Write one geometry as a shapefile, and return its path."""
     kind = geometry.geom_type
     pyogrio.raw.write(path, shapely.to_wkb([geometry]), [], [], geometry_type=kind, crs=crs)
     return path
 
 
 def test_init_makes_a_case_that_runs_anywhere(tmp_path):
-    (source := tmp_path / "gis {0}").mkdir()
+    source = tmp_path / "gis {0}"  # The braces must not be taken for a field of the template.
+    source.mkdir()
     domain = shapefile(source / "basin.shp", BASIN, "EPSG:26910")
     creek = line((-121.87, 38.86), (-121.70, 38.87))
     write_features(source / "creek.geojson", creek)
@@ -68,7 +70,7 @@ def test_degrees_that_claim_to_be_metres_are_refused(tmp_path):
         Case({"mesh": {"domain": "a.shp", "size": 1000}}, tmp_path).mesh()
 
 
-def test_init_leaves_the_webs_mercator(tmp_path):
+def test_init_replaces_web_mercator_with_a_utm_zone(tmp_path):
     domain = shapefile(
         tmp_path / "a.shp", shapely.box(-13.5e6, 4.7e6, -13.49e6, 4.71e6), "EPSG:3857"
     )

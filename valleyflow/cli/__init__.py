@@ -1,5 +1,5 @@
-"""The command line."""
+"""The command line. Importing it loads no numerical library, so that `--help` answers at once."""
 
-from valleyflow.cli.commands import main
+from valleyflow.cli.app import main
 
 __all__ = ["main"]
