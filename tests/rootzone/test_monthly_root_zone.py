@@ -13,6 +13,7 @@ from valleyflow import InputError
 
 
 def budget(site, changes=None):
+    """Run the case, and return the root zone's budget by period and district."""
     return site.run(changes).rootzone_budget
 
 
@@ -91,8 +92,12 @@ def test_crop_et_by_type_of_water_year(district, method):
     calendar = district.table("\n".join(["crop,month,year_type,et [mm],root_depth", *rows]))
     district.plant([1000], crop=["almonds"], soil=["loam"])
     changes = {
-        **{"rootzone.method": method, "rootzone.crops": None, "rootzone.soils": None},
-        **{"rootzone.calendar": calendar, "time.start": "2020-09-01", "time.end": "2020-11-01"},
+        "time.start": "2020-09-01",
+        "time.end": "2020-11-01",
+        "rootzone.method": method,
+        "rootzone.crops": None,
+        "rootzone.soils": None,
+        "rootzone.calendar": calendar,
         "rootzone.year_types": district.table("year,type\n2020,dry\n2021,WET"),
     }
     assert list(budget(district, changes).et / 400) == pytest.approx([93, 31])
@@ -191,7 +196,7 @@ def test_crop_names_alone_are_enough(district, method):
     assert any("taken to be loam" in warning for warning in results.report["warnings"])
 
 
-def test_faulty_cover_is_reported_with_its_size(district):
+def test_overlaps_gaps_and_land_outside_are_reported_with_their_sizes(district):
     fields = [shapely.box(-100, 0, 400, 400), shapely.box(300, 0, 500, 100)]
     land = district.shapes(fields, crop=["beans"] * 2, soil=["s"] * 2, name=["big", "small"])
     warnings = " ".join(district.case({"rootzone.land": land}).check())
@@ -209,12 +214,15 @@ def test_vadose_zone_starts_in_balance_with_all_the_crops_to_come(district):
     """A store this deep hardly responds, so it passes on the mean of what will percolate."""
     district.plant([1000], field=["f"])
     changes = {
-        **{"time.start": "2020-10-01", "time.end": "2022-10-01", "time.period": "year"},
+        "time.start": "2020-10-01",
+        "time.end": "2022-10-01",
+        "time.period": "year",
         "rootzone.land_use": {
             "file": district.table("field,2021,2022\nf,scrub,beans"),
             "key": "field",
         },
-        **{"rootzone.supply": 5000, "rootzone.vadose": {"thickness": 1e6}},
+        "rootzone.supply": 5000,
+        "rootzone.vadose": {"thickness": 1e6},
     }
     got = budget(district, changes)
     assert list(got.recharge) == pytest.approx([got.deep_percolation.mean()] * 2, rel=1e-3)

@@ -1,3 +1,5 @@
+"""The daily root zone, against the IWFM Demand Calculator (IDC) and balances worked by hand."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,19 +8,20 @@ from builders import REFERENCE, net, node_heads
 
 from valleyflow import InputError
 from valleyflow.rootzone.balance.daily import initial_state, simulate
-from valleyflow.rootzone.balance.variables import COLUMN, KINDS, MONTH, Balance, Weather
-from valleyflow.rootzone.balance.weather import as_storms
+from valleyflow.rootzone.balance.variables import COLUMN, KINDS, MONTH, ColumnBalance, Weather
+from valleyflow.rootzone.balance.weather import gather_into_storms
 
 IDC = REFERENCE / "idc-columns"
 
 
 def idc_inputs():
+    """Return the names, COLUMN records and calendar of the columns that IDC was run on."""
     table = pd.read_csv(IDC / "columns.csv")
     table = table.fillna(dict.fromkeys(table.select_dtypes("number"), 0))
     table = table.assign(
         kind=table.kind.map(KINDS.index),
         crop=table.index,
-        weather=0,
+        station=0,
         efficiency=1,
         irrigated_fraction=1,
         ksat=table.ksat_mm_per_day,
@@ -26,10 +29,10 @@ def idc_inputs():
         trigger_at_end=table.trigger_on == "end",
     )
     schedules = pd.read_csv(IDC / "schedules.csv").assign(urban_use=0, et=0)
-    schedules.columns = schedules.columns.str.replace("_mm.*", "", regex=True).str.replace(
-        "decomp_water", "decomposition"
-    )
-    columns, calendar = np.zeros(len(table), COLUMN), np.zeros(len(schedules), MONTH)
+    schedules.columns = schedules.columns.str.replace("_mm.*", "", regex=True)
+    schedules = schedules.rename(columns={"decomp_water": "decomposition"})
+    columns = np.zeros(len(table), COLUMN)
+    calendar = np.zeros(len(schedules), MONTH)
     for records, source in ((columns, table), (calendar, schedules)):
         for name in records.dtype.names:
             records[name] = source[name]
@@ -37,6 +40,7 @@ def idc_inputs():
 
 
 def at_one_station(month, rain, reference_et):
+    """Return daily Weather for a single station."""
     ones = np.ones(len(month))
     return Weather(month, ones / 30, *np.array([[rain], [reference_et], [ones]]))
 
@@ -50,7 +54,7 @@ def test_every_day_of_every_idc_column():
     for day, today in enumerate(weather.itertuples()):
         forcing = at_one_station(month[[day]], [today.precip_mm], [today.eto_mm])
         depths = simulate(columns, calendar, state, forcing, np.zeros(1, np.int64))[:, 0]
-        table = pd.DataFrame(depths, names, Balance._fields)
+        table = pd.DataFrame(depths, names, ColumnBalance._fields)
         days.append(
             table.assign(storage=state["storage"], storage_applied=state["applied_storage"])
         )
@@ -64,10 +68,8 @@ def test_every_day_of_every_idc_column():
     expected = pd.read_csv(IDC / "expected_daily.csv.gz", index_col="column").drop(columns="date")
     assert expected.shape == (12 * 1461, 12)
     for column in expected:
-        assert (
-            np.abs(got[column.removesuffix("_mm")].to_numpy() - expected[column].to_numpy()).max()
-            < 1e-4
-        ), column
+        error = got[column.removesuffix("_mm")].to_numpy() - expected[column].to_numpy()
+        assert np.abs(error).max() < 1e-4, column
 
 
 def test_random_columns_keep_their_water():
@@ -80,14 +82,9 @@ def test_random_columns_keep_their_water():
     rain = random.gamma(0.1, 60, 730)
     days = np.arange(730)
     state = initial_state(columns, calendar["root_depth"][columns["crop"], 0])
-    depths = simulate(
-        columns,
-        calendar,
-        state,
-        at_one_station(days // 30 % 12, rain, random.uniform(0, 12, 730)),
-        days,
-    )
-    day = Balance(*np.moveaxis(depths, 2, 0))
+    weather = at_one_station(days // 30 % 12, rain, random.uniform(0, 12, 730))
+    depths = simulate(columns, calendar, state, weather, days)
+    day = ColumnBalance(*np.moveaxis(depths, 2, 0))
     losses = day.runoff + day.return_flow + day.pond_drainage + day.et + day.deep_percolation
     assert np.abs(day.precipitation + day.applied - losses - day.storage_change).max() < 1e-8
     assert min(flow.min() for flow in day._replace(storage_change=day.et)) > -1e-9
@@ -95,7 +92,7 @@ def test_random_columns_keep_their_water():
 
 def test_storms_keep_each_months_rain():
     month = np.repeat([0, 1, 2], [31, 28, 31])
-    storms = as_storms(np.repeat([[2.0, 0, 30]], [31, 28, 31], axis=1), month, 20)[0]
+    storms = gather_into_storms(np.repeat([[2.0, 0, 30]], [31, 28, 31], axis=1), month, 20)[0]
     assert np.bincount(month, storms) == pytest.approx([62, 0, 930])
     assert list(np.bincount(month, storms > 0)) == [4, 0, 31]
 
@@ -126,6 +123,7 @@ def farm(site):
 
 
 def plant(site, *fields, **columns):
+    """Make the fields the root zone's land. They are paddies on clay unless `columns` differ."""
     columns = {"crop": ["paddy"] * len(fields), "soil": ["Clay"] * len(fields)} | columns
     site.settings["rootzone"]["land"] = site.shapes(fields, **columns)
 
@@ -186,12 +184,11 @@ def test_weather_by_zone_cuts_the_fields(farm):
 def test_uncovered_land_may_follow_its_nearest_field(farm):
     plant(farm, shapely.box(-100, 0, 333, 400))
     assert net(farm.run(), "rootzone recharge")[0] == pytest.approx(8 * 333)
-    assert net(farm.run({"rootzone.uncovered": "nearest"}), "rootzone recharge")[
-        0
-    ] == pytest.approx(8000)
+    filled = farm.run({"rootzone.uncovered": "nearest"})
+    assert net(filled, "rootzone recharge")[0] == pytest.approx(8000)
 
 
-def test_faults_in_the_tables_come_together(farm):
+def test_problems_in_the_tables_come_together(farm):
     plant(
         farm,
         shapely.box(0, 0, 500, 400),

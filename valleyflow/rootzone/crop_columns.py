@@ -1,4 +1,7 @@
-"""The columns of the tables of crops, calendars and soils, read in millimetres and days."""
+"""The columns of the tables of crops, calendars and soils, and how they are read and checked.
+
+Values are converted to millimetres and days. docs/root-zone.md gives the meaning of each column.
+"""
 
 from functools import partial
 
@@ -15,10 +18,11 @@ from valleyflow.readers.tables import Table
 from valleyflow.readers.text import MONTH_NUMBERS, canonical
 from valleyflow.rootzone.balance.variables import KINDS
 
-Columns = dict[str, np.ndarray]
-Kinds = dict[str, Number | Choice]
+TableColumns = dict[str, np.ndarray]
+ColumnTypes = dict[str, Number | Choice]
 
-GROUPS = ("a", "b", "c", "d")
+SOIL_GROUPS = ("a", "b", "c", "d")  # The hydrologic soil groups, which choose a curve number.
+# Each "no" has an even index and each "yes" an odd one. "auto" leaves the choice to the calendar.
 _NO_YES = ("0", "1", "no", "yes", "false", "true", "auto")
 _FRACTION = Rule(NUMBER, least=0, most=1)
 _FACTOR = Rule(NUMBER, least=0)
@@ -26,10 +30,10 @@ _CURVE_NUMBER = Number(Rule(NUMBER, above=0, most=100), np.nan)
 _RATE = Rule(VELOCITY, least=0)
 _DEPTH = Rule(LENGTH, least=0)
 
-CROP_COLUMNS: Kinds = {
+CROP_COLUMNS: ColumnTypes = {
     "kind": Choice(KINDS, "crop"),
     "curve_number": _CURVE_NUMBER,
-    **{f"curve_number_{group}": _CURVE_NUMBER for group in GROUPS},
+    **{f"curve_number_{group}": _CURVE_NUMBER for group in SOIL_GROUPS},
     "trigger_on": Choice(("start", "end"), "start"),
     "trigger_fraction": Number(_FRACTION, 0.5),
     "target_fraction": Number(Rule(NUMBER, above=0), 1.0),
@@ -40,7 +44,7 @@ CROP_COLUMNS: Kinds = {
     "efficiency": Number(Rule(NUMBER, above=0, most=1), 1.0),
     "irrigated_fraction": Number(_FRACTION, 1.0),
 }
-CALENDAR_COLUMNS: Kinds = {
+CALENDAR_COLUMNS: ColumnTypes = {
     "kc": Number(_FACTOR),
     "et": Number(_DEPTH, 0.0),
     "irrigate": Choice(_NO_YES, "auto"),
@@ -51,9 +55,9 @@ CALENDAR_COLUMNS: Kinds = {
     "decomposition": Number(_RATE, 0.0),
     "urban_use": Number(_DEPTH, 0.0),
 }
-SOIL_COLUMNS: Kinds = {
+SOIL_COLUMNS: ColumnTypes = {
     "conductivity_law": Choice(("campbell", "van_genuchten"), "campbell"),
-    "group": Choice((*GROUPS, "none"), "none"),
+    "group": Choice((*SOIL_GROUPS, "none"), "none"),
     "wilting_point": Number(_FRACTION),
     "field_capacity": Number(_FRACTION),
     "porosity": Number(_FRACTION),
@@ -64,76 +68,84 @@ SOIL_COLUMNS: Kinds = {
 }
 
 
-def read_crops(files: CaseFiles, table: Table) -> Columns:
-    columns = _read(files, table, CROP_COLUMNS)
-    returned, reused = columns["return_fraction"], columns["reuse_fraction"]
+def read_crops(files: CaseFiles, table: Table) -> TableColumns:
+    """Return the CROP_COLUMNS of a table, after checking its return and reuse fractions."""
+    columns = _read_converted(files, table, CROP_COLUMNS)
+    net_return = columns["return_fraction"] - columns["reuse_fraction"]
     complaint = "needs reuse_fraction <= return_fraction < 1 + reuse_fraction. Correct them."
-    require(table, (reused <= returned) & (returned - reused < 1), complaint)
+    require(table, (net_return >= 0) & (net_return < 1), complaint)
     return columns
 
 
-def read_soils(files: CaseFiles, table: Table) -> Columns:
-    kinds = dict(SOIL_COLUMNS)
+def read_soils(files: CaseFiles, table: Table) -> TableColumns:
+    """Return the SOIL_COLUMNS of a table, after checking that its water contents are in order.
+
+    The monthly method uses no porosity, pore-size index or conductivity, so they may be absent.
+    """
+    types = SOIL_COLUMNS
     if files.settings.rootzone and files.settings.rootzone.method == "monthly":
-        kinds = _optional(kinds, np.nan, "porosity", "pore_size_index", "ksat")
-    columns = _read(files, table, kinds)
-    capacity, porosity = columns["field_capacity"], columns["porosity"]
-    too_wet = (capacity > porosity) | (columns["initial_water_content"] > porosity)
+        types = _with_default(types, np.nan, "porosity", "pore_size_index", "ksat")
+    columns = _read_converted(files, table, types)
+    porosity = columns["porosity"]
+    too_wet = (columns["field_capacity"] > porosity) | (columns["initial_water_content"] > porosity)
     require(
         table,
-        (columns["wilting_point"] < capacity) & ~too_wet,
+        (columns["wilting_point"] < columns["field_capacity"]) & ~too_wet,
         "needs wilting_point < field_capacity <= porosity, and no initial_water_content "
         "above porosity. Correct them.",
     )
     return columns
 
 
-def read_calendar(files: CaseFiles, table: Table) -> Columns:
-    """With `crop`, `month` from 0 and `year_type`. `irrigate` is NaN where it is not stated."""
-    kinds = _optional(CALENDAR_COLUMNS, 0.0, "kc") if table.has("et") else CALENDAR_COLUMNS
+def read_calendar(files: CaseFiles, table: Table) -> TableColumns:
+    """Return the CALENDAR_COLUMNS of a table, with the `crop`, `month` and `year_type` of each row.
+
+    Months count from 0, and `year_type` is "" in a row for any year. `irrigate` is 1, 0, or NaN
+    where it is not stated.
+    """
+    types = _with_default(CALENDAR_COLUMNS, 0.0, "kc") if table.has("et") else CALENDAR_COLUMNS
     crop, month, columns = gather_all(
-        partial(table.labels, "crop"), partial(_months, table), partial(_read, files, table, kinds)
+        partial(table.labels, "crop"),
+        partial(_read_months, table),
+        partial(_read_converted, files, table, types),
     )
-    types = table.labels("year_type") if table.has("year_type") else [""] * len(table)
-    keys = pd.DataFrame(
-        {"crop": map(canonical, crop), "month": month, "type": map(canonical, types)}
-    )
-    require(
-        table, ~keys.duplicated().to_numpy(), "repeats a crop and month. Keep one row for each."
-    )
+    labels = table.labels("year_type") if table.has("year_type") else [""] * len(table)
+    year_type = np.array([canonical(label) for label in labels], object)
+    keys = pd.DataFrame({"crop": map(canonical, crop), "month": month, "year_type": year_type})
+    complaint = "repeats a crop and month. Keep one row for each."
+    require(table, ~keys.duplicated().to_numpy(), complaint)
     complaint = "has pond_reuse above pond_return. Correct them."
     require(table, columns["pond_reuse"] <= columns["pond_return"], complaint)
     require(table, columns["kc"] * columns["et"] == 0, "has both kc and et. Keep one.")
-    irrigate = np.where(
-        columns["irrigate"] == _NO_YES.index("auto"), np.nan, columns["irrigate"] % 2
-    )
-    return columns | {
-        "crop": crop,
-        "month": month,
-        "year_type": keys["type"].to_numpy(object),
-        "irrigate": irrigate,
-    }
+    choice = columns["irrigate"]
+    irrigate = np.where(choice == _NO_YES.index("auto"), np.nan, choice % 2)
+    return columns | {"crop": crop, "month": month, "year_type": year_type, "irrigate": irrigate}
 
 
-def _optional(kinds: Kinds, default: float, *names: str) -> Kinds:
-    numbers = {name: kind for name, kind in kinds.items() if isinstance(kind, Number)}
-    return kinds | {name: Number(numbers[name].rule, default) for name in names}
+def _with_default(types: ColumnTypes, default: float, *names: str) -> ColumnTypes:
+    """Return the column types with a default for the named numbers, which makes them optional."""
+    numbers = {name: column for name, column in types.items() if isinstance(column, Number)}
+    return types | {name: Number(numbers[name].rule, default) for name in names}
 
 
-def _read(files: CaseFiles, table: Table, kinds: Kinds) -> Columns:
+def _read_converted(files: CaseFiles, table: Table, types: ColumnTypes) -> TableColumns:
+    """Read columns in millimetres and days, times any factor that a study's parameters apply."""
     units = files.units()
-    columns = read_columns(table, kinds, units, files.warn)
-    length, time = 1000 * units.metres, units.seconds / DAY
-    for name, kind in kinds.items():
-        if isinstance(kind, Number) and kind.rule.dimension is not None:
-            if (factor := files.column_factor(name)) != 1:
-                columns[name] = np.clip(columns[name] * factor, 0, kind.rule.most)
-            columns[name] *= length**kind.rule.dimension.length * time**kind.rule.dimension.time
+    columns = read_columns(table, types, units, files.warn)
+    millimetres = 1000 * units.metres
+    days = units.seconds / DAY
+    for name, column in types.items():
+        if isinstance(column, Number) and column.rule.dimension is not None:
+            factor = files.column_factor(name)
+            if factor != 1:
+                columns[name] = np.clip(columns[name] * factor, 0, column.rule.most)
+            dimension = column.rule.dimension
+            columns[name] *= millimetres**dimension.length * days**dimension.time
     return columns
 
 
-def _months(table: Table) -> Integers:
-    """Months by number or by name, counted from 0."""
+def _read_months(table: Table) -> Integers:
+    """Return each row's month, counted from 0. The table may give numbers or names."""
     words = table.labels("month")
     numbers = np.array([MONTH_NUMBERS.get(w[:3].lower(), w.lstrip("0")) for w in words], object)
     where = partial(table.place, column="month")

@@ -20,15 +20,24 @@ from valleyflow.common.calendar import (
 from valleyflow.common.units import DAY, Units
 from valleyflow.rootzone.balance.land_units import LandUnits
 from valleyflow.rootzone.balance.variables import Weather
-from valleyflow.rootzone.balance.weather import as_storms
+from valleyflow.rootzone.balance.weather import gather_into_storms
 from valleyflow.rootzone.balance.years import Forcing
 
+# Each supply is some districts' indices, and a field of their deliveries as volume per time.
 Supplies = list[tuple[Integers, Field]]
 
 
 @dataclass(frozen=True)
 class Drivers:
-    """The fields of the weather have a place for each station. `steps` are the run's edges."""
+    """A case's inputs to the root zone, in its `units`. Calling it yields each year's Forcing.
+
+    - `rain`, `reference_et` and `et_factor` have a value at each of the weather `stations`.
+    - `calendar_of` and `land_of` return the crop calendar and the land units of a water year.
+    - `by_day` is true for the daily method, which gathers rain into storms of at most `storm_depth`
+      millimetres if that is given.
+    - `first_month` starts the water year, where January is 1.
+    - `steps` are the edges of the run's time steps, as instants in seconds.
+    """
 
     rain: Field
     reference_et: Field
@@ -48,47 +57,48 @@ class Drivers:
         return map(self._forcing, pairwise(edges.clip(self.steps[0], self.steps[-1])))
 
     def _forcing(self, span: Span) -> Forcing:
-        intervals = edges = np.r_[span[0], month_starts(*span), span[1]]
+        """Return the forcing for the part of one water year that is in the run."""
         if self.by_day:
-            intervals, edges = day_edges(*span), self._groups_of_days(span)
+            weather_edges = day_edges(*span)
+            edges = self._group_edges(span)
+        else:
+            weather_edges = edges = np.r_[span[0], month_starts(*span), span[1]]
         year = int(water_year(span[0], self.first_month))
         land = self.land_of(year)
         supply = np.zeros((len(edges) - 1, land.districts))
         for districts, field in self.supplies:
             supply[:, districts] += field.means(edges.clip(*span)) / self.units.seconds
-        group = np.searchsorted(edges, intervals[:-1], "right") - 1
-        weather = self._weather(intervals, span)
-        return Forcing(
-            span,
-            edges,
-            group,
-            weather,
-            self.calendar_of(year),
-            land,
-            supply,
-            span[1] == self.steps[-1],
-        )
+        group = np.searchsorted(edges, weather_edges[:-1], "right") - 1
+        weather = self._weather(weather_edges, span)
+        is_last = span[1] == self.steps[-1]
+        return Forcing(span, edges, group, weather, self.calendar_of(year), land, supply, is_last)
 
-    def _groups_of_days(self, span: Span) -> Floats:
-        """Days are summed until a month or a step ends. A day that is cut stands alone."""
+    def _group_edges(self, span: Span) -> Floats:
+        """Return the midnights between groups of days, which end where a month or a step ends.
+
+        A day within which a step ends is a group by itself.
+        """
         steps = self.steps[self.steps.searchsorted(span[0]) : self.steps.searchsorted(span[1])]
         days = np.r_[span, steps, month_starts(*span)] / DAY
         return np.union1d(np.floor(days), np.ceil(days)) * DAY
 
-    def _weather(self, intervals: Floats, span: Span) -> Weather:
-        month, seconds = month_count(intervals[:-1]), np.diff(intervals)
-        millimetres = 1000 * self.units.metres * seconds / self.units.seconds
+    def _weather(self, edges: Floats, span: Span) -> Weather:
+        """Return the weather in the days or months between `edges`, as depths in millimetres."""
+        month = month_count(edges[:-1])
+        seconds = np.diff(edges)
+        rate_to_depth = 1000 * self.units.metres * seconds / self.units.seconds
         rain, reference_et, et_factor = (
-            np.broadcast_to(field.means(intervals.clip(*span)).T, (self.stations, len(month)))
+            np.broadcast_to(field.means(edges.clip(*span)).T, (self.stations, len(month)))
             for field in (self.rain, self.reference_et, self.et_factor)
         )
-        rain = rain * millimetres
+        rain = rain * rate_to_depth
+        reference_et = np.maximum(reference_et, 0) * rate_to_depth
         if self.storm_depth is not None and self.by_day:
-            spell = 3 * month  # A day that is only partly in the run keeps its own rain.
-            spell[0] -= intervals[0] < span[0]
-            spell[-1] += intervals[-1] > span[1]
-            rain = as_storms(rain, spell, self.storm_depth)
-        share = seconds / month_length(intervals[:-1])
-        return Weather(
-            month % 12, share, rain, np.maximum(reference_et, 0) * millimetres, et_factor
-        )
+            # A first or last day that is only partly in the run must keep its own rain. Spacing the
+            # months' labels by three leaves room to give such a day a label of its own.
+            label = 3 * month
+            label[0] -= edges[0] < span[0]
+            label[-1] += edges[-1] > span[1]
+            rain = gather_into_storms(rain, label, self.storm_depth)
+        month_share = seconds / month_length(edges[:-1])
+        return Weather(month % 12, month_share, rain, reference_et, et_factor)

@@ -2,8 +2,10 @@
 
     W = W0 + rain + applied - runoff - return flow - pond drainage - ET - deep percolation
 
-W is the water stored, with any pond. Every quantity is a depth in millimetres, for one day.
-docs/root-zone.md gives the equations.
+W is the water stored at the end of the day, with any pond, and W0 (`start`) is that at its start.
+Every quantity is a depth in millimetres, for one day, and `pet` is the potential ET. The arguments
+`column`, `month` and `state` are single records of the types COLUMN, MONTH and STATE.
+The soil's laws are in `soil.py`, and docs/root-zone.md describes the whole method.
 """
 
 from typing import Any, NamedTuple
@@ -15,158 +17,202 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.jit import compiled, parallel
 from valleyflow.rootzone.balance.soil import (
     Soil,
+    column_soil,
     conductivity,
     curve_number_runoff,
     evapotranspiration,
     minimum_percolation_storage,
     route,
-    soil_of,
 )
-from valleyflow.rootzone.balance.variables import CROP, PONDED, STATE, Balance, Weather
+from valleyflow.rootzone.balance.variables import CROP, PONDED, STATE, ColumnBalance, Weather
+
+# Multiplying by a large prime, modulo the number of columns, visits each column once.
+_SHUFFLING_PRIME = 2_147_483_647
 
 
-class Flows(NamedTuple):
-    """One day's routing, before rain and applied water are told apart."""
+class _DayFlows(NamedTuple):
+    """One day's flows, before the stored water is traced to rain or to irrigation.
 
-    infiltration: float
+    `rain_in` and `applied_in` are the parts of the rain and of the applied water that infiltrate.
+    `drainage` leaves a pond over the surface, and `storage` is W at the end of the day.
+    """
+
+    rain_in: float
     applied: float
-    applied_infiltration: float
+    applied_in: float
     reuse: float
-    pond_drainage: float
+    drainage: float
     et: float
     percolation: float
     storage: float
 
 
 @compiled
-def _demand(column: Any, soil: Soil, start: float, rain: float, potential: float) -> float:
-    """The irrigation that must infiltrate today. `rain` is the rain that infiltrates."""
-    watched = route(soil, start, rain, potential, soil.full)[0] if column.trigger_at_end else start
-    if watched >= soil.wilting + column.trigger_fraction * (soil.field_capacity - soil.wilting):
+def _net_demand(column: Any, soil: Soil, start: float, rain_in: float, pet: float) -> float:
+    """Return the irrigation that must infiltrate for the day to end at the target storage T.
+
+        D = max(T + ET(T) + K(T) - W0 - infiltrated rain, 0)
+
+    There is no demand until the storage falls below the trigger, L + trigger_fraction (F - L). The
+    storage tested is W0, or with `trigger_at_end`, that at the end of a day without irrigation.
+    """
+    tested = route(soil, start, rain_in, pet, soil.full)[0] if column.trigger_at_end else start
+    if tested >= soil.wilting + column.trigger_fraction * (soil.field_capacity - soil.wilting):
         return 0.0
     target = min(column.target_fraction * soil.field_capacity, soil.full)
     if column.min_perc_fraction > 0:
-        target = minimum_percolation_storage(
-            soil, target, start + rain, potential, column.min_perc_fraction
-        )
-    losses = evapotranspiration(soil, target, potential) + conductivity(soil, target)[0]
-    return max(target + losses - start - rain, 0.0)
+        water = start + rain_in
+        target = minimum_percolation_storage(soil, target, water, pet, column.min_perc_fraction)
+    losses = evapotranspiration(soil, target, pet) + conductivity(soil, target)[0]
+    return max(target + losses - start - rain_in, 0.0)
 
 
 @compiled
-def _upland_day(
-    column: Any, month: Any, soil: Soil, start: float, rain: float, potential: float
-) -> Flows:
+def _unponded_day(
+    column: Any, month: Any, soil: Soil, start: float, rain: float, pet: float
+) -> _DayFlows:
+    """Return one day's flows for a crop with no pond, or for native or urban land.
+
+        applied = infiltrating irrigation / (1 - return_fraction + reuse_fraction)
+
+    What the soil cannot hold becomes runoff and return flow, in the ratio of rain to irrigation.
+    """
     # Only land that was under a pond in the year before can be more than full.
-    drainage, start = max(start - soil.full, 0.0), min(start, soil.full)
-    infiltration = rain - curve_number_runoff(soil, column.curve_number, start, rain)
-    entering = 0.0
+    drainage = max(start - soil.full, 0.0)
+    start = min(start, soil.full)
+    rain_in = rain - curve_number_runoff(soil, column.curve_number, start, rain)
+    applied_in = 0.0
     if column.kind == CROP and month.irrigate:
-        entering = column.supply_factor * _demand(column, soil, start, infiltration, potential)
-        entering *= column.irrigated_fraction
-    applied = entering / (1 - column.return_fraction + column.reuse_fraction)
-    storage, et, percolation, overflow = route(
-        soil, start, infiltration + entering, potential, soil.full
-    )
+        demand = _net_demand(column, soil, start, rain_in, pet)
+        applied_in = column.supply_factor * demand * column.irrigated_fraction
+    applied = applied_in / (1 - column.return_fraction + column.reuse_fraction)
+    storage, et, percolation, overflow = route(soil, start, rain_in + applied_in, pet, soil.full)
     if overflow > 0:
-        kept = 1 - overflow / (infiltration + entering)
-        infiltration, entering = infiltration * kept, entering * kept
+        retained = 1 - overflow / (rain_in + applied_in)
+        rain_in *= retained
+        applied_in *= retained
     reuse = 0.0
     if column.return_fraction > 0:
-        reuse = (applied - entering) * column.reuse_fraction / column.return_fraction
-    return Flows(infiltration, applied, entering, reuse, drainage, et, percolation, storage)
+        reuse = (applied - applied_in) * column.reuse_fraction / column.return_fraction
+    return _DayFlows(rain_in, applied, applied_in, reuse, drainage, et, percolation, storage)
 
 
 @compiled
 def _ponded_day(
-    column: Any, month: Any, soil: Soil, start: float, rain: float, potential: float
-) -> Flows:
-    pond, through = max(month.pond_depth, 0.0), month.pond_return - month.pond_reuse
+    column: Any, month: Any, soil: Soil, start: float, rain: float, pet: float
+) -> _DayFlows:
+    """Return one day's flows for a ponded crop, such as rice.
+
+    The capacity C is the saturated soil plus the pond, and water above it drains in one day. In
+    season, irrigation fills the pond, makes up the day's losses, and adds the flow through it:
+
+        applied = max(C + drainage + PET + Ks - infiltrated rain - W0, 0) + pond_return - pond_reuse
+
+    Water for the decomposition of straw replaces that demand, in season or not.
+    """
+    pond = max(month.pond_depth, 0.0)
     capacity = soil.full + pond
+    throughflow = month.pond_return - month.pond_reuse
     if start >= soil.full:
-        infiltration = min(max(capacity - start, 0.0), rain)
+        rain_in = min(max(capacity - start, 0.0), rain)
     else:
         runoff = curve_number_runoff(soil, column.curve_number, start, rain)
-        infiltration = rain - runoff + min(runoff, pond)
-    drainage, applied = max(start - capacity, 0.0), 0.0
+        rain_in = rain - runoff + min(runoff, pond)
+    drainage = max(start - capacity, 0.0)
+    applied = 0.0
     if month.decomposition > 0:
         applied = month.decomposition
     elif month.irrigate:
-        to_fill = max(capacity + drainage + potential + soil.ksat - infiltration - start, 0.0)
-        applied = max(to_fill + through, 0.0)
+        to_fill = max(capacity + drainage + pet + soil.ksat - rain_in - start, 0.0)
+        applied = max(to_fill + throughflow, 0.0)
     applied *= column.supply_factor * column.irrigated_fraction
-    storage, et, percolation, overflow = route(
-        soil, start, infiltration + applied - drainage, potential, capacity
-    )
-    returned = min(through, applied, overflow)
-    entering, overflow = applied - returned, overflow - returned
-    if overflow <= infiltration:
-        infiltration -= overflow
+    inflow = rain_in + applied - drainage
+    storage, et, percolation, overflow = route(soil, start, inflow, pet, capacity)
+
+    # An overflow is first the planned return flow. The rest is rain that runs off, unless there was
+    # too little rain, when rain and irrigation share it.
+    returned = min(throughflow, applied, overflow)
+    applied_in = applied - returned
+    overflow -= returned
+    if overflow <= rain_in:
+        rain_in -= overflow
     else:
-        kept = 1 - overflow / (infiltration + entering)
-        infiltration, entering = infiltration * kept, entering * kept
+        retained = 1 - overflow / (rain_in + applied_in)
+        rain_in *= retained
+        applied_in *= retained
     reuse = 0.0
-    if through > 0:
-        reuse = min(month.pond_reuse, (applied - entering) * month.pond_reuse / through)
-    return Flows(infiltration, applied, entering, reuse, drainage, et, percolation, storage)
+    if throughflow > 0:
+        reuse = min(month.pond_reuse, (applied - applied_in) * month.pond_reuse / throughflow)
+    return _DayFlows(rain_in, applied, applied_in, reuse, drainage, et, percolation, storage)
 
 
 @compiled
-def _one_day(
-    column: Any, month: Any, state: Any, rain: float, potential: float, urban: float
-) -> Balance:
+def _advance_day(
+    column: Any, month: Any, state: Any, rain: float, pet: float, urban_use: float
+) -> ColumnBalance:
+    """Advance one column's `state` by a day, and return its balance.
+
+    Rain and applied water mix fully in the column, which gives the share of ET that is applied
+    water. Urban use is applied and wholly consumed, and never enters the soil.
+    """
     # Roots that shrink leave their water below the root zone; roots that grow find dry soil.
-    kept = min(month.root_depth / state.root_depth, 1.0)
-    start, from_applied = state.storage * kept, state.applied_storage * kept
-    soil = soil_of(column, month.root_depth)
+    retained = min(month.root_depth / state.root_depth, 1.0)
+    start = state.storage * retained
+    soil = column_soil(column, month.root_depth)
     if column.kind == PONDED:
-        day = _ponded_day(column, month, soil, start, rain, potential)
+        day = _ponded_day(column, month, soil, start, rain, pet)
     else:
-        day = _upland_day(column, month, soil, start, rain, potential)
-    mixed = start + day.infiltration + day.applied_infiltration
-    share = (from_applied + day.applied_infiltration) / mixed if mixed > 0 else 0.0
-    released, change = state.storage - start, day.storage - state.storage
-    state.storage, state.applied_storage = day.storage, share * day.storage
+        day = _unponded_day(column, month, soil, start, rain, pet)
+    all_water = start + day.rain_in + day.applied_in
+    applied_water = state.applied_storage * retained + day.applied_in
+    applied_share = applied_water / all_water if all_water > 0 else 0.0
+    left_below_roots = state.storage - start
+    storage_change = day.storage - state.storage
+    state.storage = day.storage
+    state.applied_storage = applied_share * day.storage
     state.root_depth = month.root_depth
-    return Balance(
+    return ColumnBalance(
         precipitation=rain,
-        runoff=rain - day.infiltration,
-        applied=day.applied + urban,
-        return_flow=day.applied - day.applied_infiltration,
-        pond_drainage=day.pond_drainage,
-        et=day.et + urban,
-        deep_percolation=day.percolation + released,
-        storage_change=change,
+        runoff=rain - day.rain_in,
+        applied=day.applied + urban_use,
+        return_flow=day.applied - day.applied_in,
+        pond_drainage=day.drainage,
+        et=day.et + urban_use,
+        deep_percolation=day.percolation + left_below_roots,
+        storage_change=storage_change,
         reuse=day.reuse,
-        et_applied=share * day.et + urban,
+        et_applied=applied_share * day.et + urban_use,
     )
+
+
+@compiled
+def _advance_column(
+    column: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
+) -> None:
+    """Take one column through all the days, adding each day's balance to its group's `totals`."""
+    for day in range(len(group)):
+        month = calendar[column.crop, weather.month[day]]
+        month_share = weather.month_share[day]
+        pet = month.kc * weather.reference_et[column.station, day] + month.et * month_share
+        pet *= weather.et_factor[column.station, day]
+        rain = weather.rain[column.station, day]
+        depths = _advance_day(column, month, state, rain, pet, month.urban_use * month_share)
+        for term, depth in enumerate(depths):
+            totals[group[day], term] += depth
 
 
 @parallel
-def _simulate(
+def _advance_columns(
     columns: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:
     for index in prange(len(columns)):
-        # Neighbours cost alike, so each thread takes from all over the list.
-        c = index * np.uint64(2_147_483_647) % np.uint64(len(columns))
-        _one_column(columns[c], calendar, state[c], weather, group, totals[c])
-
-
-@compiled
-def _one_column(
-    column: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
-) -> None:
-    for day in range(len(group)):
-        month, share = calendar[column.crop, weather.month[day]], weather.share[day]
-        potential = month.kc * weather.reference_et[column.weather, day] + month.et * share
-        potential *= weather.et_factor[column.weather, day]
-        rain = weather.rain[column.weather, day]
-        depths = _one_day(column, month, state, rain, potential, month.urban_use * share)
-        for quantity, depth in enumerate(depths):
-            totals[group[day], quantity] += depth
+        # Neighbouring columns cost about the same, so shuffling them evens out the threads' work.
+        c = index * np.uint64(_SHUFFLING_PRIME) % np.uint64(len(columns))
+        _advance_column(columns[c], calendar, state[c], weather, group, totals[c])
 
 
 def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
+    """Return a STATE record for each column, with W = water content x root depth, all from rain."""
     state = np.zeros(len(columns), STATE)
     state["storage"] = columns["initial_water_content"] * root_depth
     state["root_depth"] = root_depth
@@ -176,14 +222,13 @@ def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
 def simulate(
     columns: np.ndarray, calendar: np.ndarray, state: np.ndarray, weather: Weather, group: Integers
 ) -> Floats:
-    """Advance `state` by some days, and sum each column's Balance over groups of those days."""
-    totals = np.zeros((len(columns), group[-1] + 1, len(Balance._fields)))
-    _simulate(
-        columns,
-        calendar,
-        state,
-        Weather._make(np.array(w, order="C") for w in weather),
-        group,
-        totals,
-    )
+    """Advance `state` in place through the days of `weather`, and return the columns' balances.
+
+    `calendar` holds MONTH records, shaped (crops, 12). `group` numbers the days from 0, in rising
+    order, and days with the same number are summed. The result is in millimetres, shaped
+    (columns, groups, terms of ColumnBalance).
+    """
+    totals = np.zeros((len(columns), group[-1] + 1, len(ColumnBalance._fields)))
+    contiguous = Weather._make(np.array(values, order="C") for values in weather)
+    _advance_columns(columns, calendar, state, contiguous, group, totals)
     return totals

@@ -1,4 +1,4 @@
-"""Units of land: all that is alike in its ground and its crop."""
+"""Land units, each of which gathers all the land that has the same crop on the same ground."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,11 +11,19 @@ from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
 
 @dataclass(frozen=True)
 class LandUnits:
-    """Arrays have an entry for each unit. Units of one `ground` differ only in their crops.
+    """The land units in one water year. Areas are given as the volume that 1 mm makes on them.
 
-    `cover` has the share of each piece of land that is in each unit, in one water year. An area
-    here is the volume that one millimetre makes on it. Canals can reach land that is `served`.
-    A district that is `on_demand` gets all the surface water that it needs.
+    These have an entry for each unit:
+
+    - `column` is the soil column that is solved for it. Several units may share one.
+    - `ground` numbers its combination of soil, weather, vadose zone, district and access to canals.
+      Units on the same ground differ only in their crops.
+    - `district` is its district, of which there are `districts` in all.
+    - `served` is true if canals can reach it.
+
+    `piece_area` is the area of each parcel of land, and `cover`, shaped (parcels, units), is the
+    share of each parcel that is in each unit. `on_demand` is true for each district that gets all
+    the surface water that it needs.
     """
 
     column: Integers
@@ -29,33 +37,41 @@ class LandUnits:
 
     @cached_property
     def area(self) -> Floats:
+        """The area of each unit, as the volume that 1 mm makes on it."""
         return self.piece_area @ self.cover
 
     @cached_property
     def to_districts(self) -> sparse.csr_array:
-        """The matrix that sums depths on the units to volumes in the districts."""
-        places = self.district, np.arange(len(self.area))
-        return sparse.csr_array((self.area, places), (self.districts, len(self.area)))
+        """The matrix that sums depths on the units, in mm, to volumes in the districts."""
+        units = np.arange(len(self.area))
+        return sparse.csr_array((self.area, (self.district, units)), (self.districts, len(units)))
 
-    def met_share(self, demand: Floats, supply: Floats) -> tuple[Floats, Floats]:
-        """The share of each unit's demand that its district's supply meets, and the surplus.
+    def allocate_supply(self, demand: Floats, supply: Floats) -> tuple[Floats, Floats]:
+        """Return the share of each unit's demand that surface water meets, and the surplus supply.
 
-        It is min(supply / demand, 1) over the district's served land, and 0 on other land. The rest
-        is pumped: SACFEM2013's equations 10 and 11, and equations 16 to 18 of Ruud and others.
+        `demand` is in mm on each unit. `supply` and the surplus are volumes for each district.
+        The share is min(supply / demand, 1) over a district's served land, and 0 on other land. The
+        rest is pumped: SACFEM2013's equations 10 and 11, and equations 16 to 18 of Ruud and others.
         """
-        wanted = self.to_districts @ (demand * self.served)
-        short = (wanted > supply) & ~self.on_demand
-        met = np.divide(supply, wanted, out=np.ones_like(supply), where=short)
-        return met[self.district] * self.served, np.maximum(supply - wanted, 0)
+        served_demand = self.to_districts @ (demand * self.served)
+        is_short = (served_demand > supply) & ~self.on_demand
+        share_met = np.divide(supply, served_demand, out=np.ones_like(supply), where=is_short)
+        return share_met[self.district] * self.served, np.maximum(supply - served_demand, 0)
 
-    def carried_over(self, before: "LandUnits", depth: Floats) -> Floats:
-        """A stored depth after crops have changed: land that comes to a unit brings its water.
+    def sum_over_ground(self, values: Floats) -> Floats:
+        """Return for each unit the sum of the values of all the units on its ground."""
+        return sum_by(self.ground, values, 0)[self.ground]
 
-        The land given up on each ground is pooled, and shared among the units that grow there.
+    def carry_over(self, before: "LandUnits", depth: Floats) -> Floats:
+        """Return the depth stored on each unit after the crops change from those of `before`.
+
+        Land that changes its crop keeps its water. On each ground, the land that shrinking units
+        give up is pooled, and brings its mean depth to the units that grow.
         """
         gained = np.maximum(self.area - before.area, 0)
         lost = np.maximum(before.area - self.area, 0)
-        pool, water = (sum_by(self.ground, of, 0)[self.ground] for of in (lost, lost * depth))
-        brought = np.divide(water, pool, out=depth.copy(), where=pool > 0)
-        newcomers = np.divide(gained, self.area, out=np.zeros_like(gained), where=gained > 0)
-        return depth + newcomers * (brought - depth)
+        pooled_area = self.sum_over_ground(lost)
+        pooled_water = self.sum_over_ground(lost * depth)
+        pooled_depth = np.divide(pooled_water, pooled_area, out=depth.copy(), where=pooled_area > 0)
+        new_share = np.divide(gained, self.area, out=np.zeros_like(gained), where=gained > 0)
+        return depth + new_share * (pooled_depth - depth)

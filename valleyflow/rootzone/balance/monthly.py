@@ -2,17 +2,19 @@
 
     W = W0 + rain + applied - ET - deep percolation
 
-W is the water stored above wilting point, in millimetres. Each unit of land is its own column.
+W is the water stored above wilting point, and W0 is that at the start of the month. All terms are
+depths in millimetres, for one month. Nothing runs off. Each land unit is its own column.
 """
 
 import numpy as np
 
 from valleyflow.common.arrays import Floats
 from valleyflow.rootzone.balance.land_units import LandUnits
-from valleyflow.rootzone.balance.variables import STATE, URBAN, Balance, Weather
+from valleyflow.rootzone.balance.variables import STATE, URBAN, ColumnBalance, Weather
 
 
 def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
+    """Return a STATE record for each column, with its initial water above wilting point."""
     state = np.zeros(len(columns), STATE)
     available = columns["initial_water_content"] - columns["wilting_point"]
     state["storage"] = np.maximum(available, 0) * root_depth
@@ -27,21 +29,22 @@ def simulate(
     land: LandUnits,
     supply: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    """Advance `state` by some months. `supply` has the volumes for each month and district.
+    """Advance `state` in place through the months of `weather`.
 
-    Returns the Balance of each unit and month, its pumping, and the supply that went unused.
+    `calendar` holds MONTH records, shaped (crops, 12), and `supply` holds volumes, shaped
+    (months, districts). Three arrays are returned: the balance in mm, shaped (units, months, terms
+    of ColumnBalance); the pumping in mm, shaped (units, months); and the volumes of supply that
+    went unused, shaped like `supply`.
     """
-    months = [
-        _one_month(
-            columns, calendar, state, Weather._make(w[..., index] for w in weather), land, volumes
-        )
-        for index, volumes in enumerate(supply)
-    ]
+    months = []
+    for index, volumes in enumerate(supply):
+        month_weather = Weather._make(values[..., index] for values in weather)
+        months.append(_advance_month(columns, calendar, state, month_weather, land, volumes))
     balance, pumping, unused = zip(*months, strict=True)
     return np.stack(balance, axis=1), np.column_stack(pumping), np.array(unused)
 
 
-def _one_month(
+def _advance_month(
     columns: np.ndarray,
     calendar: np.ndarray,
     state: np.ndarray,
@@ -49,34 +52,43 @@ def _one_month(
     land: LandUnits,
     supply: Floats,
 ) -> tuple[Floats, Floats, Floats]:
-    month, station = calendar[:, weather.month][columns["crop"]], columns["weather"]
-    start, rain = state["storage"].copy(), weather.rain[station]
-    potential = month["kc"] * weather.reference_et[station] + month["et"] * weather.share
-    potential *= weather.et_factor[station]
-    urban_use, irrigated = month["urban_use"] * weather.share, columns["irrigated_fraction"]
-    shortage = np.maximum(potential - start - rain, 0)
-    demand = np.where(
-        columns["kind"] == URBAN, urban_use, shortage / columns["efficiency"] * irrigated
-    )
+    """Advance `state` by one month, and return the balance, the pumping and the unused supply.
 
-    met, surplus = land.met_share(demand, supply)
-    takes_surplus = land.served & (irrigated == 1)
-    room = land.to_districts @ takes_surplus
-    extra = np.divide(surplus, room, out=np.zeros_like(surplus), where=room > 0)
-    applied = demand + extra[land.district] * takes_surplus
+        demand = max(PET - W0 - rain, 0) / efficiency x irrigated_fraction
+        ET     = min(PET, W0 + rain + applied)
+        W      = min(W0 + rain + applied - ET, (field capacity - wilting point) x root depth)
+
+    The rest percolates. On urban land the demand is `urban_use`, which is wholly consumed.
+    """
+    month = calendar[:, weather.month][columns["crop"]]
+    station = columns["station"]
+    start = state["storage"].copy()
+    rain = weather.rain[station]
+    pet = month["kc"] * weather.reference_et[station] + month["et"] * weather.month_share
+    pet *= weather.et_factor[station]
+    urban_use = month["urban_use"] * weather.month_share
+    deficit = np.maximum(pet - start - rain, 0)
+    crop_demand = deficit / columns["efficiency"] * columns["irrigated_fraction"]
+    demand = np.where(columns["kind"] == URBAN, urban_use, crop_demand)
+
+    # A district's surplus is spread evenly over its served land that is fully irrigated.
+    share_met, surplus = land.allocate_supply(demand, supply)
+    takes_surplus = land.served & (columns["irrigated_fraction"] == 1)
+    area = land.to_districts @ takes_surplus
+    surplus_depth = np.divide(surplus, area, out=np.zeros_like(surplus), where=area > 0)
+    applied = demand + surplus_depth[land.district] * takes_surplus
 
     water = start + rain + (applied - urban_use)
-    et = np.minimum(potential, water)
+    et = np.minimum(pet, water)
     capacity = (columns["field_capacity"] - columns["wilting_point"]) * month["root_depth"]
     state["storage"] = np.minimum(water - et, capacity)
-    from_applied = np.minimum(shortage, applied - urban_use) + urban_use
     depths = {
         "precipitation": rain,
         "applied": applied,
         "et": et + urban_use,
         "deep_percolation": water - et - state["storage"],
         "storage_change": state["storage"] - start,
-        "et_applied": from_applied,
+        "et_applied": np.minimum(deficit, applied - urban_use) + urban_use,
     }
-    balance = np.column_stack([depths.get(name, 0 * rain) for name in Balance._fields])
-    return balance, demand * (1 - met), surplus * (room == 0)
+    balance = np.column_stack([depths.get(name, 0 * rain) for name in ColumnBalance._fields])
+    return balance, demand * (1 - share_met), surplus * (area == 0)

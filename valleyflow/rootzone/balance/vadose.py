@@ -2,7 +2,7 @@
 
     dV/dt = percolation - recharge,    recharge = Ks (V / full)^d
 
-Depths are in millimetres and times in days.
+V is the water stored. Depths are in millimetres and times in days.
 """
 
 import math
@@ -14,22 +14,30 @@ from numba import prange
 from valleyflow.common.arrays import Floats
 from valleyflow.common.jit import parallel
 
-_LONGEST_STEP = 2.0
+_LONGEST_STEP = 2.0  # Days.
 
 
 class Vadose(NamedTuple):
-    """One entry for each unit of land. `full` is porosity times thickness."""
+    """The vadose zone under each land unit.
+
+    `full` is the storage at saturation (porosity times thickness) in mm, `ksat` is the saturated
+    conductivity Ks in mm/day, and `exponent` is d, which is at least 1.
+    """
 
     full: Floats
     ksat: Floats
     exponent: Floats
 
     def steady_storage(self, percolation: Floats) -> Floats:
-        """The store that passes a steady rate on."""
+        """Return the storage at which recharge equals a steady percolation, given in mm/day."""
         return self.full * (percolation / self.ksat) ** (1 / self.exponent)
 
     def drain(self, storage: Floats, percolation: Floats, days: Floats) -> Floats:
-        """Advance `storage` through some intervals, and return the depth that leaves in each."""
+        """Advance `storage` in place through some intervals, and return the recharge in each.
+
+        `days` holds the intervals' lengths. `percolation` enters evenly through each interval. Like
+        the result, it holds depths in mm, shaped (units, intervals).
+        """
         recharge = np.empty(percolation.shape)
         _drain(*self, storage, np.ascontiguousarray(percolation), days, recharge)
         return recharge
@@ -45,17 +53,23 @@ def _drain(
     days: Floats,
     recharge: Floats,
 ) -> None:
-    """Each short step solves the law's tangent exactly. With d >= 1 that cannot overdraw."""
+    """Integrate in short steps, each exact for the tangent to the recharge law R(V).
+
+        V <- V + (inflow - R) (1 - exp(-R' dt)) / R',    where R' = dR/dV = d R / V
+
+    With d >= 1, such a step cannot take more water than the store holds.
+    """
     for unit in prange(len(full)):
         for interval in range(len(days)):
             steps = math.ceil(days[interval] / _LONGEST_STEP)
-            step, inflow = days[interval] / steps, percolation[unit, interval] / days[interval]
+            step = days[interval] / steps
+            inflow = percolation[unit, interval] / days[interval]
             stored = storage[unit]
             for _ in range(steps):
-                per_depth = ksat[unit] / full[unit] * (stored / full[unit]) ** (exponent[unit] - 1)
-                slope = max(exponent[unit] * per_depth, 1e-300)
-                stored = max(
-                    stored - (inflow - per_depth * stored) * math.expm1(-slope * step) / slope, 0.0
-                )
+                # This is R / V, in a form that holds at V = 0.
+                turnover = ksat[unit] / full[unit] * (stored / full[unit]) ** (exponent[unit] - 1)
+                slope = max(exponent[unit] * turnover, 1e-300)
+                change = -(inflow - turnover * stored) * math.expm1(-slope * step) / slope
+                stored = max(stored + change, 0.0)
             recharge[unit, interval] = percolation[unit, interval] - (stored - storage[unit])
             storage[unit] = stored

@@ -1,4 +1,8 @@
-"""What describes a root-zone column, and what comes out of it. Depths are in millimetres."""
+"""The records that describe a root-zone column, and the terms of its water balance.
+
+Depths are in millimetres, and rates in millimetres per day. Most fields of the records have the
+name of a column in the tables of crops, calendars or soils, which docs/root-zone.md describes.
+"""
 
 from typing import NamedTuple
 
@@ -10,46 +14,61 @@ KINDS = ("crop", "native", "ponded", "urban")
 CROP, NATIVE, PONDED, URBAN = range(len(KINDS))
 
 
-def _record(**fields: str) -> np.dtype:
-    """A record with the space-separated names of each type."""
-    return np.dtype(
-        [(n, kind) for kind, names in fields.items() for n in names.split()], align=True
-    )
+def _record_type(**names_by_type: str) -> np.dtype:
+    """Return a structured type. Each keyword is a NumPy type, with the names of its fields."""
+    fields = [(name, dtype) for dtype, names in names_by_type.items() for name in names.split()]
+    return np.dtype(fields, align=True)
 
 
-# One crop on one soil under one weather. `supply_factor` is applied water over demand.
-COLUMN = _record(
-    int64="kind crop weather",
+# A column is one crop on one soil at one weather station. `kind` indexes KINDS, `crop` the calendar
+# and `station` the weather. Water contents are shares of the soil's volume. `supply_factor` is
+# applied water divided by demand.
+COLUMN = _record_type(
+    int64="kind crop station",
     float64="wilting_point field_capacity porosity pore_size_index ksat initial_water_content "
     "curve_number trigger_fraction target_fraction min_perc_fraction return_fraction "
     "reuse_fraction supply_factor efficiency irrigated_fraction",
     bool="van_genuchten trigger_at_end",
 )
 
-# One month of a crop's calendar. `et` and `urban_use` are for the whole month; rates are per day.
-MONTH = _record(
+# One month of a crop's calendar. Potential ET is `kc` times reference ET, plus `et`. `et` and
+# `urban_use` are depths for the whole month; `pond_return`, `pond_reuse` and `decomposition` are
+# rates. `irrigate` is true in the irrigation season.
+MONTH = _record_type(
     float64="kc et root_depth pond_depth pond_return pond_reuse decomposition urban_use",
     bool="irrigate",
 )
 
-STATE = _record(float64="storage applied_storage root_depth")
+# What a column carries from step to step: its stored water, the part of that which came from
+# irrigation, and its last root depth. The monthly method uses only the first.
+STATE = _record_type(float64="storage applied_storage root_depth")
 
 
 class Weather(NamedTuple):
-    """Some days or months: the calendar month of each, from 0, and its share of that month.
+    """The weather in a series of intervals, which are days or months.
 
-    The rest are shaped (stations, intervals). `et_factor` multiplies potential ET.
+    `month` is the calendar month of each interval, with 0 for January, and `month_share` is the
+    fraction of that month which it covers. The rest are shaped (stations, intervals): `rain` and
+    `reference_et` are depths in mm, and `et_factor` multiplies potential ET.
     """
 
     month: Integers
-    share: Floats
+    month_share: Floats
     rain: Floats
     reference_et: Floats
     et_factor: Floats
 
 
-class Balance(NamedTuple):
-    """The water balance of a column. The last two are only reported, and are in no balance."""
+class ColumnBalance(NamedTuple):
+    """The water balance of a column over some time, in mm.
+
+        precipitation + applied
+            = runoff + return_flow + pond_drainage + et + deep_percolation + storage_change
+
+    `runoff` is rain, and `return_flow` is applied water, that leaves over the surface. The last two
+    fields are only reported, and are in no balance: `reuse` is return flow that is applied again,
+    and `et_applied` is the part of ET that comes from applied water.
+    """
 
     precipitation: float
     runoff: float
@@ -63,9 +82,12 @@ class Balance(NamedTuple):
     et_applied: float
 
 
-APPLIED, PERCOLATION = map(Balance._fields.index, ("applied", "deep_percolation"))
+APPLIED = ColumnBalance._fields.index("applied")
+PERCOLATION = ColumnBalance._fields.index("deep_percolation")
 
-# The volumes in the budget of some land.
+# The terms in the budget of an area of land. To those of a column they add where the applied water
+# comes from (surface_water and pumping), and where the deep percolation goes (recharge and
+# vadose_storage_change).
 BUDGET_TERMS = (
     "precipitation",
     "runoff",

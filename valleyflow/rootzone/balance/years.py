@@ -1,6 +1,10 @@
-"""The root zone through a run, one water year at a time, so that memory does not grow."""
+"""The root zone through a run, solved one water year at a time so that memory does not grow.
 
-from collections import deque
+Within a year, results are held for groups of days. A group is a month under the monthly method.
+Under the daily method it ends wherever a month or one of the aquifer's time steps ends. Times are
+instants in seconds, and depths are in millimetres.
+"""
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,23 +20,29 @@ from valleyflow.rootzone.balance.variables import (
     BUDGET_TERMS,
     PERCOLATION,
     STATE,
-    Balance,
+    ColumnBalance,
     Weather,
 )
 
 if TYPE_CHECKING:
     from valleyflow.rootzone.balance.vadose import Vadose
 
-_DAY = 86_400
-_MOST_KEPT, _MOST_PASSES = 500e6, 30
+_SECONDS_PER_DAY = 86_400
+_MOST_CACHED_BYTES = 500e6
+_MOST_SPIN_UP_PASSES = 30
+_STATE_FIELDS = STATE.names or ()
 
 
 @dataclass(frozen=True)
 class Forcing:
-    """What drives one water year, or the `span` of it that is in the run.
+    """All that drives the root zone in one water year.
 
-    The days or months of the weather are summed in groups, whose `edges` are instants in seconds.
-    `supply` is each district's mean rate in each group, as volume per second.
+    - `span` is the start and end of the part of the year that is in the run.
+    - `edges` are the instants between groups. Whole days may take them a little beyond `span`.
+    - `group` is the group of each day or month of the `weather`.
+    - `calendar` holds this year's MONTH records, shaped (crops, 12), and `land` its land use.
+    - `supply` is the mean surface water supply, as volume per second, shaped (groups, districts).
+    - `is_last` is true for the year in which the run ends.
     """
 
     span: tuple[float, float]
@@ -45,54 +55,75 @@ class Forcing:
     is_last: bool
 
     def seconds(self, start: float, end: float) -> Floats:
-        """The time that each group has within an interval, and within the run."""
+        """Return the seconds of each group that lie both within an interval and within the run."""
         return np.diff(self.edges.clip(*self.span).clip(start, end))
 
 
 @dataclass(frozen=True)
-class Year:
-    """One water year, solved. Each array has an entry for each group of days.
+class SolvedYear:
+    """The root zone's results for one water year.
 
-    `balance` is by column, `pumping` and `recharge` by unit, and `unused` supply by district.
+    - `balance` holds depths, shaped (columns, groups, terms of ColumnBalance).
+    - `pumping` and `recharge` are depths, shaped (units, groups).
+    - `unused_supply` holds volumes, shaped (groups, districts).
+    - `state` holds each column's STATE record at the end of the year.
+    - `vadose_storage` is the depth then in each unit's vadose zone, if there is one.
     """
 
     forcing: Forcing
     balance: Floats
     pumping: Floats
     recharge: Floats
-    unused: Floats
+    unused_supply: Floats
     state: np.ndarray
-    below: Floats | None = None
+    vadose_storage: Floats | None = None
 
     def stores(self) -> Floats:
-        """At its end, by unit: the fields of STATE, and last the vadose zone's store or NaN."""
-        column = self.forcing.land.column
-        below = np.full(len(column), np.nan) if self.below is None else self.below
-        return np.column_stack([*(self.state[name][column] for name in STATE.names or ()), below])
+        """Return the state at the end of the year, with a row for each land unit.
+
+        A row holds the fields of STATE, and then the vadose zone's storage, or NaN without one.
+        """
+        state = self.state[self.forcing.land.column]
+        vadose = np.full(len(state), np.nan) if self.vadose_storage is None else self.vadose_storage
+        return np.column_stack([*(state[name] for name in _STATE_FIELDS), vadose])
 
     @cached_property
     def whole(self) -> Floats:
-        """The depths of the BUDGET_TERMS on each unit over the year."""
+        """The budget of the whole year, as depths shaped (units, BUDGET_TERMS)."""
         return self.budget(*self.forcing.span)[0]
 
     def budget(self, start: float, end: float) -> tuple[Floats, Floats]:
-        """The depths of the BUDGET_TERMS on each unit, and the volumes in each district."""
-        land, edges = self.forcing.land, self.forcing.edges
-        weights = self.forcing.seconds(start, end) / np.diff(edges)
+        """Return the budget of the part of an interval that lies in this year.
+
+        It is given as depths shaped (units, BUDGET_TERMS), and as volumes shaped (districts,
+        DISTRICT_TERMS). A group that is partly in the interval counts in proportion to its time.
+        """
+        land = self.forcing.land
+        weights = self.forcing.seconds(start, end) / np.diff(self.forcing.edges)
         first, last = np.flatnonzero(weights)[[0, -1]]
-        groups, weights = slice(first, last + 1), weights[first : last + 1]
-        by_column = np.einsum("cgq,g->qc", self.balance[:, groups], weights)
-        terms = dict(zip(Balance._fields, by_column[:, land.column], strict=True))
-        for name in ("pumping", "recharge"):
-            terms[name] = np.einsum("ug,g->u", getattr(self, name)[:, groups], weights)
+        groups = slice(first, last + 1)
+        weights = weights[groups]
+        by_column = np.einsum("cgt,g->tc", self.balance[:, groups], weights)
+        terms = dict(zip(ColumnBalance._fields, by_column[:, land.column], strict=True))
+        terms["pumping"] = np.einsum("ug,g->u", self.pumping[:, groups], weights)
+        terms["recharge"] = np.einsum("ug,g->u", self.recharge[:, groups], weights)
         terms["surface_water"] = np.maximum(terms["applied"] - terms["pumping"], 0)
         terms["vadose_storage_change"] = terms["deep_percolation"] - terms["recharge"]
         depths = np.column_stack([terms[name] for name in BUDGET_TERMS])
-        return depths, np.column_stack([land.to_districts @ depths, weights @ self.unused[groups]])
+        unused = weights @ self.unused_supply[groups]
+        return depths, np.column_stack([land.to_districts @ depths, unused])
 
 
 class RootZone:
-    """If it `keeps` its years for another run, it does so only while they are small."""
+    """The soil columns and any vadose zone below them, solved as their years are asked for.
+
+    `columns` holds COLUMN records. Each call of `forcings` yields the run's years from the start.
+    `by_day` chooses the daily method over the monthly. With `keeps`, the solved years are cached
+    for another run, as long as they are small enough.
+
+    Set `first_stores`, in the layout of `SolvedYear.stores`, to start from the state that another
+    run left, in place of the soils' initial water contents.
+    """
 
     def __init__(
         self,
@@ -102,129 +133,144 @@ class RootZone:
         vadose: "Vadose | None",
         keeps: bool = False,
     ) -> None:
-        self._keeps, self._kept = keeps, list[Year]()
-        self.columns, self.forcings, self.by_day, self.vadose = columns, forcings, by_day, vadose
+        self.columns = columns
+        self.forcings = forcings
+        self.by_day = by_day
+        self.vadose = vadose
         self.first_stores: Floats | None = None
-        self._mean_percolation: Floats | None = None
-        self._coming: Iterator[Year] = iter(())
-        self._year: Year | None = None
+        self._may_cache = keeps
+        self._cached_years: list[SolvedYear] = []
+        self._later_years: Iterator[SolvedYear] = iter(())
+        self._year: SolvedYear | None = None
 
-    def years_over(self, start: float, end: float) -> Iterator[Year]:
-        """The years that an interval touches. Going back in time starts the root zone over."""
+    def years_over(self, start: float, end: float) -> Iterator[SolvedYear]:
+        """Yield the years that overlap an interval. Going back in time restarts the root zone."""
         if self._year is None or start < self._year.forcing.span[0]:
-            self._coming = iter(self._kept) if self._kept else self._keeping()
-            self._year = next(self._coming)
+            self._later_years = iter(self._cached_years or self._solve_and_cache())
+            self._year = next(self._later_years)
         while True:
             if self._year.forcing.span[1] > start:
                 yield self._year
             if self._year.forcing.span[1] >= end:
                 return
-            self._year = next(self._coming)
+            self._year = next(self._later_years)
 
     def spin_up(self) -> None:
-        """Start with the soil water that the record itself leaves, as a steady state must."""
-        for _ in range(_MOST_PASSES):
-            before, (last,) = self.first_stores, deque(self._root_zone_years(), 1)
-            self.first_stores = last.stores()
+        """Repeat the record until the soil ends it as it began, as a steady state requires.
+
+        This sets `first_stores`, and stops when no storage changes by more than about 0.01 mm.
+        """
+        for _ in range(_MOST_SPIN_UP_PASSES):
+            before = self.first_stores
+            last_year = next(year for year in self._solve_soil() if year.forcing.is_last)
+            self.first_stores = last_year.stores()
             if before is not None and np.allclose(before[:, 0], self.first_stores[:, 0], atol=0.01):
                 return
 
-    def _keeping(self) -> Iterator[Year]:
-        years, size = list[Year](), 0
-        for year in self._years():
+    def _solve_and_cache(self) -> Iterator[SolvedYear]:
+        """Yield all the years, and cache them on reaching the last, unless they are too large."""
+        years: list[SolvedYear] = []
+        size = 0
+        for year in self._solve_vadose(self.vadose) if self.vadose else self._solve_soil():
             size += year.balance.nbytes + year.pumping.nbytes + year.recharge.nbytes
-            self._keeps &= size < _MOST_KEPT
-            years = [*years, year] if self._keeps else []
+            self._may_cache &= size < _MOST_CACHED_BYTES
+            years = [*years, year] if self._may_cache else []
             if year.forcing.is_last:
-                self._kept = years
+                self._cached_years = years
             yield year
 
-    def _years(self) -> Iterator[Year]:
-        if self.vadose is None:
-            yield from self._root_zone_years()
-            return
-        storage, land = self.vadose.steady_storage(self._percolation_rate()), None
+    def _solve_vadose(self, vadose: "Vadose") -> Iterator[SolvedYear]:
+        """Yield the soil's years, with their percolation passed through the vadose zone."""
+        storage = vadose.steady_storage(self._mean_percolation)
         if self.first_stores is not None:
-            storage = np.where(
-                np.isnan(self.first_stores[:, -1]), storage, self.first_stores[:, -1]
-            )
-        for year in self._root_zone_years():
-            storage = year.forcing.land.carried_over(land or year.forcing.land, storage)
-            land, days = year.forcing.land, np.diff(year.forcing.edges) / _DAY
-            recharge = self.vadose.drain(storage, year.recharge, days)
-            yield replace(year, recharge=recharge, below=storage.copy())
+            given = self.first_stores[:, -1]
+            storage = np.where(np.isnan(given), storage, given)
+        land = None
+        for year in self._solve_soil():
+            if land is not None:
+                storage = year.forcing.land.carry_over(land, storage)
+            land = year.forcing.land
+            days = np.diff(year.forcing.edges) / _SECONDS_PER_DAY
+            recharge = vadose.drain(storage, year.recharge, days)
+            yield replace(year, recharge=recharge, vadose_storage=storage.copy())
 
-    def _percolation_rate(self) -> Floats:
-        """The mean over the run, with which the vadose zone starts in balance.
+    @cached_property
+    def _mean_percolation(self) -> Floats:
+        """Each unit's mean over the run, in mm/day, with which the vadose zone starts in balance.
 
         Where crops change, the mean is that of all the land on the same ground.
         """
-        if self._mean_percolation is None:
-            volume, area_days, changes, land = np.zeros(1), np.zeros(1), False, None
-            for year in self._root_zone_years():
-                changes |= land is not None and land is not year.forcing.land
-                land = year.forcing.land
-                volume = volume + land.area * year.recharge.sum(axis=1)
-                area_days = area_days + land.area * np.ptp(year.forcing.edges) / _DAY
-            if changes and land:
-                volume, area_days = (
-                    sum_by(land.ground, of, 0)[land.ground] for of in (volume, area_days)
-                )
-            self._mean_percolation = volume / np.where(area_days > 0, area_days, 1)
-        return self._mean_percolation
+        volume = area_days = np.zeros(1)
+        crops_change = False
+        land = None
+        for year in self._solve_soil():
+            crops_change |= land is not None and land is not year.forcing.land
+            land = year.forcing.land
+            volume = volume + land.area * year.recharge.sum(axis=1)
+            area_days = area_days + land.area * np.ptp(year.forcing.edges) / _SECONDS_PER_DAY
+        if crops_change and land is not None:
+            volume = land.sum_over_ground(volume)
+            area_days = land.sum_over_ground(area_days)
+        return volume / np.where(area_days > 0, area_days, 1)
 
-    def _root_zone_years(self) -> Iterator[Year]:
-        state, land = np.empty(0, STATE), None
+    def _solve_soil(self) -> Iterator[SolvedYear]:
+        """Yield the years of the soil alone, in which deep percolation is recharge at once."""
+        solve_year = self._solve_by_day if self.by_day else self._solve_by_month
+        land = None
         for forcing in self.forcings():
             if land is None:
                 state = self._initial_state(forcing)
-                self._take_over(forcing.land, state)
             elif forcing.land is not land:
                 # Where crops change, each unit is its own column.
-                for name in state.dtype.names or ():
-                    state[name] = forcing.land.carried_over(land, state[name])
+                for name in _STATE_FIELDS:
+                    state[name] = forcing.land.carry_over(land, state[name])
             land = forcing.land
-            yield self._daily(forcing, state) if self.by_day else self._monthly(forcing, state)
-
-    def _take_over(self, land: LandUnits, state: np.ndarray) -> None:
-        """Start each column with the mean of its units' `first_stores`, if another run left any."""
-        if self.first_stores is None:
-            return
-        area = sum_by(land.column, land.area, len(state))
-        for name, store in zip(STATE.names or (), np.nan_to_num(self.first_stores).T, strict=False):
-            state[name][area > 0] = (
-                sum_by(land.column, land.area * store, len(state))[area > 0] / area[area > 0]
-            )
+            yield solve_year(forcing, state)
 
     def _initial_state(self, forcing: Forcing) -> np.ndarray:
-        depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
-        if not self.by_day:
-            return monthly.initial_state(self.columns, depth)
+        """Return each column's first STATE record.
+
+        With `first_stores`, a column takes the mean of its units' values, weighted by their areas.
+        """
+        root_depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
+        if self.by_day:
+            from valleyflow.rootzone.balance import daily  # It loads Numba.
+
+            state = daily.initial_state(self.columns, root_depth)
+        else:
+            state = monthly.initial_state(self.columns, root_depth)
+        if self.first_stores is not None:
+            land = forcing.land
+            area = sum_by(land.column, land.area, len(state))
+            for name, store in zip(_STATE_FIELDS, np.nan_to_num(self.first_stores).T, strict=False):
+                weighted = sum_by(land.column, land.area * store, len(state))
+                np.divide(weighted, area, out=state[name], where=area > 0)
+        return state
+
+    def _solve_by_day(self, forcing: Forcing, state: np.ndarray) -> SolvedYear:
+        """Solve a year by the daily method, which compares its total supply and demand."""
         from valleyflow.rootzone.balance import daily  # It loads Numba.
 
-        return daily.initial_state(self.columns, depth)
-
-    def _daily(self, forcing: Forcing, state: np.ndarray) -> Year:
-        """Supply and demand are compared over the whole year."""
-        from valleyflow.rootzone.balance import daily  # It loads Numba.
-
+        land = forcing.land
         balance = daily.simulate(
             self.columns, forcing.calendar, state, forcing.weather, forcing.group
         )
-        land = forcing.land
-        lengths = np.diff(forcing.edges)
-        seconds = forcing.seconds(*forcing.span)
-        applied, supply = balance[land.column, :, APPLIED], seconds @ forcing.supply
-        met, surplus = land.met_share(np.einsum("ug,g->u", applied, seconds / lengths), supply)
-        unused = forcing.supply * lengths[:, None] * (surplus / np.where(supply > 0, supply, 1))
+        applied = balance[land.column, :, APPLIED]
+        seconds = np.diff(forcing.edges)
+        seconds_in_run = forcing.seconds(*forcing.span)
+        demand = np.einsum("ug,g->u", applied, seconds_in_run / seconds)
+        supply = seconds_in_run @ forcing.supply
+        share_met, surplus = land.allocate_supply(demand, supply)
+        pumping = applied * (1 - share_met)[:, None]
+        unused = forcing.supply * seconds[:, None] * (surplus / np.where(supply > 0, supply, 1))
         percolation = balance[land.column, :, PERCOLATION]
-        return Year(
-            forcing, balance, applied * (1 - met)[:, None], percolation, unused, state.copy()
-        )
+        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy())
 
-    def _monthly(self, forcing: Forcing, state: np.ndarray) -> Year:
+    def _solve_by_month(self, forcing: Forcing, state: np.ndarray) -> SolvedYear:
+        """Solve a year by the monthly method, which compares supply and demand in each month."""
         supply = forcing.supply * np.diff(forcing.edges)[:, None]
         balance, pumping, unused = monthly.simulate(
             self.columns, forcing.calendar, state, forcing.weather, forcing.land, supply
         )
-        return Year(forcing, balance, pumping, balance[:, :, PERCOLATION], unused, state.copy())
+        percolation = balance[:, :, PERCOLATION]
+        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy())
