@@ -16,12 +16,13 @@ import shapely
 from common import HERE, make_valley, report_of, valleyflow, warm_up
 
 from valleyflow import Case
-from valleyflow.case.scope import Context
 from valleyflow.mesh.domain import clip
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.storage import read_mesh
-from valleyflow.rootzone.surface import Surface
-from valleyflow.runs.run import check, read_case
+from valleyflow.rootzone.surface import build_surface
+from valleyflow.runs.reading import read_case
+from valleyflow.runs.run import check
+from valleyflow.simulation.build import read_first_stages
 
 
 def meshed_valley(scratch: Path, months: int) -> Path:
@@ -139,15 +140,16 @@ def write_land(case: Path, count: int) -> dict:
 def root_zone(scratch: Path) -> None:
     folder = meshed_valley(scratch, 492)
     case = Case.load(folder).with_changes({"rootzone": write_land(folder, 42_000)})
-    model = check(case.settings, case.folder)
+    model = check(case.settings, case.folder).model
     edges, zone = model.schedule.edges, model.root_zone
     zone.stresses(edges[12], edges[13])  # Compiles the kernel.
     start = time.perf_counter()
     for month in range(492):
         zone.stresses(edges[month], edges[month + 1])
     print(
-        f"root zone, {len(zone.fields.root_zone.columns):,} columns, {zone.on_nodes.nnz:,} area "
-        f"records, 41 years, summed to nodes by month: {time.perf_counter() - start:.1f} s"
+        f"root zone, {len(zone.balance.root_zone.columns):,} columns, "
+        f"{zone.recharged.volume.nnz:,} area records, "
+        f"41 years, summed to nodes by month: {time.perf_counter() - start:.1f} s"
     )
 
 
@@ -161,7 +163,12 @@ def monthly(scratch: Path) -> None:
     rain = {"series": "weather.csv", "key": "station", "unit": "mm/day"}
     case = Case.load(folder).with_changes({"rootzone": land, "fields.rain": rain})
     start = time.perf_counter()
-    fields = read_case(case.settings, folder, lambda files: Surface(Context(files, [])).fields())
+
+    def build(files):
+        schedule, values, basin, saved = read_first_stages(files, [])
+        return build_surface(values, basin, schedule, saved).root_zone.balance()
+
+    fields = read_case(case.settings, folder, build)
     for year in fields.root_zone.years_over(*fields.span):
         for month in pairwise(year.forcing.edges):
             year.budget(*month)

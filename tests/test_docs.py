@@ -8,12 +8,14 @@ import sys
 import tomllib
 from collections import defaultdict
 from pathlib import Path
+from pkgutil import resolve_name
 
 import pandas as pd
 
 from valleyflow import Results
+from valleyflow.boundaries.registry import TYPES, case_schema
 from valleyflow.case import schema
-from valleyflow.case.validate import salvage
+from valleyflow.case.validate import validate_leniently
 from valleyflow.cli.examples import copy_example
 from valleyflow.rootzone import crop_columns
 
@@ -21,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 MANUAL = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
 FIELDS = [
     pair
-    for section in vars(schema).values()
+    for section in (*vars(schema).values(), *map(resolve_name, TYPES))
     if isinstance(section, type) and issubclass(section, schema.Section)
     for pair in section.model_fields.items()
 ]
@@ -64,7 +66,7 @@ def test_toml_examples_use_known_keys():
     ]
     assert len(examples) > 4
     for text in examples:
-        assert salvage(schema.Settings, tomllib.loads(text))[1] == []
+        assert validate_leniently(case_schema(), tomllib.loads(text))[1] == []
 
 
 def anchors(path):

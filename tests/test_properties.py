@@ -15,13 +15,13 @@ from hypothesis import strategies as st
 from valleyflow import InputError
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.scope import Context
+from valleyflow.case.values.reader import ValueReader
 from valleyflow.case.values.sites import Sites
-from valleyflow.common.calendar import iso
+from valleyflow.common.calendar import STEADY_SPAN, iso
 from valleyflow.mesh.cleaning import Refinement, clean
 from valleyflow.mesh.generate import triangulate
 from valleyflow.readers.table_files import read_table
-from valleyflow.readers.tables import Spelling
+from valleyflow.readers.tables import TableConventions
 
 EXAMPLES = int(os.environ.get("VALLEYFLOW_EXAMPLES", 100))
 seeded = settings(
@@ -38,9 +38,9 @@ def folder(tmp_path_factory):
     return tmp_path_factory.mktemp("properties")
 
 
-def read(folder, content, **spelling):
+def read(folder, content, **conventions):
     (folder / "t.csv").write_bytes(content)
-    return read_table(folder / "t.csv", "t.csv", Spelling(**spelling))
+    return read_table(folder / "t.csv", "t.csv", TableConventions(**conventions))
 
 
 ROWS = st.lists(
@@ -94,8 +94,8 @@ def test_a_table_is_read_rightly_or_its_doubt_is_named(
     )
     # Untold, a point is a decimal point where the table's separator is no semicolon.
     told |= decimal == "," and delimiter != ";" and number != ".3f"
-    spelling = {"decimal": decimal, "day_first": DATES[date]} if told else {}
-    table = read(folder, text.getvalue().encode(encoding), **spelling)
+    conventions = {"decimal": decimal, "day_first": DATES[date]} if told else {}
+    table = read(folder, text.getvalue().encode(encoding), **conventions)
     assert list(table.labels("name")) == [name for _, name, _ in rows]
     try:
         assert table.numbers("flow") == pytest.approx(
@@ -174,8 +174,8 @@ def test_any_bytes_give_a_table_or_a_fault(folder, start, rest):
 
 
 def evaluate(folder, text):
-    context = Context(CaseFiles(schema.Settings(crs="local"), folder), [])
-    value = context.reader.read(text, "key", None, context.scope)
+    reader = ValueReader(CaseFiles(schema.Settings(crs="local"), folder), STEADY_SPAN)
+    value = reader.read(text, "key", None, reader.base_scope({}))
     return value.at(Sites(np.array([[3.0, -0.5]]))).mean(0, 1)[0]
 
 

@@ -67,7 +67,7 @@ class Case:
 
         A slip in a scenario is among them, since the case itself can run.
         """
-        files = jobs.check(self.settings, self.folder).files
+        files = jobs.check(self.settings, self.folder).model.files
         return files.warnings + list(map(str, problems_of(self.settings, files.settings.scenario)))
 
     def mesh(self, out: Folder | None = None) -> dict[str, Any]:
@@ -190,13 +190,13 @@ class Case:
 
         if to not in CASE_EXPORTS:
             raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, CASE_EXPORTS)}")
-        model, folder = jobs.check(self.settings, self.folder), self._out(out, to)
+        case, folder = jobs.check(self.settings, self.folder), self._out(out, to)
         with staging(folder) as stage:
             if to == "pest":
-                write_pest(model, stage, self.settings, folder.absolute())
+                write_pest(case, stage, self.settings, folder.absolute())
             else:
-                write_modflow6(model, stage)
-        return model.files.warnings
+                write_modflow6(case.model, stage)
+        return case.model.files.warnings
 
     def _runner(
         self,

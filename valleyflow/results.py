@@ -10,7 +10,7 @@ from valleyflow.common.errors import InputError, suggest
 from valleyflow.postproc.store.folder import (
     RUN_REPORT,
     default_folder,
-    finish_moving_in,
+    finish_commit,
     read_report,
     staging,
 )
@@ -70,10 +70,10 @@ class Results:
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
-        finish_moving_in(self.folder)
+        finish_commit(self.folder)
         if not (self.folder / RUN_REPORT).exists() and (self.folder / "results").is_dir():
             self.folder /= "results"
-            finish_moving_in(self.folder)
+            finish_commit(self.folder)
         self.report: dict[str, Any] = read_report(self.folder)
         if not self.report.get("completed"):
             found = "holds a run that did not finish" if self.report else "holds no results"

@@ -1,4 +1,4 @@
 """The version of the program, and of the files it reads and writes."""
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 FORMAT = 1

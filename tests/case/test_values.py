@@ -10,14 +10,15 @@ import shapely
 from builders import REFERENCE, write_features, write_raster
 
 from valleyflow import Case, InputError
+from valleyflow.boundaries.registry import case_schema
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.schedule import make_schedule
-from valleyflow.case.scope import Context
 from valleyflow.case.values.rules import Rule
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.calendar import instants, iso, water_year
 from valleyflow.common.units import FLOW, LENGTH, PER_LENGTH, TIME, VELOCITY, Units
+from valleyflow.simulation.build import read_first_stages
 
 POINTS = np.array([[10.0, 10], [25, 15], [70, 5]])
 TIME_SECTION = {"start": "2021-01-01", "end": "2021-03-01", "period": "month"}
@@ -26,14 +27,14 @@ TIME_SECTION = {"start": "2021-01-01", "end": "2021-03-01", "period": "month"}
 @pytest.fixture
 def value(site):
     def work_out(given, dimension=LENGTH, between=("2021-01-01", "2021-03-01"), sites=None, **keys):
-        settings = schema.Settings(**site.settings | {"time": TIME_SECTION} | keys)
-        context = Context(CaseFiles(settings, site.folder), [])
+        settings = case_schema()(**site.settings | {"time": TIME_SECTION} | keys)
+        values = read_first_stages(CaseFiles(settings, site.folder), []).values
         sites = (
-            Sites.of(context.files.features(sites))
+            Sites.from_features(values.files.features(sites))
             if isinstance(sites, str)
             else Sites(POINTS if sites is None else sites)
         )
-        field = context.parameter(given, "key", Rule(dimension)).at(sites)
+        field = values.read(given, "key", Rule(dimension)).at(sites)
         return np.broadcast_to(field.mean(*instants(between)), len(sites))
 
     return work_out

@@ -11,7 +11,7 @@ from builders import net, write_raster
 from valleyflow import InputError
 from valleyflow.common.calendar import iso
 from valleyflow.readers.table_files import read_table
-from valleyflow.readers.tables import Spelling
+from valleyflow.readers.tables import TableConventions
 
 AREA = 400_000  # The area of the test site, in m2.
 CFS = 0.3048**3 * 86_400  # One cubic foot per second, in m3/day.
@@ -136,7 +136,7 @@ def test_a_unit_in_round_brackets_is_heeded(days):
     ],
 )
 def test_real_downloads(data, name, column, rows, date, value, unit):
-    table = read_table(data / "agency_formats" / name, name, Spelling())
+    table = read_table(data / "agency_formats" / name, name, TableConventions())
     found = iso(table.times()[0]), table.numbers(column)[0], table.unit(column)
     assert (len(table), *found) == (rows, date, value, unit)
 

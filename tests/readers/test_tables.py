@@ -8,15 +8,15 @@ import pytest
 from valleyflow import InputError
 from valleyflow.common.calendar import iso
 from valleyflow.readers.table_files import read_table
-from valleyflow.readers.tables import Spelling
+from valleyflow.readers.tables import TableConventions
 
 CLEAN = "date,name,flow [m3/s]\n2020-01-02,Río,1234.5\n2020-01-13,Sur,\n2020-02-01,Este,-0.25\n"
 
 
-def read(tmp_path, content, **spelling):
+def read(tmp_path, content, **conventions):
     path = tmp_path / "t.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_table(path, "t.csv", Spelling(**spelling))
+    return read_table(path, "t.csv", TableConventions(**conventions))
 
 
 def assert_clean(table):
@@ -77,7 +77,7 @@ def test_workbook(tmp_path):
     ):
         book.active.append([datetime.date(2020, month, day), name, flow])
     book.save(tmp_path / "t.xlsx")
-    assert_clean(read_table(tmp_path / "t.xlsx", "t.xlsx", Spelling()))
+    assert_clean(read_table(tmp_path / "t.xlsx", "t.xlsx", TableConventions()))
 
 
 def test_doubt_about_day_and_month_is_never_guessed(tmp_path):
@@ -151,4 +151,4 @@ def test_a_workbooks_numbers_are_as_stored_on_the_sheet_that_shows(tmp_path):
     book.worksheets[0].sheet_state = "hidden"
     book.active = 1
     book.save(tmp_path / "t.xlsx")
-    assert read_table(tmp_path / "t.xlsx", "t", Spelling(",")).numbers("q") == [12.125]
+    assert read_table(tmp_path / "t.xlsx", "t", TableConventions(",")).numbers("q") == [12.125]

@@ -1,9 +1,12 @@
-"""Flow and storage in convertible layers, and their derivatives, at given heads.
+"""Horizontal flow in convertible layers, and its derivatives, at given heads.
 
 The flow along an edge is its weight times a saturated thickness times the drop in head. That
 thickness is the mean of its ends', leaning towards the end with the higher base by the step in the
 base over the sum of the two depths. So it is exact for Dupuit flow on a level base, of second order
 wherever the layer is wet, and nothing ever leaves a dry cell.
+
+Heads and inflows are shaped (nodes, all layers). Other arrays have a column for each convertible
+layer.
 """
 
 from typing import NamedTuple
@@ -11,15 +14,30 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.jit import compiled
-from valleyflow.fem.flow_matrix import Convertible
 
 
-class Slopes(NamedTuple):
-    """How the flow of each edge and convertible layer rises with one end and falls with the other.
+class EdgeGeometry(NamedTuple):
+    """Those arrays of ConvertibleLayers that the compiled loops need."""
 
-    `symmetric` stands for both in the preconditioner.
+    layer: Integers
+    edges: Integers
+    bottom: Floats
+    top: Floats
+    weight: Floats
+
+    @classmethod
+    def of(cls, layers: ConvertibleLayers) -> "EdgeGeometry":
+        """Return the geometry of some convertible layers."""
+        return cls(layers.layer, layers.edges, layers.bottom, layers.top, layers.weight)
+
+
+class EdgeSlopes(NamedTuple):
+    """How an edge's flow rises with the head at its `first` end and falls with its `second`.
+
+    Their geometric mean, `symmetric`, stands for both in the preconditioner.
     """
 
     first: Floats
@@ -28,84 +46,111 @@ class Slopes(NamedTuple):
 
 
 @njit(inline="always")
-def _thickness(step: float, a: float, b: float, most_a: float, most_b: float):  # type: ignore[no-untyped-def]
-    """Between depths a and b, with its derivatives by them. `step` is base a less base b."""
-    wet_a, wet_b = min(a, most_a), min(b, most_b)
-    if a + b > abs(step):
-        lean = step / (a + b)
-        turning = -lean / (a + b) * (wet_a - wet_b) / 2
-    else:
-        lean, turning = np.sign(step), 0.0
+def _thickness(
+    step: float, depth_i: float, depth_j: float, full_i: float, full_j: float
+) -> tuple[float, float, float]:
+    """Return an edge's thickness and its derivatives by both depths. `step` is base i - base j."""
+    wet_i = min(depth_i, full_i)
+    wet_j = min(depth_j, full_j)
+    lean = np.sign(step)
+    turning = 0.0
+    if depth_i + depth_j > abs(step):
+        lean = step / (depth_i + depth_j)
+        turning = -lean / (depth_i + depth_j) * (wet_i - wet_j) / 2
     share = (1 + lean) / 2
-    mean = share * wet_a + (1 - share) * wet_b
-    return mean, share * (a < most_a) + turning, (1 - share) * (b < most_b) + turning
+    mean = share * wet_i + (1 - share) * wet_j
+    return mean, share * (depth_i < full_i) + turning, (1 - share) * (depth_j < full_j) + turning
 
 
 @njit(inline="always")
-def _edge(layers: Convertible, k: int, i: int, j: int, head_i: float, head_j: float):  # type: ignore[no-untyped-def]
-    """Thickness times drop, and its slopes. Head above both tops drives the full thickness."""
-    base_i, base_j = layers.bottom[i, k], layers.bottom[j, k]
-    most_i, most_j = layers.top[i, k] - base_i, layers.top[j, k] - base_j
-    roof, step = max(layers.top[i, k], layers.top[j, k]), base_i - base_j
-    level_i, level_j = min(max(head_i, base_i), roof), min(max(head_j, base_j), roof)
-    wet, by_i, by_j = _thickness(step, level_i - base_i, level_j - base_j, most_i, most_j)
+def _edge(
+    geometry: EdgeGeometry, k: int, i: int, j: int, head_i: float, head_j: float
+) -> tuple[float, float, float]:
+    """Return thickness times drop and its slopes. Head above both tops drives a full thickness."""
+    base_i = geometry.bottom[i, k]
+    base_j = geometry.bottom[j, k]
+    full_i = geometry.top[i, k] - base_i
+    full_j = geometry.top[j, k] - base_j
+    roof = max(geometry.top[i, k], geometry.top[j, k])
+    step = base_i - base_j
+    level_i = min(max(head_i, base_i), roof)
+    level_j = min(max(head_j, base_j), roof)
+    wet, by_i, by_j = _thickness(step, level_i - base_i, level_j - base_j, full_i, full_j)
     drop = level_i - level_j
     flow = wet * drop
     first = max(wet + drop * by_i, 0.0) * (head_i >= base_i)
     second = max(wet - drop * by_j, 0.0) * (head_j >= base_j)
     if max(head_i, head_j) > roof:
-        full = _thickness(step, roof - base_i, roof - base_j, most_i, most_j)[0]
+        full = _thickness(step, roof - base_i, roof - base_j, full_i, full_j)[0]
         flow += full * (max(head_i, roof) - max(head_j, roof))
-        first, second = full if head_i > roof else first, full if head_j > roof else second
+        first = full if head_i > roof else first
+        second = full if head_j > roof else second
     return flow, first, second
 
 
 @compiled
-def thickness_times_drop(edges: Integers, layers: Convertible, head: Floats) -> Floats:
-    """For each edge, from its first node to its second. `head` has a column for every layer."""
-    flows = np.empty_like(layers.weight)
-    for e in range(len(edges)):
-        i, j = edges[e, 0], edges[e, 1]
-        for k, layer in enumerate(layers.layer):
-            flows[e, k] = _edge(layers, k, i, j, head[i, layer], head[j, layer])[0]
-    return flows * (layers.weight > 0)
+def thickness_times_drop(geometry: EdgeGeometry, head: Floats) -> Floats:
+    """Return each edge's saturated thickness times the drop in head from its first node."""
+    flows = np.empty_like(geometry.weight)
+    for e in range(len(geometry.edges)):
+        i = geometry.edges[e, 0]
+        j = geometry.edges[e, 1]
+        for k, layer in enumerate(geometry.layer):
+            flows[e, k] = _edge(geometry, k, i, j, head[i, layer], head[j, layer])[0]
+    return flows * (geometry.weight > 0)
 
 
 @compiled
 def linearise(
-    edges: Integers,
-    layers: Convertible,
-    head: Floats,
-    slopes: Slopes,
-    net: Floats,
-    own: Floats,
-    shared: Floats,
-) -> None:
-    """Fill in the slopes, and add the edges' flows to `net`.
+    geometry: EdgeGeometry, head: Floats, slopes: EdgeSlopes, inflow: Floats
+) -> tuple[Floats, Floats]:
+    """Fill in the `slopes`, and add the edges' flows to `inflow`.
 
-    For each convertible cell, `own` gets the sum of its slopes, and `shared` their symmetric part.
+    Returns, for each convertible cell, the sum of its own slopes and of their symmetric parts.
     """
-    for e in range(len(edges)):
-        i, j = edges[e, 0], edges[e, 1]
-        for k, layer in enumerate(layers.layer):
-            flow, first, second = _edge(layers, k, i, j, head[i, layer], head[j, layer])
-            weight = layers.weight[e, k]
-            slopes.first[e, k], slopes.second[e, k] = weight * first, weight * second
+    own = np.zeros_like(geometry.top)
+    shared = np.zeros_like(geometry.top)
+    for e in range(len(geometry.edges)):
+        i = geometry.edges[e, 0]
+        j = geometry.edges[e, 1]
+        for k, layer in enumerate(geometry.layer):
+            flow, first, second = _edge(geometry, k, i, j, head[i, layer], head[j, layer])
+            weight = geometry.weight[e, k]
+            slopes.first[e, k] = weight * first
+            slopes.second[e, k] = weight * second
             slopes.symmetric[e, k] = symmetric = weight * np.sqrt(first * second)
-            net[i, layer] -= weight * flow
-            net[j, layer] += weight * flow
+            inflow[i, layer] -= weight * flow
+            inflow[j, layer] += weight * flow
             own[i, k] += weight * first
             own[j, k] += weight * second
             shared[i, k] += symmetric
             shared[j, k] += symmetric
+    return own, shared
 
 
 @compiled
-def respond(edges: Integers, index: Integers, slopes: Slopes, change: Floats, net: Floats) -> None:
-    """Add to `net` what the edges bring for a small change of the heads."""
-    for e in range(len(edges)):
-        i, j = edges[e, 0], edges[e, 1]
-        for k, layer in enumerate(index):
+def apply_slopes(
+    geometry: EdgeGeometry, slopes: EdgeSlopes, change: Floats, inflow: Floats
+) -> None:
+    """Add to `inflow` what the edges bring for a small `change` of the heads."""
+    for e in range(len(geometry.edges)):
+        i = geometry.edges[e, 0]
+        j = geometry.edges[e, 1]
+        for k, layer in enumerate(geometry.layer):
             flow = slopes.first[e, k] * change[i, layer] - slopes.second[e, k] * change[j, layer]
-            net[i, layer] -= flow
-            net[j, layer] += flow
+            inflow[i, layer] -= flow
+            inflow[j, layer] += flow
+
+
+@compiled
+def apply_transposed_slopes(
+    geometry: EdgeGeometry, slopes: EdgeSlopes, weight: Floats, result: Floats
+) -> None:
+    """Add to `result` the transpose of `apply_slopes`, applied to a `weight` on each inflow."""
+    for e in range(len(geometry.edges)):
+        i = geometry.edges[e, 0]
+        j = geometry.edges[e, 1]
+        for k, layer in enumerate(geometry.layer):
+            gain = weight[j, layer] - weight[i, layer]
+            result[i, layer] += slopes.first[e, k] * gain
+            result[j, layer] -= slopes.second[e, k] * gain

@@ -6,126 +6,131 @@ from typing import Any
 import numpy as np
 
 from valleyflow.aquifer.layers import Layers
+from valleyflow.boundaries.base import BoundaryType
 from valleyflow.case import schema
+from valleyflow.case.scope import CaseValues
 from valleyflow.case.values.rules import Rule
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.errors import InputError, gather_all, under_key
+from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
 from valleyflow.common.units import LENGTH, NUMBER
 from valleyflow.mesh.placement import Placement
 
-_SCREEN = ("screen_top", "screen_bottom")
 
-
-def listed_layers(layers: Layers, entry: schema.BoundaryKeys, key: str) -> list[int]:
-    """The layers in which a boundary may act: by default the first, or with a screen all."""
-    with under_key(f"{key}.layers"):
+def listed_layers(layers: Layers, entry: BoundaryType) -> list[int]:
+    """Return the layers in which a boundary may act: by default the first, or with a screen all."""
+    with under_key(f"boundary.{entry.name}.layers"):
         if isinstance(entry.layers, list):
             return layers.indices(entry.layers)
+        layers.require_some()
         anywhere = entry.layers is not None or _has_screen(entry)
-        return layers.indices(list(range(1, max(len(layers), 1) + 1)) if anywhere else [1])
+        return list(range(len(layers))) if anywhere else [0]
 
 
-def layer_weights(
-    layers: Layers, entry: schema.BoundaryKeys, key: str, placement: Placement, split: bool
-) -> Floats:
-    """The weight of each listed layer at each site. Those of a `split` flow add up to 1."""
-    indices, sites = listed_layers(layers, entry, key), placement.sites
+def layer_weights(layers: Layers, entry: BoundaryType, placement: Placement) -> Floats:
+    """Return the weights, shaped (sites, listed layers). Those of a given flow add up to 1."""
+    key = f"boundary.{entry.name}"
+    indices = listed_layers(layers, entry)
     shares = getattr(entry, "shares", None)
     by_column = isinstance(entry.layers, schema.ColumnForm)
     with under_key(key):
         if (shares is not None) + _has_screen(entry) + by_column > 1:
             raise InputError("is split over layers in two ways. Keep shares, a screen or a column.")
     if by_column:
-        return _by_column(layers, entry.layers, f"{key}.layers", sites)
+        return _by_column(layers, entry.layers, f"{key}.layers", placement.sites)
     if _has_screen(entry):
-        return _by_screen(layers, entry, key, placement, indices)
+        return _by_screen(layers, entry, placement, indices)
     if entry.layers is None and entry.geometry is not None and len(layers) > 1:
-        _warn_of_unused_column(layers, key, sites)
-    if split:
-        return by_shares(layers, shares, f"{key}.shares", len(indices), sites)
+        _warn_of_unused_column(layers, key, placement)
+    if entry.is_given:
+        return by_shares(layers.values, shares, f"{key}.shares", len(indices), placement.sites)
     return np.ones((1, len(indices)))
 
 
-def _warn_of_unused_column(layers: Layers, key: str, sites: Sites) -> None:
-    table, lower = sites.owners("layer")[0].table, set(map(str, range(2, len(layers) + 1)))
-    if table.has("layer") and lower & set(table.labels("layer")):
-        layers.context.files.warn(
-            f"{key}: it acts on layer 1. To follow the column of {table.name}, give "
-            'layers = { column = "layer" }.'
-        )
-
-
-def where_present(
-    layers: Layers, indices: list[int], nodes: Integers, weights: Floats, split: bool
+def cells_where_present(
+    layers: Layers, indices: list[int], nodes: Integers, weights: Floats, is_given: bool
 ) -> list[tuple[Integers, Floats]]:
-    """The cells and the weights of each listed layer, where some of them may be absent.
+    """Return the cells and the weights of each listed layer, where some layers may be absent.
 
-    A `split` flow goes to the listed layers that are there. With none, it goes to the nearest
+    A given flow goes to the listed layers that are there. With none, it goes to the nearest
     other, and so does whatever acts on layer 1. Nothing else acts in an absent layer.
     """
-    present, first = layers.present()[nodes][:, indices], nodes.astype(np.intp) * len(layers)
-    if not present.all():
-        kept = weights * present
-        total = kept.sum(axis=1, keepdims=True)
-        if split:
-            weights = np.where(total > 0, kept / np.where(total > 0, total, 1), weights)
+    present = layers.present()[nodes]
+    if not present[:, indices].all():
+        remaining = weights * present[:, indices]
+        total = remaining.sum(axis=1, keepdims=True)
+        if is_given:
+            weights = np.where(total > 0, remaining / np.where(total > 0, total, 1), weights)
         else:
-            nothing_there = ~layers.present()[nodes].any(axis=1, keepdims=True)
-            weights = np.where(total > 0, kept, weights * (np.equal(indices, 0) | nothing_there))
+            moves = np.equal(indices, 0) | ~present.any(axis=1, keepdims=True)
+            weights = np.where(total > 0, remaining, weights * moves)
+    top_cells = nodes.astype(np.intp) * len(layers)
     return [
-        (first + layers.nearest_present(nodes, index), weight.copy())
+        (top_cells + layers.nearest_present(nodes, index), weight.copy())
         for index, weight in zip(indices, weights.T, strict=True)
     ]
 
 
 def by_shares(
-    layers: Layers, shares: list[Any] | None, key: str, count: int, sites: Sites
+    values: CaseValues, shares: list[Any] | None, key: str, count: int, sites: Sites
 ) -> Floats:
-    """Equal shares, or the given ones scaled to add up to 1."""
+    """Return equal shares for `count` layers, or the given ones scaled to add up to 1."""
     if shares is None:
         return np.full((1, count), 1 / count)
 
     def share(given: Any) -> Floats:
-        return layers.context.parameter(given, key, Rule(NUMBER, least=0)).fixed_at(sites)
+        return values.read(given, key, Rule(NUMBER, at_least=0)).fixed_at(sites)
 
     with under_key(key):
         if len(shares) != count:
             raise InputError(f"has {len(shares)} entries for {count} layers. Give one for each.")
-        weights = np.column_stack(gather_all(*(partial(share, given) for given in shares)))
+        weights = np.column_stack(gather_each(share, shares))
         total = weights.sum(axis=1, keepdims=True)
         if not total.all():
             where = sites.describe(int(np.argmin(total)))
             raise InputError(f"are all zero at {where}. Make one of them positive.")
     if np.abs(total - 1).max() > 0.015:
-        layers.context.files.warn(f"{key} do not add up to 1, and were scaled so that they do.")
+        values.files.warn(f"{key} do not add up to 1, and were scaled so that they do.")
     return weights / total
 
 
-def _has_screen(entry: schema.BoundaryKeys) -> bool:
-    return any(getattr(entry, key, None) is not None for key in _SCREEN)
+def _has_screen(entry: BoundaryType) -> bool:
+    return entry.is_given and (entry.gives("screen_top") or entry.gives("screen_bottom"))
+
+
+def _warn_of_unused_column(layers: Layers, key: str, placement: Placement) -> None:
+    table = placement.features.table
+    lower_layers = set(map(str, range(2, len(layers) + 1)))
+    if table.has("layer") and lower_layers & set(table.labels("layer")):
+        layers.files.warn(
+            f"{key}: it acts on layer 1. To follow the column of {table.name}, give "
+            'layers = { column = "layer" }.'
+        )
 
 
 def _by_column(layers: Layers, form: Any, key: str, sites: Sites) -> Floats:
     given = form.model_dump(exclude_none=True)
-    number = layers.context.parameter(given, key, Rule(NUMBER)).fixed_at(sites)
+    number = layers.values.read(given, key, Rule(NUMBER)).fixed_at(sites)
     with under_key(key):
         layers.indices(np.unique(number))
     return (number[:, None] == np.arange(1, len(layers) + 1)).astype(float)
 
 
 def _by_screen(
-    layers: Layers, entry: schema.BoundaryKeys, key: str, placement: Placement, indices: list[int]
+    layers: Layers, entry: BoundaryType, placement: Placement, indices: list[int]
 ) -> Floats:
+    key = f"boundary.{entry.name}"
     sites = placement.sites
 
-    def end(name: str, open_end: float) -> Floats:
-        if (given := getattr(entry, name)) is None:
-            return np.full(len(sites), open_end)
-        return layers.context.parameter(given, f"{key}.{name}", Rule(LENGTH)).fixed_at(sites)
+    def end(name: str, if_open: float) -> Floats:
+        if not entry.gives(name):
+            return np.full(len(sites), if_open)
+        value = layers.values.read(getattr(entry, name), f"{key}.{name}", Rule(LENGTH))
+        return value.fixed_at(sites)
 
-    top, bottom = gather_all(*map(partial(partial, end), _SCREEN, (np.inf, -np.inf)))
-    weights = layers.screened(placement.node, top, bottom)[:, indices]
+    ends = partial(end, "screen_top", np.inf), partial(end, "screen_bottom", -np.inf)
+    top, bottom = gather_all(*ends)
+    weights = layers.screened_transmissivity(placement.node, top, bottom)[:, indices]
     total = weights.sum(axis=1, keepdims=True)
     with under_key(f"{key}.screen_top"):
         if not total.all():

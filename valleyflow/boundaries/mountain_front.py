@@ -1,32 +1,98 @@
-"""Mountain-front recharge as in SACFEM2013: a watershed's yield, entering where it meets the basin.
-
-yield = factor * max(P - a P^b, 0),    with P the water year's rain in inches
-"""
+"""type = "mountain_front": a watershed's yield, which enters where it meets the basin."""
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 import shapely
 from scipy import sparse
 
-from valleyflow.case import schema
-from valleyflow.case.columns import require
-from valleyflow.case.scope import Context
+from valleyflow.boundaries.base import BoundaryType
+from valleyflow.boundaries.flux import Flux
+from valleyflow.boundaries.given import GivenBoundary
+from valleyflow.case.schema import AnyValue, MonthlyShares
+from valleyflow.case.scope import CaseValues
 from valleyflow.case.values.checked import CheckedValue
-from valleyflow.case.values.fields import Field, Static, Stepwise, gathered, product, yearly_pattern
+from valleyflow.case.values.columns import require
+from valleyflow.case.values.fields import (
+    Field,
+    Static,
+    Stepwise,
+    apply_matrix,
+    product,
+    yearly_pattern,
+)
 from valleyflow.case.values.maps import Smooth
 from valleyflow.case.values.rules import Rule
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Objects
-from valleyflow.common.calendar import ALWAYS, water_year_edges
-from valleyflow.common.errors import InputError, gather_all, under_key
-from valleyflow.common.planar import grid_within, only
+from valleyflow.common.calendar import STEADY_SPAN, water_year_edges
+from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
+from valleyflow.common.planar import grid_within, keep_dimension
 from valleyflow.common.units import AREA, NUMBER, VELOCITY, YEAR, Dimension
+from valleyflow.mesh.basin import Basin
 from valleyflow.readers.features import LINE, POLYGON, Features
 
+# Table 5 of SACFEM2013's manual, January first.
+_MONTHLY_SHARES = [14.2, 15.2, 15.4, 13.6, 10.3, 5.1, 3.1, 2.6, 2.4, 3.0, 4.9, 10.2]
+# The number of points over which a watershed's rain is averaged.
 _SAMPLES = 400
-_NUMBERS = ("factor", "et_coefficient", "et_exponent")
+
+
+class MountainFront(GivenBoundary):
+    """Recharge as in SACFEM2013: yield = factor max(P - a P^b, 0), over the watershed's area.
+
+    P is the water year's precipitation in inches, a is `et_coefficient`, and b is `et_exponent`.
+    The geometry is the watersheds, or the fronts themselves as lines with an `area`.
+    """
+
+    type: Literal["mountain_front"]
+    precipitation: AnyValue = None
+    area: AnyValue = None
+    factor: AnyValue = 1
+    et_coefficient: AnyValue = 2.32
+    et_exponent: AnyValue = 0.66
+    monthly_shares: MonthlyShares = _MONTHLY_SHARES
+
+    def resolved(self, values: CaseValues, basin: Basin) -> BoundaryType:
+        """Return the flux that this amounts to: a total for each stretch of the outline."""
+        key = f"boundary.{self.name}"
+
+        def read_features() -> Features:
+            with under_key(f"{key}.geometry"):
+                features = values.files.features(self.geometry)
+                return features.require(features.dimension or POLYGON)
+
+        def by_feature(name: str, dimension: Dimension = NUMBER) -> Floats:
+            value = values.read(getattr(self, name), f"{key}.{name}", Rule(dimension, at_least=0))
+            return value.fixed_at(Sites.from_features(features))
+
+        features, rain = gather_all(read_features, partial(self._read_rain, values))
+        if features.dimension == LINE:
+            fronts = features
+            area = by_feature("area", AREA)
+            mean_rain = rain.at(Sites.from_features(features))
+        else:
+            with under_key(f"{key}.geometry"):
+                fronts, watersheds = _fronts(basin, features)
+            area = shapely.area(watersheds) * values.files.scale() ** 2
+            area = area if self.area is None else by_feature("area", AREA)
+            mean_rain = _mean_over(rain, features, watersheds)
+        numbers = gather_each(by_feature, ("factor", "et_coefficient", "et_exponent"))
+        depth = _yield(values, mean_rain, rain, *numbers)
+        total = _ByFeature(product(depth, Static(area), yearly_pattern(self.monthly_shares)))
+        shared = {name: getattr(self, name) for name in GivenBoundary.model_fields}
+        return Flux(**shared | {"type": "flux", "geometry": fronts, "total": total})
+
+    def _read_rain(self, values: CaseValues) -> CheckedValue:
+        """The rain must cover whole water years, however little of them is in the run."""
+        span = values.span
+        if span != STEADY_SPAN:
+            first, *_, last = water_year_edges(*span, values.files.settings.water_year_start)
+            span = first, last
+        key = f"boundary.{self.name}.precipitation"
+        return values.read_over(span, self.precipitation, key, Rule(VELOCITY, at_least=0))
 
 
 @dataclass(eq=False)
@@ -36,66 +102,24 @@ class _ByFeature(Smooth):
     field: Field
 
     def at(self, sites: Sites) -> Field:
-        assert sites.feature is not None and sites.features is not None
-        return gathered(
-            sparse.eye_array(len(sites.features), format="csr")[sites.feature], self.field
-        )
+        features, feature = sites.owning_features("name")
+        return apply_matrix(sparse.eye_array(len(features), format="csr")[feature], self.field)
 
 
-def as_flux(context: Context, entry: schema.MountainFront) -> schema.Flux:
-    """The flux, a total for each stretch of the outline, that a mountain front amounts to."""
-    key = f"boundary.{entry.name}"
-
-    def read_features() -> Features:
-        with under_key(f"{key}.geometry"):
-            features = context.files.features(entry.geometry)
-            return features.require(features.dimension or POLYGON)
-
-    features, rain = gather_all(read_features, partial(_rain, context, entry, key))
-
-    def fixed(name: str, dimension: Dimension = NUMBER) -> Floats:
-        parameter = context.parameter(
-            getattr(entry, name), f"{key}.{name}", Rule(dimension, least=0)
-        )
-        return parameter.fixed_at(Sites.of(features))
-
-    if features.dimension == LINE:
-        fronts, area, mean_rain = features, fixed("area", AREA), rain.at(Sites.of(features))
-    else:
-        with under_key(f"{key}.geometry"):
-            fronts, watersheds = _fronts(context, features)
-        area = shapely.area(watersheds) * context.files.scale() ** 2
-        area = area if entry.area is None else fixed("area", AREA)
-        mean_rain = _mean_over(rain, features, watersheds)
-    depth = _yield(context, mean_rain, rain, *gather_all(*(partial(fixed, n) for n in _NUMBERS)))
-    total = _ByFeature(product(depth, Static(area), yearly_pattern(entry.monthly_shares)))
-    shared = {name: getattr(entry, name) for name in schema.Specified.model_fields}
-    return schema.Flux(**shared | {"geometry": fronts}, type="flux", total=total)
-
-
-def _rain(context: Context, entry: schema.MountainFront, key: str) -> CheckedValue:
-    """The rain must cover whole water years, however little of them is in the run."""
-    span = context.reader.span
-    if span != ALWAYS:
-        first, *_, last = water_year_edges(*span, context.settings.water_year_start)
-        span = first, last
-    rule = Rule(VELOCITY, least=0)
-    return context.parameter_over(span, entry.precipitation, f"{key}.precipitation", rule)
-
-
-def _fronts(context: Context, features: Features) -> tuple[Features, Objects]:
-    """The stretch of the outline that each watershed adjoins, and its part beyond the outline."""
-    domain = context.domain()
+def _fronts(basin: Basin, features: Features) -> tuple[Features, Objects]:
+    """Return the stretch of the outline that each watershed adjoins, and its part beyond it."""
+    domain = basin.domain()
     if domain is None:
         raise InputError("holds watersheds, which need a basin to drain to. Give mesh.domain.")
     watersheds = shapely.difference(features.geometry, domain)
-    size, gap = np.sqrt(shapely.area(watersheds)), shapely.distance(watersheds, domain)
+    size = np.sqrt(shapely.area(watersheds))
+    gap = shapely.distance(watersheds, domain)
     require(features.table, size > 0, "lies inside the domain. Give the watersheds round it.")
     require(features.table, gap < size / 2, "is far from the domain. Draw it up to the outline.")
     # Maps never agree on a line, so reach for the outline and trim what that adds at the ends.
     reach = gap + 0.02 * size
     near = shapely.intersection(domain.boundary, shapely.buffer(watersheds, reach))
-    near = shapely.line_merge(only(near, LINE))
+    near = shapely.line_merge(keep_dimension(near, LINE))
     trimmed = shapely.difference(near, shapely.buffer(shapely.boundary(near), reach))
     fronts = np.where(shapely.is_empty(trimmed), near, trimmed)
     return replace(features, geometry=fronts), watersheds
@@ -105,19 +129,18 @@ def _mean_over(rain: CheckedValue, features: Features, watersheds: Objects) -> F
     points, watershed = grid_within(watersheds, _SAMPLES)
     weights = 1 / np.bincount(watershed)[watershed]
     mean = sparse.csr_array((weights, (watershed, np.arange(len(points)))))
-    return gathered(mean, rain.at(Sites(points, features, watershed)))
+    return apply_matrix(mean, rain.at(Sites(points, features, watershed)))
 
 
 def _yield(
-    context: Context, rain: Field, given: CheckedValue, factor: Floats, a: Floats, b: Floats
+    values: CaseValues, rain: Field, given: CheckedValue, factor: Floats, a: Floats, b: Floats
 ) -> Field:
-    """Each water year's yield, as a rate that gives it in 365.25 days."""
-    units, first_month = context.files.units(), context.settings.water_year_start
+    """Return each water year's yield, as a rate that gives it in 365.25 days."""
     start, end = rain.within(*given.span)
-    edges = water_year_edges(start, end, first_month)
+    edges = water_year_edges(start, end, values.files.settings.water_year_start)
     whole = edges[(edges >= start) & (edges <= end)]
     edges = whole if len(whole) > 1 else np.array([start, end])
-    inch_a_year = units.factor("inch/year")
+    inch_a_year = values.files.units().factor("inch/year")
     years = np.diff(edges)[:, None] / YEAR if len(whole) > 1 else 1.0
     inches = rain.means(edges) * years / inch_a_year
     rates = factor * np.maximum(inches - a * inches**b, 0) * inch_a_year

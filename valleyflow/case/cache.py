@@ -16,27 +16,29 @@ Built = TypeVar("Built")
 class BuildCache:
     """The parts of a model that earlier runs have built. It assumes that files do not change.
 
-    Nothing is stored unless `keeps` is true. On a worker that was sent copies of the case's
+    Nothing is stored unless `enabled` is true. On a worker that was sent copies of the case's
     files, `aliases` gives the path of the copy for each file name in the case.
     """
 
-    def __init__(self, keeps: bool = False, aliases: Mapping[str, Path] | None = None) -> None:
-        self.keeps = keeps
+    def __init__(self, enabled: bool = False, aliases: Mapping[str, Path] | None = None) -> None:
+        self.enabled = enabled
         self.aliases = aliases
         self._stored: dict[str, dict[str, Any]] = defaultdict(dict)
 
-    def recall(self, kind: str, inputs: Any, make: Callable[[], Built], most: int = 1) -> Built:
+    def get_or_build(
+        self, kind: str, inputs: Any, make: Callable[[], Built], capacity: int = 1
+    ) -> Built:
         """Return the item of this kind that was made from the same inputs, or else `make()` it.
 
-        Of each kind, only the `most` items that were last used are stored.
+        Of each kind, only the `capacity` items that were last used are stored.
         """
-        if not self.keeps:
+        if not self.enabled:
             return make()
         stored = self._stored[kind]
         key = fingerprint(inputs)
         # Inserting an item again moves it to the end, so the first is the longest unused.
         stored[key] = stored.pop(key) if key in stored else make()
-        if len(stored) > most:
+        if len(stored) > capacity:
             del stored[next(iter(stored))]
         return stored[key]
 

@@ -29,14 +29,20 @@ from valleyflow.readers.crs import (
     LOCAL,
     CoordinateFrame,
     could_be_degrees,
-    is_on_earth,
+    is_plausible_in,
     parse_crs,
     utm_zone,
 )
-from valleyflow.readers.features import POLYGON, Features, parts_of, points_of_table, read_vector
+from valleyflow.readers.features import (
+    POLYGON,
+    Features,
+    file_with_companions,
+    points_of_table,
+    read_vector,
+)
 from valleyflow.readers.rasters import Raster
 from valleyflow.readers.table_files import TABLE_SUFFIXES, read_table
-from valleyflow.readers.tables import Spelling, Table
+from valleyflow.readers.tables import Table, TableConventions
 from valleyflow.readers.text import canonical
 
 
@@ -60,10 +66,12 @@ class CaseFiles:
         self.units = once(self._read_units)
         self.frame = once(self._choose_frame)
         self.domain = once(self._read_domain)
-        self._spelling = Spelling(settings.tables.decimal, settings.tables.day_first)
+        self._conventions = TableConventions(settings.tables.decimal, settings.tables.day_first)
         self._used: dict[str, Path] = {}
         self.basis = [settings.crs, settings.units, settings.tables, settings.mesh.domain]
-        self._loaded: dict[object, Callable[[], Any]] = self.cache.recall("files", self.basis, dict)
+        self._loaded: dict[object, Callable[[], Any]] = self.cache.get_or_build(
+            "files", self.basis, dict
+        )
 
     def warn(self, message: str) -> None:
         """Add a warning, unless the same one has already been given."""
@@ -144,10 +152,10 @@ class CaseFiles:
         paths = {}
         for name, path in self._used.items():
             folder = PurePosixPath(name.replace("\\", "/")).parent
-            for part in parts_of(path):
+            for part in file_with_companions(path):
                 part_name = (folder / part.relative_to(path.parent).as_posix()).as_posix()
                 paths[name if part == path else part_name] = part
-        return {name: digest_of(path) for name, path in sorted(paths.items())}
+        return {name: file_sha256(path) for name, path in sorted(paths.items())}
 
     def _read_once(self, key: object, read: Callable[[], Any]) -> Any:
         try:
@@ -157,7 +165,7 @@ class CaseFiles:
 
     def _whole_table(self, name: str, sheet: str | None) -> Table:
         return self._read_once(
-            (name, sheet), lambda: read_table(self.path(name), name, self._spelling, sheet)
+            (name, sheet), lambda: read_table(self.path(name), name, self._conventions, sheet)
         )
 
     def _features_in_own_crs(self, form: schema.FileForm) -> Features:
@@ -165,7 +173,7 @@ class CaseFiles:
         if path.suffix.lower() in TABLE_SUFFIXES and path.is_file():
             features = points_of_table(self._whole_table(form.file, form.sheet))
         else:
-            features = self._drop_empty(read_vector(path, form.file, form.layer, self._spelling))
+            features = self._drop_empty(read_vector(path, form.file, form.layer, self._conventions))
             if form.crs is None:
                 features = self._with_plausible_crs(features, path)
         if form.crs is not None:
@@ -197,7 +205,7 @@ class CaseFiles:
                     f"reach {bounds[2]:,.0f} and {bounds[3]:,.0f}. {remedy}"
                 )
             features = replace(features, crs=None)
-        if features.crs and features.crs.is_projected and not is_on_earth(features.crs, bounds):
+        if features.crs and features.crs.is_projected and not is_plausible_in(features.crs, bounds):
             raise InputError(
                 f"{name} says that it is in {features.crs.name}, where its x and y of "
                 f"{bounds[2]:,.6g} and {bounds[3]:,.6g} cannot be right. {remedy}"
@@ -239,7 +247,7 @@ class CaseFiles:
             return CoordinateFrame(None, self.units().metres)
         if self.settings.crs is not None:
             with under_key("crs"):
-                return CoordinateFrame.of(parse_crs(self.settings.crs))
+                return CoordinateFrame.from_crs(parse_crs(self.settings.crs))
         remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
         if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
             raise InputError(Problem(f"missing, and a mesh file names none. {remedy}", "crs"))
@@ -255,7 +263,7 @@ class CaseFiles:
             raise InputError(Problem(message, "crs"))
         centre = shapely.total_bounds(domain.geometry).reshape(2, 2).mean(axis=0)
         crs = utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs
-        return CoordinateFrame.of(crs)
+        return CoordinateFrame.from_crs(crs)
 
 
 def file_form(given: schema.AnyFile) -> schema.FileForm:
@@ -291,7 +299,7 @@ def _find_ignoring_case(path: Path) -> Path | None:
     return matches[0] if len(matches) == 1 else None
 
 
-def digest_of(path: Path) -> str:
+def file_sha256(path: Path) -> str:
     """Return the SHA-256 of a file's contents, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -15,10 +15,10 @@ import pandas as pd
 import shapely
 
 from valleyflow.case import schema
-from valleyflow.case.columns import Number, distinct_names, look_up
 from valleyflow.case.document import TABLE_COLUMN, TABLES, value_at
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values.columns import Number, distinct_names, look_up
 from valleyflow.case.values.maps import NEAREST, PointValue, ZoneValue
 from valleyflow.case.values.reader import Combined, NamedValue, Scope, ValueReader, constant
 from valleyflow.case.values.rules import Rule
@@ -74,7 +74,7 @@ class FittedParameters:
         self._given_numbers = once(self._read_given_numbers)
         self._entries_by_key = once(self._group_entries_by_key)
         # This is shared with a study's earlier runs, since what they built is not read again.
-        self._keys_read: set[str] = files.cache.recall("keys", None, set)
+        self._keys_read: set[str] = files.cache.get_or_build("keys", None, set)
         self.named = {
             name: NamedValue(f"parameter.{name}", partial(self._value, name))
             for name in self._parameters
@@ -109,7 +109,7 @@ class FittedParameters:
             raise InputError(*problems)
         return parameters
 
-    def bearing_on(self, *sections: str) -> list[Any]:
+    def dependencies_of(self, *sections: str) -> list[Any]:
         """Return the fields and parameters on which some sections may depend, as a cache key.
 
         Any word in a section counts as a use of that name, so this may return too much. Parameters
@@ -261,12 +261,12 @@ class FittedParameters:
             zone, names = pd.factorize(labels)
             fill = 1.0 if entry.multiplies else NEAREST
             first_polygons = np.unique(zone, return_index=True)[1]
-            sites = Sites.of(zones).take(first_polygons)
+            sites = Sites.from_features(zones).take(first_polygons)
             return names, sites, lambda numbers: ZoneValue(zones, "", numbers[zone], fill)
         if entry.points is not None:
             points = self.files.features(entry.points).require(POINT)
             labels = points.names
-            sites = Sites.of(points)
+            sites = Sites.from_features(points)
         elif entry.spacing is not None:
             sites = Sites(self._pilot_point_grid(entry.spacing))
             labels = np.arange(1, len(sites) + 1).astype(object)

@@ -1,11 +1,12 @@
 """The keys of case.toml.
 
 Physical values and file names are only named here. They are checked when they are read, so that
-a run asks for no more than it needs.
+a run asks for no more than it needs. Each type of boundary declares its own further keys, in its
+file in `boundaries`.
 """
 
 import datetime
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -33,37 +34,36 @@ def _some_positive(shares: list[float]) -> list[float]:
 MonthlyShares = Annotated[
     list[float], Field(min_length=12, max_length=12), AfterValidator(_some_positive)
 ]
-# Tables 8 and 5 of SACFEM2013's manual, January first.
-_URBAN_SHARES = [4.6, 4.6, 4.6, 6.1, 6.1, 10.9, 14.8, 15.3, 13.1, 10.7, 4.6, 4.6]
-_FRONT_SHARES = [14.2, 15.2, 15.4, 13.6, 10.3, 5.1, 3.1, 2.6, 2.4, 3.0, 4.9, 10.2]
+Entry = TypeVar("Entry")
+# A list, for which a single entry may stand.
+Entries = Annotated[list[Entry], BeforeValidator(_listed)]
+# A physical value in any of its forms, and a file's name or its FileForm.
 AnyValue = Any
 AnyFile = Any
 Quantity = float | str
 Date = Annotated[
     datetime.datetime, BeforeValidator(_no_number), AfterValidator(lambda d: d.replace(tzinfo=None))
 ]
-LayerNumbers = Annotated[
-    list[Annotated[int, Field(ge=1)]], BeforeValidator(_listed), Field(min_length=1)
-]
-
-
-Selection = dict[str, Annotated[list[str | float], BeforeValidator(_listed)]]
+LayerNumbers = Annotated[Entries[Annotated[int, Field(ge=1)]], Field(min_length=1)]
+Selection = dict[str, Entries[str | float]]
 
 
 class Section(BaseModel):
+    """A table of case.toml. It cannot be changed, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
-    def _no_truth_for_a_number(cls, given: Any) -> Any:
-        """pydantic would take true for 1. As text it is refused, except where a truth is wanted."""
+    def _refuse_booleans_as_numbers(cls, given: Any) -> Any:
+        """pydantic would take true for 1. As text it is refused, unless a boolean is wanted."""
 
-        def spelled(value: Any) -> Any:
+        def as_text(value: Any) -> Any:
             if isinstance(value, list):
-                return list(map(spelled, value))
+                return list(map(as_text, value))
             return str(value).lower() if isinstance(value, bool) else value
 
-        return {k: spelled(v) for k, v in given.items()} if isinstance(given, dict) else given
+        return {k: as_text(v) for k, v in given.items()} if isinstance(given, dict) else given
 
 
 class FileForm(Section):
@@ -85,6 +85,7 @@ class Fillable(Section):
 
     @property
     def filling(self) -> Quantity | None:
+        """What takes the place of a blank, under either name."""
         return self.default if self.fill is None else self.fill
 
 
@@ -98,11 +99,15 @@ class MapForm(FileForm, Fillable):
 
 
 class ColumnForm(Fillable):
+    """A value from an attribute of the feature in hand."""
+
     column: str
     unit: str | None = None
 
 
 class SeriesForm(Section):
+    """A value from a table with a row for each date."""
+
     series: str
     where: Selection = {}
     sheet: str | None = None
@@ -124,6 +129,8 @@ class GaugeForm(SeriesForm):
 
 
 class MonthlyForm(Section):
+    """Twelve values, January first."""
+
     monthly: list[Annotated[float, Field(allow_inf_nan=True)] | str] = Field(
         min_length=12, max_length=12
     )
@@ -131,30 +138,40 @@ class MonthlyForm(Section):
 
 
 class UnitKeys(Section):
+    """`units`: those of plain numbers and of the results."""
+
     length: str = "m"
     time: str = "day"
 
 
 class TableKeys(Section):
+    """[tables]: how numbers and dates are written, where a table does not show it."""
+
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
 
 
 class RefineKeys(Section):
+    """[[mesh.refine]]: features along which the mesh is finer."""
+
     geometry: AnyFile = None
     size: Quantity | None = None
 
 
 class MeshKeys(Section):
+    """[mesh]: a domain and the sizes of its elements, or the file of a mesh."""
+
     domain: AnyFile = None
     file: AnyFile = None
     size: Quantity | None = None
     nodes: int | None = Field(None, ge=10)
     growth: float = Field(0.2, gt=0, le=2)
-    refine: Annotated[list[RefineKeys], BeforeValidator(_listed)] = []
+    refine: Entries[RefineKeys] = []
 
 
 class TimeKeys(Section):
+    """[time]: the periods and steps of a transient run."""
+
     start: Date
     end: Date
     period: list[Date] | float | str
@@ -165,11 +182,15 @@ class TimeKeys(Section):
 
 
 class AquiferKeys(Section):
+    """[aquifer]: the land surface, and the heads at the start."""
+
     top: AnyValue = None
     initial_head: AnyValue = None
 
 
 class LayerKeys(Section):
+    """[[layer]]: one layer's extent and hydraulic properties."""
+
     type: Annotated[Literal["confined", "convertible"], BeforeValidator(_lower)] = "confined"
     thickness: AnyValue = None
     bottom: AnyValue = None
@@ -192,6 +213,8 @@ class LinkForm(Section):
 
 
 class LabelForm(Section):
+    """A name that each feature has in a `column`."""
+
     column: str
 
 
@@ -199,112 +222,18 @@ Label = LabelForm | str | int
 
 
 class BoundaryKeys(Section):
+    """[[boundary]]: the keys that all types of boundary have."""
+
     name: str = Field(min_length=1)
+    type: str
     geometry: AnyFile = None
     layers: LayerNumbers | ColumnForm | None = None
-    exclude: Annotated[list[str], BeforeValidator(_listed)] = []
-
-
-class Specified(BoundaryKeys):
-    shares: list[AnyValue] | None = None
-    screen_top: AnyValue = None
-    screen_bottom: AnyValue = None
-
-
-class Flux(Specified):
-    type: Literal["flux"]
-    rate: AnyValue = None
-    total: AnyValue = None
-
-
-class Well(Specified):
-    type: Literal["well"]
-    pumping: AnyValue = None
-
-
-class Urban(Specified):
-    type: Literal["urban"]
-    pumping: AnyValue = None
-    population: AnyValue = None
-    per_capita: AnyValue = "271 gallon/day"
-    monthly_shares: MonthlyShares = _URBAN_SHARES
-
-
-class MountainFront(Specified):
-    type: Literal["mountain_front"]
-    precipitation: AnyValue = None
-    area: AnyValue = None
-    factor: AnyValue = 1
-    et_coefficient: AnyValue = 2.32
-    et_exponent: AnyValue = 0.66
-    monthly_shares: MonthlyShares = _FRONT_SHARES
-
-
-class FixedHead(BoundaryKeys):
-    type: Literal["fixed_head"]
-    head: AnyValue = None
-
-
-class Leaky(BoundaryKeys):
-    resistance: AnyValue = None
-    width: AnyValue = None
-    conductance: AnyValue = None
-
-
-class GeneralHead(Leaky):
-    type: Literal["general_head"]
-    head: AnyValue = None
-
-
-class SurfaceWater(Leaky):
-    type: Literal["river", "wadi"]
-    stage: AnyValue = None
-    bed: AnyValue = None
-    infiltration_resistance: AnyValue = None
-
-
-class Stream(Leaky):
-    type: Literal["stream"]
-    inflow: AnyValue = 0
-    bed: AnyValue = None
-    bed_thickness: AnyValue = 0
-    slope: AnyValue = None
-    roughness: AnyValue = None
-    rating: AnyFile = None
-    downstream: LinkForm | None = None
-    snap: Quantity = "25 m"
-    uphill: Literal["refuse", "reverse", "keep"] = "refuse"
-    takes_runoff: bool = True
-
-
-class Drain(Leaky):
-    type: Literal["drain"]
-    elevation: AnyValue = None
-
-
-class Evapotranspiration(BoundaryKeys):
-    type: Literal["evapotranspiration"]
-    rate: AnyValue = None
-    surface: AnyValue = None
-    extinction_depth: AnyValue = None
-    width: AnyValue = None
-
-
-AnyBoundary = (
-    Flux
-    | Well
-    | Urban
-    | MountainFront
-    | FixedHead
-    | GeneralHead
-    | SurfaceWater
-    | Stream
-    | Drain
-    | Evapotranspiration
-)
+    exclude: Entries[str] = []
 
 
 class ChannelKeys(Section):
+    """[[channel]]: a canal or ditch that carries surface water, and loses some of it."""
+
     name: str = Field(min_length=1)
     geometry: AnyFile = None
     inflow: AnyValue = None
@@ -319,6 +248,8 @@ class ChannelKeys(Section):
 
 
 class DiversionKeys(Section):
+    """[[diversion]]: points at which water is taken from routed streams."""
+
     name: str = Field(min_length=1)
     geometry: AnyFile = None
     rate: AnyValue = None
@@ -328,6 +259,8 @@ class DiversionKeys(Section):
 
 
 class VadoseKeys(Section):
+    """[rootzone.vadose]: the deep unsaturated zone, which delays recharge."""
+
     thickness: AnyValue = "100 ft"
     ksat: AnyValue = "5 ft/day"
     porosity: AnyValue = 0.25
@@ -335,17 +268,23 @@ class VadoseKeys(Section):
 
 
 class DemandKeys(Section):
+    """[demand]: how storage is estimated from measured heads."""
+
     specific_yield: AnyValue = None
     head_months: list[Annotated[int, Field(ge=1, le=12)]] = Field([1, 2, 3], min_length=1)
 
 
 class LandUseKeys(Section):
+    """rootzone.land_use: a table of the crops on each polygon, by year."""
+
     file: str
     sheet: str | None = None
     key: str
 
 
 class RootZoneKeys(Section):
+    """[rootzone]: the land, crops, soils, weather and supply that give recharge and pumping."""
+
     method: Annotated[Literal["daily", "monthly"], BeforeValidator(_lower)] = "daily"
     land: AnyFile = None
     land_use: LandUseKeys | None = None
@@ -368,6 +307,8 @@ class RootZoneKeys(Section):
 
 
 class ObservationKeys(Section):
+    """[observations]: wells and gauges, and what was measured at them."""
+
     wells: AnyFile = None
     heads: AnyFile = None
     gauges: AnyFile = None
@@ -375,6 +316,8 @@ class ObservationKeys(Section):
 
 
 class ZoningKeys(Section):
+    """[[zones]]: polygons for which budgets are written."""
+
     name: str = Field(min_length=1)
     geometry: AnyFile = None
     column: str | None = None
@@ -383,6 +326,8 @@ class ZoningKeys(Section):
 
 
 class ParticleKeys(Section):
+    """[[particles]]: a group of particles to track."""
+
     name: str = Field(min_length=1)
     geometry: AnyFile = None
     boundary: str | None = None
@@ -398,6 +343,8 @@ class ParticleKeys(Section):
 
 
 class SourceKeys(Section):
+    """[[sources]]: a boundary whose water is traced back to its origins."""
+
     name: str = Field(min_length=1)
     boundary: str
     local: AnyFile = None
@@ -406,14 +353,15 @@ class SourceKeys(Section):
     weak_sink_share: float = Field(0.5, ge=0, le=1)
 
 
-Names = Annotated[list[str], BeforeValidator(_listed)]
 Range = Annotated[list[Quantity], Field(min_length=2, max_length=2)]
 
 
 class ParameterKeys(Section):
+    """[[parameter]]: a number, or one for each zone or pilot point, that studies may vary."""
+
     name: str = Field(pattern=r"^[A-Za-z_]\w*$")
-    sets: Names = []
-    multiplies: Names = []
+    sets: Entries[str] = []
+    multiplies: Entries[str] = []
     value: AnyValue = None
     bounds: Range | None = None
     log: bool = False
@@ -428,6 +376,8 @@ class ParameterKeys(Section):
 
 
 class TargetKeys(Section):
+    """[[target]]: measurements that a calibration fits."""
+
     type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(_lower)]
     file: AnyFile = None
     geometry: AnyFile = None
@@ -440,32 +390,38 @@ class TargetKeys(Section):
 
 
 class CalibrationKeys(Section):
+    """[calibration]: which measurements are fitted, and when the fit stops."""
+
     start: Date | None = None
     end: Date | None = None
-    hold_out: Names = []
+    hold_out: Entries[str] = []
     iterations: int = Field(20, ge=0)
     tolerance: float = Field(0.005, ge=0)
 
 
 class ScenarioKeys(Section):
+    """[[scenario]]: a named set of changes to the case."""
+
     name: str = Field(min_length=1)
-    remove: Names = []
+    remove: Entries[str] = []
     add: dict[
         Literal["boundary", "diversion", "channel"],
-        Annotated[list[dict[str, Any]], BeforeValidator(_listed)],
+        Entries[dict[str, Any]],
     ] = {}
     set: dict[str, Any] = {}
     multiply: dict[str, Any] = {}
 
 
 class SolverKeys(Section):
+    """[solver]: the linear solver, and when Newton's method stops."""
+
     method: Literal["auto", "multigrid", "direct"] = "auto"
     head_tolerance: Quantity = "0.0001 m"
     max_iterations: int = Field(200, ge=1)
 
 
 class Settings(Section):
-    """The whole of case.toml."""
+    """The whole of case.toml. `boundaries.registry.case_schema` adds each boundary type's keys."""
 
     format: int = 1
     title: str = ""
@@ -479,21 +435,19 @@ class Settings(Section):
     time: TimeKeys | None = None
     fields: dict[str, AnyValue] = {}
     aquifer: AquiferKeys = Field(default_factory=AquiferKeys)
-    layer: Annotated[list[LayerKeys], BeforeValidator(_listed), Field(max_length=50)] = []
-    boundary: Annotated[
-        list[Annotated[AnyBoundary, Field(discriminator="type")]], BeforeValidator(_listed)
-    ] = []
-    channel: Annotated[list[ChannelKeys], BeforeValidator(_listed)] = []
-    diversion: Annotated[list[DiversionKeys], BeforeValidator(_listed)] = []
+    layer: Annotated[Entries[LayerKeys], Field(max_length=50)] = []
+    boundary: Entries[BoundaryKeys] = []
+    channel: Entries[ChannelKeys] = []
+    diversion: Entries[DiversionKeys] = []
     rootzone: RootZoneKeys | None = None
     demand: DemandKeys = Field(default_factory=DemandKeys)
     observations: ObservationKeys | None = None
-    zones: Annotated[list[ZoningKeys], BeforeValidator(_listed)] = []
-    particles: Annotated[list[ParticleKeys], BeforeValidator(_listed)] = []
-    sources: Annotated[list[SourceKeys], BeforeValidator(_listed)] = []
-    parameter: Annotated[list[ParameterKeys], BeforeValidator(_listed)] = []
+    zones: Entries[ZoningKeys] = []
+    particles: Entries[ParticleKeys] = []
+    sources: Entries[SourceKeys] = []
+    parameter: Entries[ParameterKeys] = []
     parameter_values: AnyFile = None
-    target: Annotated[list[TargetKeys], BeforeValidator(_listed)] = []
+    target: Entries[TargetKeys] = []
     calibration: CalibrationKeys = Field(default_factory=CalibrationKeys)
-    scenario: Annotated[list[ScenarioKeys], BeforeValidator(_listed)] = []
+    scenario: Entries[ScenarioKeys] = []
     solver: SolverKeys = Field(default_factory=SolverKeys)

@@ -24,7 +24,7 @@ def validate(model: type[Model], content: Any) -> Model:
     raise InputError(*(f"{key}: {message}" if key else message for message, key in problems))
 
 
-def salvage(model: type[Model], content: dict[str, Any]) -> tuple[Model, list[Problem]]:
+def validate_leniently(model: type[Model], content: dict[str, Any]) -> tuple[Model, list[Problem]]:
     """Return the content as a model without its bad keys, and the problems of those keys.
 
     This lets the rest of a case be checked too, so that all problems are reported at once.

@@ -25,7 +25,7 @@ from valleyflow.common.units import LENGTH
 from valleyflow.mesh.sizing import NODE_AREA
 from valleyflow.postproc.store.folder import copy_into
 from valleyflow.readers.crs import LOCAL, utm_zone
-from valleyflow.readers.features import LINE, parts_of
+from valleyflow.readers.features import LINE, file_with_companions
 
 _TEMPLATES = Path(__file__).parent / "templates"
 # The numbers of nodes to aim for, over the whole domain and in the refinement beside the streams.
@@ -166,7 +166,7 @@ def _copy_sources(folder: Path, sources: dict[str, Path]) -> dict[str, str]:
             names[role] = path.resolve().relative_to(folder.resolve()).as_posix()
         else:
             names[role] = f"{role}/{path.name}"
-            for part in parts_of(path):
+            for part in file_with_companions(path):
                 copies[folder / role / part.relative_to(path.parent)] = part
     copy_into(folder, copies)
     return names

@@ -9,7 +9,7 @@ Booleans = NDArray[np.bool_]
 Objects = NDArray[np.object_]
 
 
-def expand(counts: Integers) -> tuple[Integers, Integers]:
+def group_positions(counts: Integers) -> tuple[Integers, Integers]:
     """Return each item's group and its position in that group, for groups of the given sizes.
 
     Counts of (2, 3) give groups (0, 0, 1, 1, 1) and positions (0, 1, 0, 1, 2).
@@ -44,7 +44,7 @@ def next_in_ring(ring: Integers) -> Integers:
     return successor
 
 
-def distinct(*keys: np.ndarray) -> tuple[list[np.ndarray], Integers, Integers]:
+def unique_rows(*keys: np.ndarray) -> tuple[list[np.ndarray], Integers, Integers]:
     """Find the distinct rows of a table whose columns are `keys`, in sorted order.
 
     Return three things: the columns of the distinct rows, the index at which each distinct row

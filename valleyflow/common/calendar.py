@@ -10,7 +10,7 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.units import DAY
 
 Span = tuple[float, float]  # The start and the end of an interval of time.
-ALWAYS = (-np.inf, np.inf)  # The span of a steady state, which has neither a start nor an end.
+STEADY_SPAN = (-np.inf, np.inf)  # The span of a steady state, which has neither a start nor an end.
 
 
 def instants(dates: object) -> Floats:

@@ -1,16 +1,19 @@
-"""The two ways in which a run fails, and the means to report all input faults at once."""
+"""The two ways in which a run fails, and the means to report all input problems at once."""
 
 import difflib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
+# One stage in the building of a model. Calling it returns its result, or raises its InputError.
+Stage = Callable[[], Result]
 
 
 class Problem(NamedTuple):
-    """What is wrong with the input, and the key of the case that leads to it."""
+    """What is wrong with the input, and the key of case.toml that leads to it."""
 
     message: str
     key: str = ""
@@ -20,10 +23,10 @@ class Problem(NamedTuple):
 
 
 class InputError(Exception):
-    """The input is bad. `faults` holds one entry for each thing to mend."""
+    """The input is bad. `faults` has one entry, with a `message` and a `key`, for each problem."""
 
     def __init__(self, *problems: str | Problem) -> None:
-        found = (Problem(problem) if isinstance(problem, str) else problem for problem in problems)
+        found = (Problem(each) if isinstance(each, str) else each for each in problems)
         self.faults = tuple(dict.fromkeys(found))
         super().__init__(*self.faults)
 
@@ -37,7 +40,7 @@ class RunError(Exception):
 
 @contextmanager
 def under_key(key: str) -> Iterator[None]:
-    """Blame a key for the faults raised inside. The innermost key wins."""
+    """Name a key of case.toml in the problems that are raised inside. The innermost key wins."""
     try:
         yield
     except InputError as error:
@@ -45,29 +48,34 @@ def under_key(key: str) -> Iterator[None]:
 
 
 def gather(tasks: Mapping[Key, Callable[[], Result]]) -> dict[Key, Result]:
-    """Do every task, then raise the faults of all of them together."""
+    """Do every task and return the results by name, or raise the problems of all together."""
     results: dict[Key, Result] = {}
-    errors: list[InputError] = []
+    problems: list[Problem] = []
     for key, task in tasks.items():
         try:
             results[key] = task()
         except InputError as error:
-            errors.append(error)
-    if errors:
-        raise InputError(*(problem for error in errors for problem in error.faults))
+            problems += error.faults
+    if problems:
+        raise InputError(*problems)
     return results
 
 
 def gather_all(*tasks: Callable[[], Any]) -> list[Any]:
-    """Like `gather`, for tasks that need no names."""
+    """Do every task and return the results in order, or raise the problems of all together."""
     return list(gather(dict(enumerate(tasks))).values())
 
 
-def once(task: Callable[[], Result]) -> Callable[[], Result]:
-    """Put off a task until it is needed, and remember its result or its faults."""
+def gather_each(task: Callable[[Key], Result], items: Iterable[Key]) -> list[Result]:
+    """Do one task for every item and return the results, or raise all the problems together."""
+    return gather_all(*(partial(task, item) for item in items))
+
+
+def once(task: Callable[[], Result]) -> Stage[Result]:
+    """Put off a task until its result is needed, and remember the result or the problems."""
     outcome: list[Result | InputError] = []
 
-    def recall() -> Result:
+    def result() -> Result:
         if not outcome:
             try:
                 outcome.append(task())
@@ -77,17 +85,36 @@ def once(task: Callable[[], Result]) -> Callable[[], Result]:
             raise InputError(*outcome[0].faults)
         return outcome[0]
 
-    return recall
+    return result
+
+
+def attempt(task: Callable[..., Result], *arguments: Any) -> Stage[Result]:
+    """Do a task now, but keep any InputError until its result is asked for.
+
+    Later stages can then go on with all that does not depend on it, and find their own problems.
+    """
+    stage = once(partial(task, *arguments))
+    with suppress(InputError):
+        stage()
+    return stage
+
+
+def require_unique_names(section: str, names: list[str], noun: str) -> None:
+    """Raise an InputError for each entry of a section of case.toml that repeats a name."""
+    message = f"another {noun} has this name. Choose a new one."
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise InputError(*(Problem(message, f"{section}.{name}") for name in repeated))
 
 
 def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | None:
+    """Return the known name that is spelled most like a word, or None if none is alike."""
     choices = {name.casefold(): name for name in known}
     matches = difflib.get_close_matches(word.casefold(), choices, n=1, cutoff=likeness)
     return choices[matches[0]] if matches else None
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """A remedy for a name that is not known: its nearest match, or else the choices."""
+    """Return the remedy for a name that is not known: its nearest match, or else the choices."""
     choices = list(dict.fromkeys(known))
     if match := nearest(word, choices):
         return f"Did you mean '{match}'?"
@@ -95,7 +122,7 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 
 def quoted_list(names: Iterable[object], most: int = 5) -> str:
-    """The first few distinct names, quoted, and a count of the rest."""
+    """Return the first few distinct names in quotes, and a count of the rest."""
     quoted = list(dict.fromkeys(f"'{name}'" for name in names))
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest

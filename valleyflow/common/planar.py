@@ -7,7 +7,7 @@ start or end, and x or y. A `dimension` is 0 for points, 1 for lines and 2 for p
 import numpy as np
 import shapely
 
-from valleyflow.common.arrays import Floats, Integers, Objects, expand
+from valleyflow.common.arrays import Floats, Integers, Objects, group_positions
 
 
 def cross(a: Floats, b: Floats) -> Floats:
@@ -64,7 +64,7 @@ def regroup(parts: Objects, owner: Integers, count: int, dimension: int) -> Obje
     return join(parts[order], indices=owner[order], out=result) if len(parts) else result
 
 
-def only(geometry: Objects, dimension: int) -> Objects:
+def keep_dimension(geometry: Objects, dimension: int) -> Objects:
     """Return geometries without their parts of other dimensions.
 
     An intersection of polygons, for example, includes lines and points where the two just touch.
@@ -102,7 +102,7 @@ def grid_within(polygons: Objects, count: int) -> tuple[Floats, Integers]:
     extent = high - low
     spacing = np.sqrt(np.maximum(shapely.area(polygons), extent.prod(axis=1) / 50) / count)
     grid_shape = np.ceil(extent / spacing[:, None]).astype(int)
-    polygon, cell = expand(grid_shape.prod(axis=1))
+    polygon, cell = group_positions(grid_shape.prod(axis=1))
     cell_centre = np.column_stack(np.divmod(cell, grid_shape[polygon, 1])) + 0.5
     points = low[polygon] + cell_centre * (extent / grid_shape)[polygon]
 

@@ -26,7 +26,7 @@ class Dimension(NamedTuple):
         """Return this dimension divided by length to a power: 1 per length, or 2 per area."""
         return Dimension(self.length - power, self.time)
 
-    def spell(self, length: str = "length", time: str = "time") -> str:
+    def unit_name(self, length: str = "length", time: str = "time") -> str:
         """Return the dimension as text in the given words, such as "m3/day"."""
         powers = {length: self.length, time: self.time}
         numerator = [_with_exponent(name, power) for name, power in powers.items() if power > 0]
@@ -203,9 +203,9 @@ class Units:
         """Return the number of seconds in the unit of time."""
         return parse_unit(self.time).size
 
-    def spell(self, dimension: Dimension) -> str:
+    def unit_name(self, dimension: Dimension) -> str:
         """Return the name of the case's unit for a dimension, such as "m3/day"."""
-        return dimension.spell(self.length, self.time)
+        return dimension.unit_name(self.length, self.time)
 
     def factor(self, unit: str | None, wanted: Dimension | None = None) -> float:
         """Return the factor that converts numbers from `unit` to the units of the case.
@@ -217,10 +217,12 @@ class Units:
             return 1.0
         size, dimension, _ = parse_unit(unit)
         if wanted is not None and dimension != wanted:
-            remedy = "Leave it out" if wanted == NUMBER else f"Use one like {self.spell(wanted)}"
+            remedy = (
+                "Leave it out" if wanted == NUMBER else f"Use one like {self.unit_name(wanted)}"
+            )
             raise InputError(
-                f"the unit '{unit}' measures {dimension.spell()}, "
-                f"but this value is in {wanted.spell()}. {remedy}."
+                f"the unit '{unit}' measures {dimension.unit_name()}, "
+                f"but this value is in {wanted.unit_name()}. {remedy}."
             )
         return size / (self.metres**dimension.length * self.seconds**dimension.time)
 
@@ -232,6 +234,6 @@ class Units:
         except ValueError:
             number, unit = split_quantity(str(given)) or (math.nan, None)
         if math.isinf(number) or (math.isnan(number) and str(given).lower() != "nan"):
-            example = self.spell(wanted or LENGTH)
+            example = self.unit_name(wanted or LENGTH)
             raise InputError(f"'{given}' is not a quantity. Write a number, or \"20 {example}\".")
         return number * self.factor(unit, wanted)

@@ -12,8 +12,8 @@ import numpy as np
 from valleyflow.case.document import CASE_FILE, read_document
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.postproc.observations.target_series import target_table
-from valleyflow.postproc.observations.targets import CALIBRATION
-from valleyflow.simulation.build import Model
+from valleyflow.postproc.observations.weighting import CALIBRATION
+from valleyflow.runs.reading import CheckedCase
 from valleyflow.studies.space import Space
 
 _FAR = 1e10
@@ -30,13 +30,16 @@ restart estimation
 """
 
 
-def write_pest(model: Model, folder: Path, document: Mapping[str, Any], final: Path) -> None:
+def write_pest(
+    checked: CheckedCase, folder: Path, document: Mapping[str, Any], final: Path
+) -> None:
     """`final` is where the files will be, and so where the command will run."""
-    if model.targets is None:
+    model = checked.model
+    if checked.outputs.targets is None:
         raise InputError(Problem("missing. Give measured heads or flows.", "target"))
-    space = Space.of(model.fitted_parameters)
-    targets = target_table(model, np.zeros(len(model.targets.table)))
-    fixed = [pair for a in model.fitted_parameters if a.entry.fixed for pair in a.given.items()]
+    space = Space.of(checked.parameters)
+    targets = target_table(checked.outputs.targets, np.zeros(len(checked.outputs.targets.table)))
+    fixed = [pair for a in checked.parameters if a.entry.fixed for pair in a.given.items()]
     value, low, high = (space.natural(of) for of in (space.present, space.low, space.high))
     low, high = np.maximum(low, np.where(space.log, 1 / _FAR, -_FAR)), np.minimum(high, _FAR)
     names = [name.lower() for name in space.names]

@@ -1,18 +1,19 @@
-"""A step with confined layers and no routed stream: the minimum of a convex function.
+"""Newton's method for a step whose only processes are laws.
 
-Newton's method with a line search finds it from any start.
+Its solution is the minimum of a convex function, so a line search finds it from any start.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from valleyflow.common.arrays import Floats
-from valleyflow.fem.step import NotConverged, Solution, Step, largest
+from valleyflow.fem.solution import Role, Solution
+from valleyflow.fem.step import NotConverged, Step, is_balanced, largest
 from valleyflow.fem.terms import Law
 
 # Overshooting speeds up the first iterations, but could go round in circles if it went on.
-_BOLD = 5
+_OVERSHOOTING_ITERATIONS = 5
 
 
 class _Tangent(NamedTuple):
@@ -20,92 +21,112 @@ class _Tangent(NamedTuple):
 
     law: Law
     head: Floats
-    flow: Floats
+    rate: Floats
     conductance: Floats
 
-    @classmethod
-    def at(cls, law: Law, head: Floats) -> "_Tangent":
-        return cls(law, head, *law.exchange(head))
+
+def _tangent(law: Law, head: Floats) -> _Tangent:
+    return _Tangent(law, head, *law.exchange(head))
 
 
 class ConvexStep(Step):
+    """A step in which each flow depends on the head in its own cell alone."""
+
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
+        """Iterate from a guess until the heads are right to `tolerance` and the budget closes."""
         self.require_steady_state()
-        head = self.holding(guess)
-        tangents = [_Tangent.at(law, head[law.cells]) for law in self.laws]
-        enough = 0.0
+        head = self.with_held_heads(guess)
+        tangents = self._tangents(head)
+        linear_tolerance = 0.0
         for iteration in range(1, most_iterations + 1):
-            residual, tangents = self._residual(head, tangents), self._anchored(tangents)
+            residual = self._net_inflow(head, tangents)
             residual[self.held] = 0
+            tangents = self._with_a_fixed_level(tangents)
             ties = [(tangent.law.cells, tangent.conductance) for tangent in tangents]
-            self.solver.prepare(self.rate, ties, self.held)
-            change, energy, error = self.solver.solve(residual, enough)
+            self.solver.prepare(self.storage_rate, ties, self.held)
+            change, energy, error = self.solver.solve(residual, linear_tolerance)
             if not np.isfinite(energy):
                 break
-            slack = 0.5 if iteration <= _BOLD else 1e-3
-            length, tangents, defect = self._search(tangents, change, energy, slack)
+            overshoot = 0.5 if iteration <= _OVERSHOOTING_ITERATIONS else 1e-3
+            length, tangents, defect = self._line_search(tangents, change, energy, overshoot)
             head += change if length == 1 else length * change
-            enough = tolerance
+            linear_tolerance = tolerance
             if max(error, defect) <= tolerance and (length == 1 or largest(change) <= tolerance):
                 solution = self._solution(head, tangents, iteration)
-                if solution.is_balanced(change):
+                if is_balanced(solution, change):
                     return solution
-                enough = 0.0
+                linear_tolerance = 0.0
         raise NotConverged(change, iteration)
 
-    def solved_by(self, head: Floats, iterations: int) -> Solution:
-        return self._solution(head, [_Tangent.at(t, head[t.cells]) for t in self.laws], iterations)
+    def solution_at(self, head: Floats, iterations: int = 0) -> Solution:
+        """Return the flows that go with some heads, such as those of a checkpoint."""
+        return self._solution(head, self._tangents(head), iterations)
 
-    def _residual(self, head: Floats, tangents: list[_Tangent]) -> Floats:
-        """The net inflow of each cell."""
-        residual = self.solver.imbalance(head, self.start, self.rate, self.source)
+    def _tangents(self, head: Floats) -> list[_Tangent]:
+        return [_tangent(law, head[law.cells]) for law in cast(list[Law], self.processes)]
+
+    def _net_inflow(self, head: Floats, tangents: list[_Tangent]) -> Floats:
+        inflow = self.matrix_inflow(head)
         for tangent in tangents:
-            np.add.at(residual, tangent.law.cells, tangent.flow)
-        return residual
+            np.add.at(inflow, tangent.law.cells, tangent.rate)
+        return inflow
 
-    def _anchored(self, tangents: list[_Tangent]) -> list[_Tangent]:
+    def _with_a_fixed_level(self, tangents: list[_Tangent]) -> list[_Tangent]:
         """With every drain dry the matrix is singular, so they get a trace of their conductance.
 
         That sends the heads in the right direction, and the line search finds how far.
         """
-        if not self.adrift.any():
+        if not self.has_no_fixed_level.any():
             return tangents
-        tied = sum(self.sum_by_part(t.law.cells, t.conductance) for t in tangents)
-        if not (loose := self.adrift & (tied == 0)).any():
+        tied = sum(self.sum_by_part(each.law.cells, each.conductance) for each in tangents)
+        singular = self.has_no_fixed_level & (tied == 0)
+        if not singular.any():
             return tangents
-        traces = (1e-3 * law.conductance * loose[self.part(law.cells)] for law in self.laws)
-        return [
-            t._replace(conductance=t.conductance + c) for t, c in zip(tangents, traces, strict=True)
-        ]
 
-    def _search(
-        self, tangents: list[_Tangent], change: Floats, energy: float, slack: float
+        def with_trace(tangent: _Tangent) -> _Tangent:
+            trace = (
+                1e-3 * tangent.law.conductance * singular[self.matrix.part_of(tangent.law.cells)]
+            )
+            return tangent._replace(conductance=tangent.conductance + trace)
+
+        return list(map(with_trace, tangents))
+
+    def _line_search(
+        self, tangents: list[_Tangent], change: Floats, energy: float, overshoot: float
     ) -> tuple[float, list[_Tangent], float]:
-        """The length of step to about the minimum, or past it by no more than `slack`.
+        """Find the length of step to about the minimum, or past it by no more than `overshoot`.
 
         Along the step the slope is (1 - length) energy, plus the work of the laws' departures
         from their tangents. Also returns the new tangents, and the head that those could move.
         """
-        steps = [change[law.cells] for law in self.laws]
-        low, length, high = 0.0, 1.0, np.inf
+        steps = [change[tangent.law.cells] for tangent in tangents]
+        shortest = 0.0
+        longest = np.inf
+        following = 1.0
         for _ in range(60):
-            moved, slope, defect = [], (1 - length) * energy, 0.0
+            length = following
+            slope = (1 - length) * energy
+            defect = 0.0
+            moved = []
             for old, step in zip(tangents, steps, strict=True):
-                moved.append(_Tangent.at(old.law, old.head + length * step))
-                departure = (
-                    moved[-1].flow - old.flow + old.conductance * (moved[-1].head - old.head)
-                )
+                new = _tangent(old.law, old.head + length * step)
+                moved.append(new)
+                departure = new.rate - old.rate + old.conductance * (new.head - old.head)
                 slope += float(np.einsum("i,i", departure, step))
                 bent = np.flatnonzero(departure)
-                stiffness = self.network.stiffness_diagonal[old.law.cells[bent]]
+                stiffness = self.matrix.stiffness_diagonal[old.law.cells[bent]]
                 defect = max(defect, largest(departure[bent] / stiffness))
-            if not energy > 0 or -slack * energy <= slope < 0.8 * energy:
-                return length, moved, defect
-            low, high = (length, high) if slope > 0 else (low, length)
-            tried, length = length, min((low + high) / 2, 4 * length)
-        return tried, moved, defect
+            if not energy > 0 or -overshoot * energy <= slope < 0.8 * energy:
+                break
+            if slope > 0:
+                shortest = length
+            else:
+                longest = length
+            following = min((shortest + longest) / 2, 4 * length)
+        return length, moved, defect
 
     def _solution(self, head: Floats, tangents: list[_Tangent], iterations: int) -> Solution:
-        holding = -self._residual(head, tangents)[self.held] if len(self.held) else np.empty(0)
-        flows = self.flows({id(tangent.law): tangent.flow for tangent in tangents}, holding)
-        return Solution(head, [*flows, self.release(head)], iterations)
+        holding = -self._net_inflow(head, tangents)[self.held] if len(self.held) else np.empty(0)
+        solution = self.new_solution(head, holding, self.transfers, iterations)
+        solution.flows.extend(each.law.flow(Role.HEAD_DEPENDENT, each.rate) for each in tangents)
+        return solution

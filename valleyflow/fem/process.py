@@ -1,183 +1,83 @@
-"""What makes a step's equations unsymmetric: water tables and routed streams.
+"""The one protocol through which head-dependent flows enter Newton's method.
 
-Each adds its flows and slopes to a `Linear` form of the equations, answers a small change of the
-heads, and holds back a large one where it knows that its tangent misleads.
+R(h) is the net inflow to each cell at the heads h. A process adds its flows to R and their
+derivatives to the Jacobian dR/dh. The Jacobian is never assembled: it is only applied to vectors.
+
+Processes are linearised in the order of their list. One may pass water to a later one through the
+table of transfers. The Jacobian is applied in the same order, and its transpose in reverse.
 """
 
-from collections.abc import Sequence
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
-from valleyflow.aquifer import saturated_flow as water_table
-from valleyflow.boundaries.streams import routing
-from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.fem import step_limiter as restraint
-from valleyflow.fem.flow_matrix import FlowMatrix
-from valleyflow.fem.step_limiter import Trial
-from valleyflow.fem.terms import CUTBACK, FixedHead, Flux, Law, Ramp, Reaches, Term
+from valleyflow.common.arrays import Floats, Integers
+from valleyflow.fem.solution import Solution, State, Transfers
 
-_NEARLY_DRY = 1e-3
-_TRACE = 1e-7
+if TYPE_CHECKING:
+    from valleyflow.fem.step_limiter import NewtonStep
+
+# By the name of a transfer: a small change in its rates, or for the transpose a weight on them.
+TransferVectors = dict[str, Floats]
 
 
 @dataclass
-class Linear:
-    """By cell: the net inflow, and how fast it falls with the cell's own head.
+class Linearisation:
+    """The flow equations at some heads. Each vector has an entry for each cell.
 
-    `local` is the part of that slope that involves no other cell, `coupled` the rest as far as it
-    changes with the heads, and `lumped` the part of that which the preconditioner takes as local.
+    `inflow` is R, in length^3 / time. The others are conductances: how fast a cell's inflow falls
+    as its own head rises. `local` is the part that involves no other cell, which Newton's method
+    applies itself. `coupled` is the rest, which the processes apply, and which here only scales the
+    steps. The preconditioner takes `lumped` in place of `coupled`, together with any
+    `edge_conductances` of the varying layers, shaped (edges, varying layers).
     """
 
-    residual: Floats
+    inflow: Floats
     local: Floats
     coupled: Floats
     lumped: Floats
+    transfers: Transfers
+    edge_conductances: Floats | None = None
 
 
-def enter(trial: Trial, cells: Integers, ramp: Ramp) -> None:
-    restraint.enter(trial, cells, *(np.zeros(len(cells)) + part for part in ramp))
+class Term:
+    """Anything that adds water to cells or takes it from them during one step."""
+
+    def anchors(self) -> tuple[Integers, Floats]:
+        """Return the cells that are tied to an outside level, and how low each can be drawn."""
+        return np.empty(0, int), np.empty(0)
 
 
-class WaterTables:
-    """The convertible cells during one step. Arrays have a column for each convertible layer.
+class Process(Term):
+    """A term whose flows depend on the heads. All methods refer to its last linearisation."""
 
-    A withdrawal is cut back to x (2 - x) of itself, where x is the saturated share of the lowest
-    twentieth of its layer.
-    """
+    def begin(self, start: State, storage_rate: float) -> None:
+        """Take note of the state at the start of a step, and of 1 / its duration (0 if steady)."""
 
-    def __init__(
-        self, network: FlowMatrix, terms: Sequence[Term], start: Floats, rate: float
-    ) -> None:
-        assert network.convertible is not None
-        self.network, self.layers, self.rate = network, network.convertible, rate
-        layers, (nodes, count) = self.layers, network.shape
-        self.cells = np.arange(nodes)[:, None] * count + layers.layer
-        self.thickness = layers.top - layers.bottom
-        self.slopes = water_table.Slopes(*np.empty((3, *layers.weight.shape)))
-        self._start = start[self.cells]
-        self._floor = _lowest_heads(network, terms)
-        withdrawn = np.zeros(len(start))
-        for flux in (term for term in terms if isinstance(term, Flux)):
-            np.subtract.at(withdrawn, flux.cells, np.minimum(flux.flow, 0))
-        self._withdrawn = self._wanted = withdrawn[self.cells]
+    @abstractmethod
+    def linearise(self, head: Floats, equations: Linearisation) -> None:
+        """Add the flows at these heads, their slopes and any transfers to the equations."""
 
-    def delivered(self, head: Floats) -> Floats:
-        """The share of a withdrawal that each cell of the network can give."""
-        share, x = np.ones(len(head)), self._wet_share(head[self.cells])
-        share[self.cells] = x * (2 - x)
-        return share
+    def apply_jacobian(self, change: Floats, inflow: Floats, transfers: TransferVectors) -> None:
+        """Add to `inflow` the effect of a small `change` of the heads, beyond the local slopes.
 
-    def release(self, head: Floats) -> Floats:
-        """The flow from storage, for the heads of the convertible cells."""
-        bottom, top = self.layers.bottom, self.layers.top
-        drained = np.clip(self._start, bottom, top) - np.clip(head, bottom, top)
-        relieved = np.maximum(self._start, top) - np.maximum(head, top)
-        return self.rate * (self.layers.drainable * drained + self.layers.elastic * relieved)
+        The changes in earlier processes' transfers are in `transfers`. Put this one's there too.
+        """
 
-    def add_to(self, linear: Linear, head: Floats, makeup: Floats | None) -> None:
-        """`makeup` is what each cell is asked for beyond the given withdrawals."""
-        layers, cells, shape = self.layers, self.cells, self.network.shape
-        level, (own, shared) = head[cells], np.zeros((2, *cells.shape))
-        net, edges = linear.residual.reshape(shape), self.network.edges
-        water_table.linearise(edges, layers, head.reshape(shape), self.slopes, net, own, shared)
-        self._wanted = self._withdrawn if makeup is None else self._withdrawn + makeup[cells]
-        lacking = 1 - self._wet_share(level)
-        linear.residual[cells] += self.release(level) + self._wanted * lacking**2
-        storing = self.rate * np.where(level > layers.top, layers.elastic, layers.drainable)
-        cutting = 2 * self._wanted * lacking / (CUTBACK * self.thickness)
-        # A dry cell at the base would otherwise leave the matrix singular.
-        nearly_dry = level < layers.bottom + _NEARLY_DRY * self.thickness
-        trace = nearly_dry * _TRACE * self.network.weight_at_nodes * self.thickness
-        linear.local[cells] += (storing + cutting) * (level >= layers.bottom) + trace
-        linear.coupled[cells] += own
-        linear.lumped[cells] += np.maximum(own - shared, 0)
+    def apply_transpose(self, weight: Floats, result: Floats, transfers: TransferVectors) -> None:
+        """Add to `result` the transpose of `apply_jacobian`, applied to a `weight` on each inflow.
 
-    def respond(self, change: Floats, net: Floats) -> None:
-        by_node = (vector.reshape(self.network.shape) for vector in (change, net))
-        water_table.respond(self.network.edges, self.layers.layer, self.slopes, *by_node)
+        The weights that later processes put on this one's transfers are in `transfers`.
+        """
 
-    def hold_back(self, trial: Trial) -> None:
-        layers, cells = self.layers, self.cells.ravel()
-        bottom = layers.bottom.ravel()
-        top = layers.top.ravel()
-        width = CUTBACK * self.thickness.ravel()
-        enter(trial, cells, Ramp(self.rate * layers.drainable.ravel(), bottom, top))
-        enter(trial, cells, Ramp(self._wanted.ravel() / width, bottom, bottom + width))
-        restraint.fill(trial, cells, self.network.weight_at_nodes.ravel(), bottom, top)
+    def limit_step(self, step: "NewtonStep") -> None:
+        """Hold back the new heads of a Newton step where the linearisation misleads."""
 
-    def are_below_base(self, cells: Integers, head: Floats) -> Booleans:
-        nodes = cells // self.network.shape[1]
-        return self.layers.alone[nodes] & (head[cells] < self.layers.bottom[nodes, -1])
+    def bound(self, head: Floats) -> None:
+        """Move heads, in place, into the range in which a solution must lie."""
 
-    def keep_above_base(self, head: Floats) -> None:
-        by_node = head.reshape(self.network.shape)
-        np.maximum(by_node, self._floor[:, None], out=by_node)
-
-    def _wet_share(self, level: Floats) -> Floats:
-        return np.clip((level - self.layers.bottom) / (CUTBACK * self.thickness), 0, 1)
-
-
-def _lowest_heads(network: FlowMatrix, terms: Sequence[Term]) -> Floats:
-    """A column of convertible layers is dry at its base, unless a boundary draws it lower."""
-    count, layers = network.shape[1], network.convertible
-    assert layers is not None
-    floor = np.where(layers.alone, layers.bottom[:, -1], -np.inf)
-    for term in terms if layers.alone.any() else ():
-        if isinstance(term, Law | Reaches):
-            low = term.ramp().low if isinstance(term, Law) else term.bed
-            np.minimum.at(floor, term.cells // count, np.where(term.conductance > 0, low, np.inf))
-        elif isinstance(term, FixedHead):
-            np.minimum.at(floor, term.cells // count, term.head)
-    return floor
-
-
-class Streams(NamedTuple):
-    """A step's streams: the stations of the `reaches`, term after term, and of the `diversions`."""
-
-    stations: routing.Stations
-    channel: routing.Channel
-    reaches: Integers
-    diversions: Integers
-
-    def route(self, head: Floats) -> routing.Routed:
-        nothing = np.zeros(len(self.channel.cell))
-        return routing.route(self.stations, self.channel, head, nothing, nothing)
-
-    def shortfall(self, routed: routing.Routed) -> Floats:
-        return (self.channel.request - routed.loss)[self.diversions]
-
-    @property
-    def cells(self) -> Integers:
-        return self.channel.cell[self.reaches]
-
-    def add_to(self, linear: Linear, routed: routing.Routed) -> None:
-        cells, slope = self.cells, routed.slope[self.reaches]
-        np.add.at(linear.residual, cells, routed.loss[self.reaches])
-        np.add.at(linear.coupled, cells, slope)
-        np.add.at(linear.lumped, cells, slope)
-
-    def respond(self, routed: routing.Routed, change: Floats) -> Floats:
-        return routing.respond(self.stations, self.channel, routed, change)
-
-    def settle(self, routed: routing.Routed, change: Floats, trial: Trial) -> None:
-        """Correct the new heads for what the streams really give beyond their tangents."""
-        expected, cells = routed.loss + self.respond(routed, change), self.cells
-        whole, give, head = trial.own[cells], np.zeros(len(expected)), trial.new.copy()
-        np.subtract.at(trial.own, cells, routed.slope[self.reaches])
-        trial.own[cells] = np.maximum(trial.own[cells], 1e-4 * whole)
-        give[self.reaches] = 1 / restraint.stiffness_at(trial, cells)
-        routing.route(self.stations, self.channel, head, expected, give)
-        restraint.move_to(trial, cells, head)
-
-
-def makeup_matrix(fluxes: Sequence[Flux], cells: int) -> sparse.csr_array | None:
-    """What is pumped from each cell for each unit of each diversion's shortfall."""
-    parts = [
-        sparse.eye_array(cells, format="csc")[:, flux.cells] @ flux.makeup
-        for flux in fluxes
-        if flux.makeup is not None
-    ]
-    return sum(parts[1:], parts[0]).tocsr() if parts else None
+    @abstractmethod
+    def report(self, solution: Solution) -> None:
+        """Add the named flows at the solution's heads, and any state to carry to the next step."""

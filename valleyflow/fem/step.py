@@ -1,148 +1,149 @@
-"""One fully implicit step, or a steady state: its terms, its solution, and how it can fail."""
+"""One fully implicit time step, or a steady state: its equations, and how solving them can fail."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
+from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.fem.flow_matrix import FlowMatrix
+from valleyflow.fem.process import Process, Term
+from valleyflow.fem.solution import HEAD, STORAGE, Flow, Role, Solution, State, Transfers
 from valleyflow.fem.solvers.linear import LinearSolver
-from valleyflow.fem.terms import FixedHead, Flux, Law, Term
-
-if TYPE_CHECKING:
-    from valleyflow.boundaries.streams.routing import Routed
+from valleyflow.fem.terms import GivenFlow, HeldHead
 
 BALANCE_TOLERANCE = 2e-6
-FAR = 1e15
+_FAR_HEAD = 1e15
 _EPSILON = float(np.finfo(float).eps)
 
 
-@dataclass(frozen=True)
-class Solution:
-    """Heads, and the flows into the aquifer that balance: from each term, and last from storage.
-
-    `shortfall` is what each diversion asked for and did not get.
-    """
-
-    head: Floats
-    flows: list[Floats]
-    iterations: int
-    routed: "Routed | None" = None
-    shortfall: Floats = field(default_factory=lambda: np.empty(0))
-
-    @cached_property
-    def totals(self) -> Floats:
-        """The inflow and the outflow of each array of flows, both positive."""
-        gross, net = np.array([(np.abs(flow).sum(), flow.sum()) for flow in self.flows]).T
-        return np.maximum(np.column_stack([gross + net, gross - net]) / 2, 0)
-
-    def is_balanced(self, last_change: Floats) -> bool:
-        """Flows can be so small that the heads have no digits left to balance them with."""
-        inflow, outflow = self.totals.sum(axis=0)
-        closes = abs(inflow - outflow) <= BALANCE_TOLERANCE * inflow
-        return bool(closes or largest(last_change) <= 4 * _EPSILON * largest(self.head))
-
-
 class NotConverged(Exception):
-    """The head in `cell` still moved by `change` in the last iteration allowed."""
+    """The head in `cell` still moved by `change` in the last of the `iterations` allowed."""
 
     def __init__(self, changes: Floats, iterations: int) -> None:
         self.cell = int(np.argmax(np.abs(changes)))
-        self.change, self.iterations = float(changes[self.cell]), iterations
+        self.change = float(changes[self.cell])
+        self.iterations = iterations
 
 
 class NoSteadyState(Exception):
-    """The part of the mesh that holds `cell` gains `excess`, or loses it, at any head."""
+    """The part of the mesh that holds `cell` gains water at the rate `excess` at any head."""
 
     def __init__(self, cell: int, excess: float) -> None:
-        self.cell, self.excess = cell, excess
+        self.cell = cell
+        self.excess = excess
+
+
+class Equations(NamedTuple):
+    """The `terms` of a step, and the `transfers` that are known before it is solved."""
+
+    terms: Sequence[Term]
+    transfers: Transfers
 
 
 class Step(ABC):
-    """The equations of one step: S (h0 - h) / dt - K h + sum of Q(h) = 0 in each free cell."""
+    """The balance S (h0 - h) / dt - K h + sum of Q = 0 in each cell whose head is not held.
+
+    S and K are the storage and the conductances of the `matrix`, h0 is the head at the `start`,
+    and the Q are the flows of the terms. A steady state has an infinite `duration` dt.
+    """
 
     def __init__(
         self,
-        network: FlowMatrix,
+        matrix: FlowMatrix,
         solver: LinearSolver,
-        terms: Sequence[Term],
-        start: Floats,
+        equations: Equations,
+        start: State,
         duration: float,
     ) -> None:
-        self.solver, self.terms, self.start = solver, terms, start
-        self.laws = [term for term in terms if isinstance(term, Law)]
-        self.fixed = [term for term in terms if isinstance(term, FixedHead)]
-        self.fluxes = [term for term in terms if isinstance(term, Flux)]
-        self.held = np.concatenate([np.empty(0, int), *(term.cells for term in self.fixed)])
-        self.network, self.rate = network, 1 / duration
-        self.source = np.zeros(len(start))
-        for flux in self.fluxes:
-            np.add.at(self.source, flux.cells, flux.flow)
-        self.adrift = self._adrift(duration)
+        self.matrix = matrix
+        self.solver = solver
+        self.start = start[HEAD]
+        self.storage_rate = 1 / duration
+        terms, self.transfers = equations
+        self.given = [term for term in terms if isinstance(term, GivenFlow)]
+        self.fixed = [term for term in terms if isinstance(term, HeldHead)]
+        self.processes = [term for term in terms if isinstance(term, Process)]
+        assert len(self.given) + len(self.fixed) + len(self.processes) == len(terms)
+        for process in self.processes:
+            process.begin(start, self.storage_rate)
+        self.source = np.zeros(len(self.start))
+        for term in self.given:
+            np.add.at(self.source, term.cells, term.requested(self.transfers))
+        self.held, self._held_head = anchors_of(self.fixed)
+        self.has_no_fixed_level = ~(matrix.part_stores & np.isfinite(duration))
+        self.has_no_fixed_level[matrix.part_of(self.held)] = False
 
     @abstractmethod
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
-        """Iterate until the heads are right to `tolerance` and the budget closes."""
+        """Iterate from a guess until the heads are right to `tolerance` and the budget closes."""
 
     @abstractmethod
-    def solved_by(self, head: Floats, iterations: int) -> Solution:
-        """The flows that go with heads which were found before."""
+    def solution_at(self, head: Floats, iterations: int = 0) -> Solution:
+        """Return the flows that go with some heads, such as those of a checkpoint."""
 
-    def holding(self, guess: Floats) -> Floats:
+    def with_held_heads(self, guess: Floats) -> Floats:
+        """Return a copy of some heads in which the held cells have their fixed heads."""
         head = guess.copy()
-        for term in self.fixed:
-            head[term.cells] = term.head
+        head[self.held] = self._held_head
         return head
 
-    def flows(self, known: dict[int, Floats], holding: Floats) -> list[Floats]:
-        """The flows of all terms, from those `known` by their ids and those that hold the heads."""
-        held = np.split(holding, np.cumsum([len(term.cells) for term in self.fixed]))
-        given = {id(term): term.flow for term in self.fluxes}
-        flows = given | dict(zip(map(id, self.fixed), held, strict=False)) | known
-        return [flows[id(term)] for term in self.terms]
+    def matrix_inflow(self, head: Floats) -> Floats:
+        """Return each cell's net inflow from storage, from its neighbours and from given flows."""
+        return self.solver.imbalance(head, self.start, self.storage_rate, self.source)
 
-    def release(self, head: Floats) -> Floats:
-        """The flow from storage in the confined layers."""
+    def new_solution(
+        self, head: Floats, holding: Floats, transfers: Transfers, iterations: int
+    ) -> Solution:
+        """Return a solution with all flows but the processes'. `holding` is Q in the held cells."""
+        flows = [term.delivered(transfers) for term in self.given]
+        for term in self.fixed:
+            is_held = ~np.isnan(term.head)
+            rate = np.zeros(len(term.cells))
+            rate[is_held], holding = np.split(holding, [is_held.sum()])
+            flows.append(term.flow(Role.FIXED_HEAD, rate))
         release = self.start - head
-        release *= self.network.storage.ravel()
-        release *= self.rate
-        return release
-
-    def part(self, cells: Integers) -> Integers:
-        return self.network.part_of_node[cells // self.network.shape[1]]
+        release *= self.matrix.storage.ravel()
+        release *= self.storage_rate
+        flows.append(Flow(STORAGE, Role.STORAGE, self.matrix.cells, release))
+        return Solution({HEAD: head}, iterations, transfers, flows)
 
     def sum_by_part(self, cells: Integers, values: Floats) -> Floats:
-        parts = self.network.part_of_node.max() + 1
-        return sum_by(self.part(cells), np.broadcast_to(values, cells.shape), parts)
+        """Return the sum of some cells' values in each part of the mesh."""
+        values = np.broadcast_to(values, cells.shape)
+        return sum_by(self.matrix.part_of(cells), values, len(self.matrix.part_stores))
 
     def require_steady_state(self) -> None:
         """Fail at once if a part gains water however high its heads, or loses it however low."""
-        if not self.adrift.any():
+        if not self.has_no_fixed_level.any():
             return
         for sign in (1, -1):
-            flows = self.flows_at(sign * FAR)
-            net = sum((self.sum_by_part(*pair) for pair in flows), np.zeros(len(self.adrift)))
-            gross = sum(self.sum_by_part(cells, np.abs(flow)) for cells, flow in flows)
-            if (stuck := self.adrift & (sign * net > 1e-9 * gross)).any():
-                part = int(np.argmax(stuck))
-                node = int(np.argmax(self.network.part_of_node == part))
-                raise NoSteadyState(node * self.network.shape[1], float(net[part]))
+            flows = self.solution_at(np.full(len(self.start), sign * _FAR_HEAD)).flows
+            flows = [flow for flow in flows if flow.role is not Role.STORAGE]
+            nothing = np.zeros(len(self.has_no_fixed_level))
+            net = sum((self.sum_by_part(flow.cells, flow.rate) for flow in flows), nothing)
+            gross = sum(self.sum_by_part(flow.cells, np.abs(flow.rate)) for flow in flows)
+            unbounded = self.has_no_fixed_level & (sign * net > 1e-9 * gross)
+            if unbounded.any():
+                part = int(np.argmax(unbounded))
+                node = int(np.argmax(self.matrix.part_of_node == part))
+                raise NoSteadyState(node * self.matrix.shape[1], float(net[part]))
 
-    def flows_at(self, level: float) -> list[tuple[Integers, Floats]]:
-        """Cells, and the flows into them if all heads were at one level."""
-        given = [(term.cells, term.flow) for term in self.fluxes]
-        return given + [(t.cells, t.exchange(np.full(len(t.cells), level))[0]) for t in self.laws]
 
-    def _adrift(self, duration: float) -> Booleans:
-        """The parts of the mesh whose level neither storage nor a fixed head ties down."""
-        adrift = ~(self.network.part_stores & np.isfinite(duration))
-        adrift[self.part(self.held)] = False
-        return adrift
+def anchors_of(terms: Iterable[Term]) -> tuple[Integers, Floats]:
+    """Return the `anchors` of several terms together: cells, and a level for each."""
+    cells, levels = zip(Term().anchors(), *(term.anchors() for term in terms), strict=True)
+    return np.concatenate(cells), np.concatenate(levels)
+
+
+def is_balanced(solution: Solution, last_change: Floats) -> bool:
+    """Return whether the budget closes, or the heads have no digits left to close it with."""
+    inflow, outflow = np.sum([flow.totals for flow in solution.flows], axis=0)
+    closes = abs(inflow - outflow) <= BALANCE_TOLERANCE * inflow
+    return bool(closes or largest(last_change) <= 4 * _EPSILON * largest(solution.head))
 
 
 def largest(values: Floats) -> float:
+    """Return the largest absolute value, or 0 if there is none."""
     return float(np.abs(values).max(initial=0))

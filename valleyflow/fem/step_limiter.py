@@ -1,4 +1,4 @@
-"""Holding back a Newton step where a tangent misleads, one column of cells at a time.
+"""Holding back a Newton step where the linearisation misleads, one column of cells at a time.
 
 A cell that has crossed onto a steeper part of some law is moved to where that law balances the
 rest of its equation. The cells above and below follow as far as they are tied to it.
@@ -11,77 +11,110 @@ import numpy as np
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.jit import compiled, inner
 
+# After this many iterations Newton's method is probably going round in circles, and is damped.
+UNDAMPED_ITERATIONS = 20
+_UP = -1
+_DOWN = 1
 
-class Trial(NamedTuple):
-    """The heads before and after a step. `own` is each cell's slope without its `vertical`."""
+
+class NewtonStep(NamedTuple):
+    """One `iteration` of Newton's method. Each vector has an entry for each cell.
+
+    The linear solve proposed a `change` to the `old` heads, and processes may correct the `new`
+    ones. `own` is each cell's conductance apart from the `vertical` ties between the `layers`.
+    """
 
     old: Floats
+    change: Floats
     new: Floats
     own: Floats
     vertical: Floats
     layers: int
+    iteration: int
+
+    def stop_on_ramp(
+        self, cells: Integers, conductance: Floats, low: Floats | float, high: Floats | float
+    ) -> None:
+        """Stop the heads that come from outside onto a range where a `conductance` acts."""
+        zeros = np.zeros(len(cells))
+        _stop_on_ramp(self, cells, zeros + conductance, zeros + low, zeros + high)
 
 
 @inner
-def _beyond(trial: Trial, cell: int, way: int) -> float:
-    """The stiffness that the cells below (way 1) or above (-1) lend to one."""
-    first = cell - cell % trial.layers
+def _stiffness_beyond(step: NewtonStep, cell: int, way: int) -> float:
+    """Return the stiffness that the cells below or above lend to one cell."""
+    top = cell - cell % step.layers
+    farthest = top + step.layers - 1 if way == _DOWN else top
     total = 0.0
-    for other in range(first + (trial.layers - 1) * (way > 0), cell, -way):
-        tie, held = trial.vertical[other - (way > 0)], trial.own[other] + total
-        total = tie / (1 + tie / held) if held > 0 else 0.0
+    for other in range(farthest, cell, -way):
+        tie = step.vertical[other - (way == _DOWN)]
+        holding = step.own[other] + total
+        total = tie / (1 + tie / holding) if holding > 0 else 0.0
     return total
 
 
 @inner
-def _stiffness(trial: Trial, cell: int) -> float:
-    return trial.own[cell] + _beyond(trial, cell, 1) + _beyond(trial, cell, -1)
+def stiffness(step: NewtonStep, cell: int) -> float:
+    """Return the inflow that raises a cell's head by one unit while its column follows."""
+    below = _stiffness_beyond(step, cell, _DOWN)
+    return step.own[cell] + below + _stiffness_beyond(step, cell, _UP)
 
 
 @inner
-def _move(trial: Trial, cell: int, head: float) -> None:
-    for way in (1, -1):
-        change, other = head - trial.new[cell], cell + way
-        while other >= 0 and other // trial.layers == cell // trial.layers:
-            tie = trial.vertical[other - (way > 0)]
-            change *= tie / (tie + trial.own[other] + _beyond(trial, other, way))
-            trial.new[other] += change
+def move(step: NewtonStep, cell: int, head: float) -> None:
+    """Give a cell a new head, and let the cells above and below it follow."""
+    for way in (_DOWN, _UP):
+        change = head - step.new[cell]
+        other = cell + way
+        while other >= 0 and other // step.layers == cell // step.layers:
+            tie = step.vertical[other - (way == _DOWN)]
+            change *= tie / (tie + step.own[other] + _stiffness_beyond(step, other, way))
+            step.new[other] += change
             other += way
-    trial.new[cell] = head
+    step.new[cell] = head
 
 
 @compiled
-def stiffness_at(trial: Trial, cells: Integers) -> Floats:
-    return np.array([_stiffness(trial, cell) for cell in cells])
+def stiffness_of_cells(step: NewtonStep, cells: Integers) -> Floats:
+    """Return the `stiffness` of each of some cells."""
+    return np.array([stiffness(step, cell) for cell in cells])
 
 
 @compiled
-def move_to(trial: Trial, cells: Integers, head: Floats) -> None:
+def move_cells(step: NewtonStep, cells: Integers, head: Floats) -> None:
+    """Move some cells to their entries in `head`, which has one for every cell."""
     for cell in cells:
-        _move(trial, cell, head[cell])
+        move(step, cell, head[cell])
 
 
 @compiled
-def enter(trial: Trial, cells: Integers, conductance: Floats, low: Floats, high: Floats) -> None:
-    """Stop on a ramp the heads that have come onto it from either end."""
+def _stop_on_ramp(
+    step: NewtonStep, cells: Integers, conductance: Floats, low: Floats, high: Floats
+) -> None:
     for k, cell in enumerate(cells):
-        before, after = trial.old[cell], trial.new[cell]
+        before = step.old[cell]
+        after = step.new[cell]
         if conductance[k] > 0 and (before < low[k] < after or after < high[k] < before):
-            edge, stiffness = low[k] if before < low[k] else high[k], _stiffness(trial, cell)
-            if stiffness < np.inf:
-                stopped = edge + (after - edge) * stiffness / (stiffness + conductance[k])
-                _move(trial, cell, min(max(stopped, low[k]), high[k]))
-                trial.own[cell] += conductance[k]
+            edge = low[k] if before < low[k] else high[k]
+            column = stiffness(step, cell)
+            if column < np.inf:
+                stopped = edge + (after - edge) * column / (column + conductance[k])
+                move(step, cell, min(max(stopped, low[k]), high[k]))
+                step.own[cell] += conductance[k]
 
 
 @compiled
-def fill(trial: Trial, cells: Integers, weight: Floats, bottom: Floats, top: Floats) -> None:
-    """A cell that more than doubles its water passes it on as the square of its depth."""
+def limit_quadratic_rise(
+    step: NewtonStep, cells: Integers, curvature: Floats, low: Floats, high: Floats
+) -> None:
+    """Limit the rise of cells whose outflow is `curvature` (h - low)^2 / 2, up to h = `high`.
+
+    The linearisation misses most of that outflow where h - low more than doubles.
+    """
     for k, cell in enumerate(cells):
-        before = max(trial.old[cell], bottom[k])
-        rise = trial.new[cell] - before
-        if rise > before - bottom[k] and before < top[k]:
-            stiffness = _stiffness(trial, cell)
-            rise *= 2 / (1 + np.sqrt(1 + 2 * weight[k] * rise / stiffness))
-            _move(trial, cell, before + rise)
-            trial.own[cell] += weight[k] * rise / 2
+        before = max(step.old[cell], low[k])
+        rise = step.new[cell] - before
+        if rise > before - low[k] and before < high[k]:
+            rise *= 2 / (1 + np.sqrt(1 + 2 * curvature[k] * rise / stiffness(step, cell)))
+            move(step, cell, before + rise)
+            step.own[cell] += curvature[k] * rise / 2

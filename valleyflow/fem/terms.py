@@ -1,138 +1,138 @@
-"""Flow into the aquifer, Q, as a function of its head, h, during one step.
+"""The three simple terms of the flow equations: a given flow, a fixed head, and a law.
 
-Q never rises with h. That makes each step the minimum of a convex function, which is why the
-solver converges from any start. A parameter is an array with one entry for each cell, or just one.
+Q is the flow into the aquifer (length^3 / time), and h its head. Each parameter of a term is an
+array with one entry for each of the term's cells, or a single entry for all.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from valleyflow.common.arrays import Floats, Integers
+from valleyflow.fem.process import Linearisation, Process, Term
+from valleyflow.fem.solution import Flow, Role, Solution, Transfers
+from valleyflow.mesh.footprint import Footprint
 
-# The share of a convertible layer, at its bottom, within which withdrawals are cut back.
-CUTBACK = 0.05
+if TYPE_CHECKING:
+    from valleyflow.fem.step_limiter import NewtonStep
+
+
+@dataclass(eq=False)
+class CellTerm(Term):
+    """A term of one `component` of the budget, on listed `cells`. A cell may be listed twice."""
+
+    cells: Integers
+    _: KW_ONLY
+    component: str = ""
+    footprint: Footprint | None = None
+
+    def flow(self, role: Role, rate: Floats) -> Flow:
+        """Return a rate for each cell as this term's named flow."""
+        return Flow(self.component, role, self.cells, rate, footprint=self.footprint)
+
+
+@dataclass(eq=False)
+class GivenFlow(CellTerm):
+    """Q = rate - M s, where s is the shortfall of a transfer that pumping makes up for.
+
+    `makeup` has the matrix M, shaped (cells, places of the transfer), under the transfer's name.
+    """
+
+    rate: Floats
+    makeup: dict[str, sparse.csr_array] = field(default_factory=dict)
+
+    def requested(self, transfers: Transfers) -> Floats:
+        """Return Q for each cell, before any cut for a cell that runs dry."""
+        rate = self.rate
+        for name, matrix in self.makeup.items():
+            rate = rate - matrix @ transfers[name].shortfall
+        return rate
+
+    def delivered(self, transfers: Transfers, share: Floats | None = None) -> Flow:
+        """Return the flow if each cell of the model gives only a `share` of its withdrawals."""
+        requested = rate = self.requested(transfers)
+        if share is not None:
+            rate = np.where(requested < 0, requested * share[self.cells], requested)
+        intensity = self.intensity(transfers)
+        return Flow(
+            self.component, Role.GIVEN, self.cells, rate, requested, self.footprint, intensity
+        )
+
+    def intensity(self, transfers: Transfers) -> Floats | None:
+        """Return the relative rate on each piece of the footprint, if the cells do not tell it."""
+        return None
+
+
+@dataclass(eq=False)
+class HeldHead(CellTerm):
+    """Q is whatever holds h at `head`. Where that is NaN, nothing is held and Q is zero."""
+
+    head: Floats
+
+    def anchors(self) -> tuple[Integers, Floats]:
+        """Return the cells that are held, and their heads."""
+        held = ~np.isnan(self.head)
+        return self.cells[held], self.head[held]
+
+
+def hold_each_cell_once(terms: Iterable[Term]) -> None:
+    """Leave each cell that several fixed heads reach to the first of them."""
+    held = np.empty(0, int)
+    for term in terms:
+        if isinstance(term, HeldHead):
+            acting = np.flatnonzero(~np.isnan(term.head))
+            cells, first = np.unique(term.cells[acting], return_index=True)
+            holding = acting[first[~np.isin(cells, held)]]
+            term.head = np.where(np.isin(np.arange(len(term.cells)), holding), term.head, np.nan)
+            held = np.append(held, cells)
 
 
 class Ramp(NamedTuple):
-    """The heads between which a flow changes, and by how much for each unit of head."""
+    """The heads between which a flow changes, and by how much it falls for each unit of head."""
 
     conductance: Floats
     low: Floats | float
     high: Floats | float
 
 
-@dataclass(frozen=True)
-class Term:
-    """Something that acts on cells. A cell is node * layers + layer, and may be listed twice.
+@dataclass(eq=False)
+class Law(CellTerm, Process):
+    """A process in which each cell's Q depends on its own head alone, and never rises with it.
 
-    `region` says for each entry where its feature lies, for zone budgets. The solver ignores it.
+    A step that has no other kind of process is the minimum of a convex function, which is why it
+    converges from any start. `conductance` is in length^2 / time.
     """
-
-    cells: Integers
-    region: Integers = field(kw_only=True, default_factory=lambda: np.zeros(1, int))
-
-
-@dataclass(frozen=True)
-class Flux(Term):
-    """Q is given, but a withdrawal is cut back as a convertible cell runs dry.
-
-    `makeup` has a column for each diversion: what is pumped here for each unit of its shortfall.
-    """
-
-    flow: Floats
-    makeup: sparse.csr_array | None = None
-
-    def wanted(self, shortfall: Floats) -> Floats:
-        return self.flow if self.makeup is None else self.flow - self.makeup @ shortfall
-
-
-@dataclass(frozen=True)
-class Reaches(Term):
-    """Q = C (bed + depth - max(h, floor)), at most what arrives. See routing for the depth."""
-
-    conductance: Floats
-    bed: Floats
-    floor: Floats
-    friction: Floats
-
-
-@dataclass(frozen=True)
-class FixedHead(Term):
-    """Q is whatever holds h at `head`. No cell may be held twice."""
-
-    head: Floats
-
-
-@dataclass(frozen=True)
-class Law(Term, ABC):
-    """Q depends on h."""
 
     conductance: Floats
 
     @abstractmethod
     def exchange(self, head: Floats) -> tuple[Floats, Floats]:
-        """Q and -dQ/dh: the right-hand side and the diagonal for a correction to the heads."""
+        """Return Q and -dQ/dh, given the head in each of the law's cells."""
 
     def ramp(self) -> Ramp:
+        """Return the range of heads over which Q changes. By default it is unlimited."""
         return Ramp(self.conductance, -np.inf, np.inf)
 
+    def anchors(self) -> tuple[Integers, Floats]:
+        """Return the cells that have any conductance, and the foot of the ramp in each."""
+        acting = np.broadcast_to(self.conductance > 0, self.cells.shape)
+        return self.cells[acting], np.broadcast_to(self.ramp().low, acting.shape)[acting]
 
-@dataclass(frozen=True)
-class GeneralHead(Law):
-    """Q = C (head - h)."""
+    def linearise(self, head: Floats, equations: Linearisation) -> None:
+        """Add Q and its slope, which is wholly local."""
+        rate, slope = self.exchange(head[self.cells])
+        np.add.at(equations.inflow, self.cells, rate)
+        np.add.at(equations.local, self.cells, slope)
 
-    head: Floats
+    def limit_step(self, step: "NewtonStep") -> None:
+        """Stop on the ramp the heads that step onto it or across it."""
+        step.stop_on_ramp(self.cells, *self.ramp())
 
-    def exchange(self, head: Floats) -> tuple[Floats, Floats]:
-        return self.conductance * (self.head - head), self.conductance
-
-
-@dataclass(frozen=True)
-class Drain(Law):
-    """Q = -C max(h - elevation, 0)."""
-
-    elevation: Floats
-
-    def exchange(self, head: Floats) -> tuple[Floats, Floats]:
-        running = self.conductance * (head >= self.elevation)
-        return running * (self.elevation - head), running
-
-    def ramp(self) -> Ramp:
-        return Ramp(self.conductance, self.elevation, np.inf)
-
-
-@dataclass(frozen=True)
-class River(Law):
-    """Q = C (stage - max(h, bed)), with its own C while the river loses water."""
-
-    infiltration_conductance: Floats
-    stage: Floats
-    bed: Floats
-
-    def exchange(self, head: Floats) -> tuple[Floats, Floats]:
-        conductance = np.where(head < self.stage, self.infiltration_conductance, self.conductance)
-        flow = conductance * (self.stage - np.maximum(head, self.bed))
-        return flow, conductance * (head >= self.bed)
-
-    def ramp(self) -> Ramp:
-        return Ramp(self.infiltration_conductance, self.bed, np.inf)
-
-
-@dataclass(frozen=True)
-class Evapotranspiration(Law):
-    """Q = -area rate clip(1 - (surface - h) / depth, 0, 1), so C = area rate / depth."""
-
-    surface: Floats
-    extinction_depth: Floats
-
-    def exchange(self, head: Floats) -> tuple[Floats, Floats]:
-        height = head - (self.surface - self.extinction_depth)
-        within = np.clip(height, 0, self.extinction_depth)
-        return -self.conductance * within, self.conductance * (within == height)
-
-    def ramp(self) -> Ramp:
-        return Ramp(self.conductance, self.surface - self.extinction_depth, self.surface)
+    def report(self, solution: Solution) -> None:
+        """Add Q at the solution's heads."""
+        rate, _ = self.exchange(solution.head[self.cells])
+        solution.flows.append(self.flow(Role.HEAD_DEPENDENT, rate))

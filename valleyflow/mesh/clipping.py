@@ -7,7 +7,14 @@ three lines on which one coordinate is zero, and the coordinates are the Galerki
 import numpy as np
 import shapely
 
-from valleyflow.common.arrays import Floats, Integers, Objects, expand, next_in_ring, sum_by
+from valleyflow.common.arrays import (
+    Floats,
+    Integers,
+    Objects,
+    group_positions,
+    next_in_ring,
+    sum_by,
+)
 from valleyflow.common.planar import cross, simple_parts
 
 _MAX_VERTICES = 40
@@ -53,7 +60,7 @@ def ring_integrals(corners: Floats, vertices: Floats, first: Integers, count: In
     the part of the ring inside the triangle counts. The result is shaped (triangles, 3). It is
     negative for a clockwise ring, so that holes are subtracted.
     """
-    pair, step = expand(count)
+    pair, step = group_positions(count)
     points = barycentric(corners[pair], vertices[first[pair] + step])
     for side in range(3):
         points, pair = _clip_to_side(points, pair, side)

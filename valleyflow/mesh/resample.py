@@ -9,7 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 
-from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, expand, first_of_each
+from valleyflow.common.arrays import (
+    Booleans,
+    Floats,
+    Integers,
+    Objects,
+    first_of_each,
+    group_positions,
+)
 from valleyflow.common.planar import angle_between, as_complex, norm, point_at, segments_of
 from valleyflow.mesh.sizing import SizeField
 
@@ -54,7 +61,7 @@ def resample(
     line = path.line[anchors]
     gaps = np.append(np.where(line[1:] == line[:-1], np.diff(distance), 0), 0)
     counts = np.maximum(np.ceil(gaps - 0.05), 1).astype(int)
-    anchor, step = expand(counts)
+    anchor, step = group_positions(counts)
     points = path.at(distance[anchor] + gaps[anchor] * step / counts[anchor])
     points[step == 0] = path.points[anchors]
     return points, line[anchor], np.where(step == 0, rank[anchor], PLAIN)
@@ -72,7 +79,7 @@ def _divide(lines: Objects, size: SizeField) -> _DividedLines:
         counts = np.where(lengths > 1, np.minimum(np.ceil(lengths), 8), 1).astype(int)
         if (counts == 1).all():
             break
-        parent, step = expand(counts)
+        parent, step = group_positions(counts)
         ends = [point_at(segments[parent], (step + end) / counts[parent]) for end in (0, 1)]
         segments = np.stack(ends, axis=1)
         line = line[parent]

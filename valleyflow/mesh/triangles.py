@@ -98,14 +98,14 @@ class TriangleMesh:
         return np.column_stack([order[first], order[first + 1]])
 
     @property
-    def faces_outline(self) -> Booleans:
+    def opposite_edge_on_outline(self) -> Booleans:
         """Whether the edge opposite each corner is on the outline, shaped (triangles, 3)."""
         return np.bincount(self.opposite_edges.ravel())[self.opposite_edges] == 1
 
     @cached_property
     def outline_edges(self) -> Integers:
         """The pairs of nodes along the outline, each directed so that the mesh is on its left."""
-        triangle, corner = np.nonzero(self.faces_outline)
+        triangle, corner = np.nonzero(self.opposite_edge_on_outline)
         return self.triangles[triangle[:, None], (corner[:, None] + np.arange(1, 3)) % 3]
 
     @cached_property

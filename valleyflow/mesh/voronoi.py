@@ -12,7 +12,7 @@ from valleyflow.mesh.triangles import TriangleMesh
 
 
 @dataclass(frozen=True)
-class Cells:
+class VoronoiCells:
     """One polygon for each node of a mesh, with its area in `areas`.
 
     `vertices` holds the x and y of all the polygons' vertices. `corners` lists indices into it,
@@ -25,7 +25,7 @@ class Cells:
     areas: Floats
 
 
-def voronoi_cells(mesh: TriangleMesh) -> Cells:
+def voronoi_cells(mesh: TriangleMesh) -> VoronoiCells:
     """Return the Voronoi cell of each node.
 
     A cell joins the circumcentres of the triangles round its node. On the outline, it also passes
@@ -55,7 +55,7 @@ def voronoi_cells(mesh: TriangleMesh) -> Cells:
 
     offsets = vertices[used][corners] - mesh.nodes[cell]
     areas = sum_by(cell, cross(offsets, offsets[next_in_ring(cell)]) / 2, len(mesh.nodes))
-    return Cells(vertices[used], cell, corners, areas)
+    return VoronoiCells(vertices[used], cell, corners, areas)
 
 
 def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
@@ -79,7 +79,7 @@ def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
 def _circumcentres(mesh: TriangleMesh) -> Floats:
     """Return the circumcentres, with any beyond the outline moved to its edge's midpoint."""
     angles = mesh.angles
-    beyond = mesh.faces_outline & (angles > np.pi / 2)
+    beyond = mesh.opposite_edge_on_outline & (angles > np.pi / 2)
     weights = np.where(beyond.any(axis=1, keepdims=True), ~beyond, np.sin(2 * angles))
     corners = mesh.corners
     offsets = np.einsum("tc,tcx->tx", weights, corners - corners[:, :1])
@@ -91,7 +91,7 @@ def _first_coinciding(mesh: TriangleMesh, vertices: Floats) -> Integers:
 
     Circumcentres coincide where four nodes lie on a circle, and can fall on an outline midpoint.
     """
-    bordering = np.nonzero(mesh.faces_outline)[0]
+    bordering = np.nonzero(mesh.opposite_edge_on_outline)[0]
     to_outline = np.column_stack([bordering, len(mesh.triangles) + np.arange(len(bordering))])
     a, b = np.vstack([mesh.facing_corners // 3, to_outline]).T
     close = norm(vertices[a] - vertices[b]) < 1e-5 * np.sqrt(mesh.areas[a])

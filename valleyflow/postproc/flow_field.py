@@ -4,20 +4,57 @@ Galerkin's equations balance the water round each node. Each corner of an elemen
 its node's sources, and passes the Galerkin flow on to the other two. What is left must cross the
 half edges that meet at the node. Going round the node gives those flows up to a constant, which the
 outline fixes, or else the least departure from the elements' own gradients.
+
+Corner 3 t + k is corner k of triangle t. Its first edge leads to corner k + 1, and its second
+comes from corner k - 1. The corners round one node form a fan. Flows are in length^3 / time.
 """
 
-import operator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from valleyflow.common.arrays import Floats, Integers
+from valleyflow.common.arrays import Booleans, Floats, Integers
+from valleyflow.fem.element import element_conductances
 from valleyflow.mesh.triangles import TriangleMesh
 
 # The share of its thickness that stands for the water in a dry layer.
 DRY = 1e-6
+
+
+@dataclass(frozen=True)
+class FlowState:
+    """The heads and flows of a step, or their mean over several. Arrays are shaped (nodes, layers).
+
+    `inflows` has each boundary's net inflow as a sparse row over the cells, and `release` that from
+    all kinds of storage. In each convertible layer, `drops` is the thickness times the drop in head
+    along each edge, from its higher-numbered node, and `saturated` the thickness at each node.
+    """
+
+    head: Floats
+    release: Floats
+    drops: Floats
+    saturated: Floats
+    inflows: dict[str, sparse.csr_array]
+
+    def __add__(self, other: "FlowState") -> "FlowState":
+        head, release, drops, saturated = map(np.add, self._arrays(), other._arrays())
+        inflows = {name: row + other.inflows[name] for name, row in self.inflows.items()}
+        return FlowState(head, release, drops, saturated, inflows)
+
+    def __mul__(self, weight: float) -> "FlowState":
+        head, release, drops, saturated = (array * weight for array in self._arrays())
+        inflows = {name: row * weight for name, row in self.inflows.items()}
+        return FlowState(head, release, drops, saturated, inflows)
+
+    def inflow(self, component: str) -> Floats:
+        """Return one component's net inflow to each cell."""
+        return self.inflows[component].toarray().reshape(self.head.shape)
+
+    def _arrays(self) -> list[Floats]:
+        return [self.head, self.release, self.drops, self.saturated]
 
 
 @dataclass(frozen=True)
@@ -39,7 +76,7 @@ class Route:
 class Prisms:
     """The elements' layers: their conductivity and full thickness, and which are `convertible`.
 
-    `edge` numbers the edge across from each corner as a FlowState does. `first` is the highest
+    `edge` numbers the edge opposite each corner as a FlowState does. `highest` is the highest
     layer that is present at each node.
     """
 
@@ -47,186 +84,186 @@ class Prisms:
     thickness: Floats
     convertible: Integers
     edge: Integers
-    first: Integers
+    highest: Integers
 
 
 class Recovery:
-    """Corner 3 t + k is corner k of triangle t. Its first edge leads to corner k + 1."""
+    """Recovers the flows across the edges of a mesh, which may be part of the model's.
+
+    `to_corners` and `to_elements` share out a value at the nodes by area.
+    """
 
     def __init__(self, mesh: TriangleMesh, prisms: Prisms) -> None:
-        self.mesh, self.prisms = mesh, prisms
+        self.mesh = mesh
+        self.prisms = prisms
         self.node = mesh.triangles.ravel()
-        self._cotangents = 0.5 / np.tan(mesh.angles)
+        self._conductances = element_conductances(mesh, prisms.conductivity)
         share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[self.node]
         corners = np.arange(len(self.node))
-        self.to_corners = sparse.csr_array(
-            (share, (corners, self.node)), (len(corners), len(mesh.nodes))
-        )
-        self.of_corners = sparse.csr_array((np.ones(len(corners)), (corners // 3, corners)))
-        self.to_elements = self.of_corners @ self.to_corners
+        shape = len(corners), len(mesh.nodes)
+        self.to_corners = sparse.csr_array((share, (corners, self.node)), shape)
+        self._sum_corners = sparse.csr_array((np.ones(len(corners)), (corners // 3, corners)))
+        self.to_elements = self._sum_corners @ self.to_corners
 
     @cached_property
     def across(self) -> Integers:
         """For each corner, the one that faces the same edge from the other side, or -1."""
         one, other = self.mesh.facing_corners.T
         across = np.full(len(self.node), -1)
-        across[one], across[other] = other, one
+        across[one] = other
+        across[other] = one
         return across
 
     @cached_property
-    def _rounds(self) -> tuple[list[Integers], Integers, Integers]:
-        """Corners by their place in their fan, the corner before each, and each one's fan."""
+    def _fans(self) -> tuple[list[Integers], Integers, Integers]:
+        """The corners by position in their fan, the corner before each, and each one's fan."""
         corners = np.arange(len(self.node))
         facing = self.across[_turned(corners, 1)]
         after = np.where(facing < 0, -1, _turned(facing, 1))
         before = np.full(len(corners), -1)
         before[after[after >= 0]] = corners[after >= 0]
         nodes, first = np.unique(self.node, return_index=True)
-        rounds = [np.r_[corners[before < 0], first[~np.isin(nodes, self.node[before < 0])]]]
+        current = np.r_[corners[before < 0], first[~np.isin(nodes, self.node[before < 0])]]
         fan = np.full(len(corners), -1)
-        fan[rounds[0]] = np.arange(len(rounds[0]))
-        while len(following := (nexts := after[rounds[-1]])[(nexts >= 0) & (fan[nexts] < 0)]):
-            fan[following] = fan[before[following]]
-            rounds.append(following)
-        return rounds, before, fan
+        fan[current] = np.arange(len(current))
+        by_position = []
+        while len(current):
+            by_position.append(current)
+            following = after[current]
+            current = following[(following >= 0) & (fan[following] < 0)]
+            fan[current] = fan[before[current]]
+        return by_position, before, fan
 
-    def route(self, on_side: np.ndarray, through_top: bool) -> Route:
-        """The route of a component that lies along the edges across from the `on_side` corners."""
+    def route(self, on_side: Booleans, through_top: bool) -> Route:
+        """Return the route of a component that lies along the edges opposite `on_side` corners."""
+        corners = len(self.node)
         facing = np.flatnonzero(on_side.ravel() & (self.across < 0))
-        start, end = _turned(facing, 1), _turned(facing, 2)
-        rows, nodes = np.r_[start, len(self.node) + end], self.node[np.r_[start, end]]
-        length = np.tile(
-            np.hypot(*(self.mesh.nodes[self.node[start]] - self.mesh.nodes[self.node[end]]).T), 2
-        )
+        start = _turned(facing, 1)
+        end = _turned(facing, 2)
+        offsets = self.mesh.nodes[self.node[start]] - self.mesh.nodes[self.node[end]]
+        length = np.tile(np.hypot(*offsets.T), 2)
+        nodes = self.node[np.r_[start, end]]
         total = np.bincount(nodes, length, len(self.mesh.nodes))
-        side = sparse.csr_array(
-            (length / total[nodes], (rows, nodes)), (2 * len(self.node), len(total))
-        )
-        inner, half = (total == 0).astype(float), len(self.node)
-        anyhow = self.to_corners @ sparse.diags_array(inner) + side[:half] + side[half:]
-        return Route(side, inner, through_top, self.of_corners @ anyhow)
+        places = np.r_[start, corners + end], nodes
+        side = sparse.csr_array((length / total[nodes], places), (2 * corners, len(total)))
+        inner = (total == 0).astype(float)
+        to_corners = self.to_corners @ sparse.diags_array(inner) + side[:corners] + side[corners:]
+        return Route(side, inner, through_top, self._sum_corners @ to_corners)
 
-    def thickness(self, state: "FlowState") -> Floats:
-        """The saturated thickness of each element's layers. A dry one keeps a trace."""
-        thickness, index = self.prisms.thickness.copy(), self.prisms.convertible
+    def thickness(self, state: FlowState) -> Floats:
+        """Return the saturated thickness, shaped (elements, layers). A dry layer keeps a trace."""
+        thickness = self.prisms.thickness.copy()
+        index = self.prisms.convertible
         if len(index):
             wet = state.saturated[self.mesh.triangles].mean(axis=1)
             thickness[:, index] = np.maximum(wet, DRY * thickness[:, index])
         return thickness
 
-    def edge_flows(self, state: "FlowState", sources: Floats, sides: Floats) -> Floats:
-        """The flow out of each element across the edge that faces each corner, by layer.
+    def edge_flows(self, state: FlowState, sources: Floats, sides: Floats) -> Floats:
+        """Return the flow out across the edge opposite each corner, shaped (elements, 3, layers).
 
         `sources` is the inflow at the nodes, and `sides` that through the outline, as `Route.side`
         gives it.
         """
-        rounds, before, fan = self._rounds
+        by_position, before, fan = self._fans
         corners = np.arange(len(self.node))
-        galerkin, (first_side, second_side) = self._galerkin(state), np.split(sides, 2)
+        following = _turned(corners, 1)
+        preceding = _turned(corners, 2)
+        galerkin = self._galerkin(state)
+        first_side, second_side = np.split(sides, 2)
         left = self.to_corners @ sources + first_side + second_side - galerkin
         # The solver's residual is spread over the fan, so that its flows close exactly.
         by_fan = sparse.csr_array((np.ones(len(fan)), (fan, corners)))
         left -= (by_fan @ left / by_fan.sum(axis=1)[:, None])[fan]
         leaving = left.copy()
-        for corner in rounds[1:]:
+        for corner in by_position[1:]:
             leaving[corner] += leaving[before[corner]]
         entering = leaving - left
         weight = 1 / np.repeat(self.prisms.conductivity * self.thickness(state), 3, axis=0)
-        misfit = galerkin[_turned(corners, 1)] - leaving - galerkin[_turned(corners, 2)] - entering
-        closed = (before[rounds[0]] >= 0)[:, None]
-        circling = (closed * (by_fan @ (weight * misfit)) / (by_fan @ (2 * weight)))[fan]
-        second, first = leaving + circling - second_side, -(entering + circling) - first_side
-        flows = first[_turned(corners, 1)] + second[_turned(corners, 2)]
+        misfit = galerkin[following] - leaving - galerkin[preceding] - entering
+        is_closed = (before[by_position[0]] >= 0)[:, None]
+        circling = (is_closed * (by_fan @ (weight * misfit)) / (by_fan @ (2 * weight)))[fan]
+        first = -(entering + circling) - first_side
+        second = leaving + circling - second_side
+        flows = first[following] + second[preceding]
         # Rounding must not open the outline, or let two elements disagree about an edge.
-        outline = -(first_side[_turned(corners, 1)] + second_side[_turned(corners, 2)])
+        outline = -(first_side[following] + second_side[preceding])
         flows = np.where((self.across < 0)[:, None], outline, (flows - flows[self.across]) / 2)
         return flows.reshape(-1, 3, sources.shape[1])
 
-    def _galerkin(self, state: "FlowState") -> Floats:
-        """Each element's stiffness times its heads. It is half the flow across the facing edge."""
-        prisms, triangles = self.prisms, self.mesh.triangles
+    def _galerkin(self, state: FlowState) -> Floats:
+        """Each element's stiffness times its heads: half the flow across the opposite edge."""
+        prisms = self.prisms
+        triangles = self.mesh.triangles
         at = state.head[triangles]
         along = (at[:, [1, 2, 0]] - at[:, [2, 0, 1]]) * prisms.thickness[:, None]
         if len(prisms.convertible):
             way = np.sign(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]])
             along[..., prisms.convertible] = state.drops[prisms.edge] * way[..., None]
-        along *= self._cotangents[..., None]
-        rows = (along[:, [2, 0, 1]] - along[:, [1, 2, 0]]) * prisms.conductivity[:, None]
-        return rows.reshape(len(self.node), -1)
+        along *= self._conductances
+        return (along[:, [2, 0, 1]] - along[:, [1, 2, 0]]).reshape(len(self.node), -1)
 
 
 def _turned(corner: Integers, by: int) -> Integers:
+    """Return the corner of the same triangle that lies `by` places on."""
     return corner - corner % 3 + (corner + by) % 3
 
 
-@dataclass(frozen=True)
-class FlowState:
-    """Heads, and each component's net inflow: a row for each, and a column for each cell.
-
-    In each convertible layer, `drops` is the thickness times the drop in head along each edge, from
-    its higher-numbered node, and `saturated` the thickness at each node.
-    """
-
-    head: Floats
-    flows: sparse.csr_array
-    drops: Floats
-    saturated: Floats
-
-    def __add__(self, other: "FlowState") -> "FlowState":
-        return FlowState(*map(operator.add, vars(self).values(), vars(other).values()))
-
-    def __mul__(self, weight: float) -> "FlowState":
-        return FlowState(*(part * weight for part in vars(self).values()))
-
-    def of(self, component: int) -> Floats:
-        return self.flows[[component]].toarray().reshape(self.head.shape)
-
-
 class ElementFlows:
-    """The flows of every element and layer. The last of the `routes` is that of storage.
+    """The flows of every element and layer, with the `routes` of the components by their names.
 
     `outward` crosses the edges. `downward` crosses the top of each layer, and last the base.
     `given` and `taken` are what boundaries add and remove within the element.
     """
 
     def __init__(
-        self, recovery: Recovery, routes: list[Route], vertical: Floats, state: FlowState
+        self, recovery: Recovery, routes: Mapping[str, Route], vertical: Floats, state: FlowState
     ) -> None:
-        self.recovery, self.routes, self.state = recovery, routes, state
+        self.recovery = recovery
+        self.routes = routes
+        self.state = state
         nodes, layers = state.head.shape
         downward = np.zeros((nodes, layers + 1))
         downward[:, 1:-1] = vertical[:, :-1] * -np.diff(state.head, axis=1)
+        above_aquifer = np.arange(layers + 1) <= recovery.prisms.highest[:, None]
         given, taken = np.zeros((2, nodes, layers))
         sides = np.zeros((2 * len(recovery.node), layers))
-        for component, route in enumerate(routes[:-1]):
-            flow = state.of(component)
+        for component in state.inflows:
+            route = routes[component]
+            flow = state.inflow(component)
             if route.side.nnz:
                 sides += route.side @ flow
             top, within = self._split(route, flow)
-            downward += top[:, None] * (np.arange(layers + 1) <= recovery.prisms.first[:, None])
-            given, taken = given + np.maximum(within, 0), taken + np.maximum(-within, 0)
-        sources = -np.diff(downward, axis=1) + given - taken + state.of(len(routes) - 1)
+            downward += top[:, None] * above_aquifer
+            given += np.maximum(within, 0)
+            taken += np.maximum(-within, 0)
+        sources = -np.diff(downward, axis=1) + given - taken + state.release
         self.outward = recovery.edge_flows(state, sources, sides)
-        self.downward, self.given, self.taken = (
-            recovery.to_elements @ a for a in (downward, given, taken)
-        )
+        self.downward = recovery.to_elements @ downward
+        self.given = recovery.to_elements @ given
+        self.taken = recovery.to_elements @ taken
 
-    def by_face(self, component: int, sign: int) -> Floats:
-        """A boundary's inflow (sign 1) or outflow (-1) for each element, layer and face.
+    def by_face(self, component: str, sign: int) -> Floats:
+        """Return a boundary's inflow (sign 1) or outflow (-1), shaped (elements, layers, faces).
 
-        Faces 0 to 2 are the edges across from those corners, 3 is the top, and 4 is the inside.
+        Faces 0 to 2 are the edges opposite those corners, 3 is the top, and 4 is the inside.
         """
-        route, flow = self.routes[component], np.maximum(sign * self.state.of(component), 0)
-        (top, within), corners = self._split(route, flow), np.arange(len(self.recovery.node))
+        route = self.routes[component]
+        flow = np.maximum(sign * self.state.inflow(component), 0)
+        corners = np.arange(len(self.recovery.node))
         faces = np.zeros((len(corners) // 3, flow.shape[1], 5))
         if route.side.nnz:
             sides = route.side[_turned(corners, 1)] + route.side[len(corners) + _turned(corners, 2)]
             faces[..., :3] = (sides @ flow).reshape(len(faces), 3, -1).swapaxes(1, 2)
-        faces[:, 0, 3], faces[..., 4] = (self.recovery.to_elements @ a for a in (top, within))
+        top, within = self._split(route, flow)
+        faces[:, 0, 3] = self.recovery.to_elements @ top
+        faces[..., 4] = self.recovery.to_elements @ within
         return faces
 
     def _split(self, route: Route, flow: Floats) -> tuple[Floats, Floats]:
-        within, highest = flow * route.inner[:, None], self.recovery.prisms.first
-        top = within[np.arange(len(flow)), highest] * route.through_top
-        within[np.arange(len(flow)), highest] -= top
+        """Return the flow through the land surface at each node, and that within each cell."""
+        within = flow * route.inner[:, None]
+        highest = np.arange(len(flow)), self.recovery.prisms.highest
+        top = within[highest] * route.through_top
+        within[highest] -= top
         return top, within

@@ -1,34 +1,34 @@
-"""What follows a run and writes some of its results, and the folder where it does so."""
+"""A recorder is called after each step and period, and writes one group of result files."""
 
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from valleyflow.postproc.flow_recovery import SolvedStep
 from valleyflow.postproc.store.spreadsheet import TableFile
-from valleyflow.simulation.stepping import Period
+from valleyflow.simulation.stepping import Period, SolvedStep
 
 
-class Output(ExitStack):
-    """A folder, and the files that are open in it."""
+class OutputFolder(ExitStack):
+    """The folder into which recorders write. Leaving it closes the files that are open in it."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, path: Path) -> None:
         super().__init__()
-        self.folder = folder
+        self.path = path
 
     def table(self, stem: str, *header: str) -> TableFile:
-        return self.enter_context(closing(TableFile(self.folder / f"{stem}.csv", header)))
+        """Open the CSV file of this name, with these columns, for rows to be added."""
+        return self.enter_context(closing(TableFile(self.path / f"{stem}.csv", header)))
 
 
 class Recorder:
-    """It is told of each step, of the end of each period, and of the end of the run."""
+    """The base of all recorders. A subclass overrides the calls that it needs."""
 
     def add(self, step: SolvedStep) -> None:
-        pass
+        """Take in a step that has been solved."""
 
-    def record(self, period: Period) -> None:
-        pass
+    def end_period(self, period: Period) -> None:
+        """Write the results of the steps since the last period ended."""
 
     def conclude(self) -> dict[str, Any]:
-        """Write what needs the whole run, give any warnings, and sum up for run.json."""
+        """Write what needs the whole run, give any warnings, and return entries for run.json."""
         return {}

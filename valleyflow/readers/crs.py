@@ -27,7 +27,7 @@ class CoordinateFrame:
     metres: float
 
     @classmethod
-    def of(cls, crs: pyproj.CRS) -> "CoordinateFrame":
+    def from_crs(cls, crs: pyproj.CRS) -> "CoordinateFrame":
         """Return the frame of a projected system, leaving out any vertical axis."""
         horizontal = crs.to_2d()
         if horizontal.is_geographic or horizontal.is_geocentric:
@@ -52,7 +52,7 @@ class CoordinateFrame:
         """Return a name that is short enough for a picture."""
         return self.name if self.crs is None or len(self.name) < 30 else self.crs.name
 
-    def bring(self, points: Floats, source: pyproj.CRS | None) -> Floats:
+    def transform_from(self, points: Floats, source: pyproj.CRS | None) -> Floats:
         """Transform points into this frame. They are unchanged if either system is None."""
         return _transform(points, source, self.crs)
 
@@ -94,7 +94,7 @@ def could_be_degrees(bounds: Floats) -> bool:
     return bool(np.all(np.abs(bounds) <= [360.5, 90.5, 360.5, 90.5]))
 
 
-def is_on_earth(crs: pyproj.CRS, bounds: Floats) -> bool:
+def is_plausible_in(crs: pyproj.CRS, bounds: Floats) -> bool:
     """Return whether bounds are plausible in a projected system.
 
     They are not if they look like degrees, or lie far outside the area that the system is for.

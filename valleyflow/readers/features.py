@@ -22,7 +22,7 @@ from valleyflow.common.arrays import Integers, Objects
 from valleyflow.common.errors import InputError, quoted_list, suggest
 from valleyflow.readers.crs import CoordinateFrame, parse_crs
 from valleyflow.readers.offline import offline_vectors, require_self_contained
-from valleyflow.readers.tables import Spelling, Table
+from valleyflow.readers.tables import Table, TableConventions
 
 POINT = 0
 LINE = 1
@@ -45,7 +45,7 @@ class Features:
     crs: pyproj.CRS | None = None
 
     @classmethod
-    def named(cls, geometry: Objects, name: str, **columns: Objects) -> "Features":
+    def from_geometry(cls, geometry: Objects, name: str, **columns: Objects) -> "Features":
         """Return features that come from no file. `name` is what messages call them."""
         cells = pd.DataFrame(columns, index=range(1, len(geometry) + 1))
         return cls(geometry, Table(name, cells, row_word="feature"))
@@ -86,7 +86,9 @@ class Features:
 
     def into(self, frame: CoordinateFrame) -> "Features":
         """Return the features transformed into a frame, with invalid geometries repaired."""
-        shapes = shapely.transform(self.geometry, lambda points: frame.bring(points, self.crs))
+        shapes = shapely.transform(
+            self.geometry, lambda points: frame.transform_from(points, self.crs)
+        )
         if not np.isfinite(shapely.bounds(shapes)).all():
             raise InputError(
                 f"{self.table.name} cannot be placed in {frame.name}. If its coordinate system is "
@@ -111,7 +113,9 @@ def points_of_table(table: Table) -> Features:
     return Features(shapely.points(points), table, crs)
 
 
-def read_vector(path: Path, name: str, layer: str | None, spelling: Spelling) -> Features:
+def read_vector(
+    path: Path, name: str, layer: str | None, conventions: TableConventions
+) -> Features:
     """Return the features of a GIS file, in its own coordinates. Some may lack a geometry."""
     import pyogrio
 
@@ -134,13 +138,13 @@ def read_vector(path: Path, name: str, layer: str | None, spelling: Spelling) ->
         raise InputError(f"{name} holds no features. Give a file that has some.")
     attributes = dict(zip(metadata["fields"], columns, strict=True))
     cells = pd.DataFrame(attributes, index=range(1, len(wkb) + 1))
-    table = Table(name, cells, spelling, row_word="feature")
+    table = Table(name, cells, conventions, row_word="feature")
     crs = parse_crs(metadata["crs"]) if metadata["crs"] else None
     undefined = crs is not None and (crs.is_engineering or crs.name.startswith("Undefined"))
     return Features(shapely.from_wkb(wkb, on_invalid="fix"), table, None if undefined else crs)
 
 
-def parts_of(path: Path) -> list[Path]:
+def file_with_companions(path: Path) -> list[Path]:
     """Return a file and its companions, such as the rest of a shapefile, or a folder's files."""
     if path.is_dir():
         return sorted(part for part in path.rglob("*") if part.is_file())
@@ -167,7 +171,7 @@ def _gdal_path(path: Path) -> Iterator[Path]:
         def copy_path(part: Path) -> Path:
             return Path(folder, _URL_CHARACTERS.sub("_", str(part.relative_to(path.parent))))
 
-        for part in parts_of(path):
+        for part in file_with_companions(path):
             copy_path(part).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(part, copy_path(part))
         yield copy_path(path)

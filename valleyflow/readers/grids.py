@@ -12,7 +12,7 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import instants
 from valleyflow.common.errors import InputError, quoted_list, suggest
 from valleyflow.readers.crs import parse_crs
-from valleyflow.readers.rasters import without_markers
+from valleyflow.readers.rasters import no_data_to_nan
 
 MAX_VALUES = 250_000_000
 _X_NAMES = {"x", "lon", "longitude", "easting", "projection_x_coordinate"}
@@ -67,7 +67,7 @@ class NetcdfGrid:
                     f"{self.name} has {window.size:,} values here; the limit is "
                     f"{MAX_VALUES:,}. Coarsen it."
                 )
-            cells = without_markers(window.to_numpy().astype(float))
+            cells = no_data_to_nan(window.to_numpy().astype(float))
         return cells.reshape(-1, *cells.shape[-2:])
 
 

@@ -77,7 +77,7 @@ class Raster:
             rows, columns = np.nonzero(np.isfinite(cells))
             if not len(rows):
                 return np.full(len(points), np.nan)
-            centres = frame.bring(np.column_stack(grid.xy(rows, columns)), self.crs)
+            centres = frame.transform_from(np.column_stack(grid.xy(rows, columns)), self.crs)
             _, nearest = KDTree(centres).query(points)
             return cells[rows[nearest], columns[nearest]] + grid.offsets[self.band - 1]
 
@@ -100,10 +100,10 @@ class Raster:
             cells = grid.read(self.band, window=window, masked=True)
         except OSError:
             raise InputError(f"{self.name} is damaged or cut short. Copy it again.") from None
-        return without_markers(cells.astype(np.result_type(cells.dtype, np.float32)).filled(np.nan))
+        return no_data_to_nan(cells.astype(np.result_type(cells.dtype, np.float32)).filled(np.nan))
 
 
-def without_markers(cells: np.ndarray) -> np.ndarray:
+def no_data_to_nan(cells: np.ndarray) -> np.ndarray:
     """Return cells with NaN in the place of customary no-data values and of extreme numbers.
 
     Many programs mark missing data in these ways without declaring it in the file.

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.common.errors import InputError, suggest
-from valleyflow.readers.tables import Rows, Spelling, Table
+from valleyflow.readers.tables import Rows, Table, TableConventions
 from valleyflow.readers.text import canonical, decode
 from valleyflow.readers.usgs import usgs_rows
 
@@ -25,7 +25,9 @@ _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 _MAX_WORKBOOK_BYTES = 2e9
 
 
-def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = None) -> Table:
+def read_table(
+    path: Path, name: str, conventions: TableConventions, sheet: str | None = None
+) -> Table:
     """Read a table, telling its format from its content. `name` is what messages call it.
 
     Titles, comments, blank rows and a last row of totals are left out. Of a workbook, the first
@@ -35,15 +37,15 @@ def read_table(path: Path, name: str, spelling: Spelling, sheet: str | None = No
         raise InputError(f"{name} is a folder. Name a table in it.")
     delimiter = ","
     if zipfile.is_zipfile(path):
-        rows = _workbook_rows(path, name, sheet, spelling)
+        rows = _workbook_rows(path, name, sheet, conventions)
     else:
         text = _read_text(path, name)
         rows = usgs_rows(text, name)
         if rows:
-            spelling = Spelling(decimal=".")
+            conventions = TableConventions(decimal=".")
         else:
             rows, delimiter = _delimited_rows(text, name)
-    table = Table(name, _cells_under_header(rows, name), spelling, delimiter)
+    table = Table(name, _cells_under_header(rows, name), conventions, delimiter)
     return table.take(np.arange(len(table) - 1)) if _ends_with_totals(table) else table
 
 
@@ -174,7 +176,7 @@ def _guess_delimiter(sample: str) -> str:
     return best if agreeing_lines(best) else ","
 
 
-def _workbook_rows(path: Path, name: str, sheet: str | None, spelling: Spelling) -> Rows:
+def _workbook_rows(path: Path, name: str, sheet: str | None, conventions: TableConventions) -> Rows:
     import openpyxl
 
     try:
@@ -190,15 +192,15 @@ def _workbook_rows(path: Path, name: str, sheet: str | None, spelling: Spelling)
     worksheet = book[sheet] if sheet else (visible or book.worksheets)[0]
     worksheet.reset_dimensions()  # The size that a file records for a sheet may be wrong.
     rows = enumerate(worksheet.iter_rows(values_only=True), 1)
-    return [(number, [_cell_text(cell, spelling) for cell in row]) for number, row in rows]
+    return [(number, [_cell_text(cell, conventions) for cell in row]) for number, row in rows]
 
 
-def _cell_text(cell: object, spelling: Spelling) -> str:
+def _cell_text(cell: object, conventions: TableConventions) -> str:
     """Return a workbook's cell as text.
 
     Where commas are decimal marks, a stored 12.125 would be taken for thousands, so it gets a
     fourth decimal.
     """
     text = "" if cell is None else str(cell)
-    is_ambiguous = isinstance(cell, float) and spelling.decimal == "," and text[-4:-3] == "."
+    is_ambiguous = isinstance(cell, float) and conventions.decimal == "," and text[-4:-3] == "."
     return text + "0" if is_ambiguous else text

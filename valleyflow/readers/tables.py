@@ -37,7 +37,7 @@ _PLAIN_NUMBER_OR_BLANK = r"(?:[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)?"
 
 
 @dataclass(frozen=True)
-class Spelling:
+class TableConventions:
     """How to read numbers and dates that are ambiguous. None means that the case does not say.
 
     `decimal` is the decimal mark, "." or ",". `day_first` says whether 1/2/2020 is in February.
@@ -53,14 +53,14 @@ class Table:
 
     `name` is what messages call the table, and `row_word` is what they call one of its rows.
     `cells` has the headers as written, and an index that numbers the rows as the user's editor
-    does. `spelling` and `delimiter`, the character between cells in the file, help to read
+    does. `conventions` and `delimiter`, the character between cells in the file, help to read
     ambiguous cells. `given_unit` is the unit that the case gives for measurements whose headers
     have none.
     """
 
     name: str
     cells: pd.DataFrame
-    spelling: Spelling = Spelling()
+    conventions: TableConventions = TableConventions()
     delimiter: str = ","
     row_word: str = "row"
     given_unit: str | None = None
@@ -120,7 +120,7 @@ class Table:
         column = column or next((name for name in _DATE_COLUMNS if self.has(name)), "date")
         cells = self._column(column).fillna("").astype(str).str.strip().reset_index(drop=True)
         locate = partial(self.place, column=column)
-        times = instants(parse_dates(cells, self.spelling.day_first, locate))
+        times = instants(parse_dates(cells, self.conventions.day_first, locate))
         if column == "date" and self._agency_columns and self.has(CIMIS_HOUR_COLUMN):
             return times + 3600 * (self.numbers(CIMIS_HOUR_COLUMN) // 100 - 1)
         return times
@@ -162,7 +162,7 @@ class Table:
             return cells.to_numpy(float)
         cells = cells.fillna("").astype(str).str.strip()
         # Most columns are plain numbers in an ordinary CSV file, and can skip the slower parser.
-        expects_point = self.delimiter == "," and self.spelling.decimal != ","
+        expects_point = self.delimiter == "," and self.conventions.decimal != ","
         if expects_point and cells.str.fullmatch(_PLAIN_NUMBER_OR_BLANK).all():
             return cells.mask(cells == "", "nan").to_numpy(object).astype(float)
         return parse_numbers(cells, self._decimal_mark, partial(self.place, column=column))
@@ -183,7 +183,7 @@ class Table:
             return "." if needs_point else ","
         has_ambiguous_comma = cells[fits_point & fits_comma].str.contains(",").any()
         default = None if self.delimiter == ";" or has_ambiguous_comma else "."
-        return self.spelling.decimal or default
+        return self.conventions.decimal or default
 
 
 def _split_header(header: object) -> tuple[str, str | None]:

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from valleyflow.case.columns import Choice, Number, look_up, read_columns, require
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values.columns import Choice, Number, look_up, read_columns, require
 from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import gather_all
@@ -24,11 +24,11 @@ ColumnTypes = dict[str, Number | Choice]
 SOIL_GROUPS = ("a", "b", "c", "d")  # The hydrologic soil groups, which choose a curve number.
 # Each "no" has an even index and each "yes" an odd one. "auto" leaves the choice to the calendar.
 _NO_YES = ("0", "1", "no", "yes", "false", "true", "auto")
-_FRACTION = Rule(NUMBER, least=0, most=1)
-_FACTOR = Rule(NUMBER, least=0)
-_CURVE_NUMBER = Number(Rule(NUMBER, above=0, most=100), np.nan)
-_RATE = Rule(VELOCITY, least=0)
-_DEPTH = Rule(LENGTH, least=0)
+_FRACTION = Rule(NUMBER, at_least=0, at_most=1)
+_FACTOR = Rule(NUMBER, at_least=0)
+_CURVE_NUMBER = Number(Rule(NUMBER, above=0, at_most=100), np.nan)
+_RATE = Rule(VELOCITY, at_least=0)
+_DEPTH = Rule(LENGTH, at_least=0)
 
 CROP_COLUMNS: ColumnTypes = {
     "kind": Choice(KINDS, "crop"),
@@ -41,7 +41,7 @@ CROP_COLUMNS: ColumnTypes = {
     "return_fraction": Number(_FRACTION, 0.0),
     "reuse_fraction": Number(_FRACTION, 0.0),
     "supply_factor": Number(_FACTOR, 1.0),
-    "efficiency": Number(Rule(NUMBER, above=0, most=1), 1.0),
+    "efficiency": Number(Rule(NUMBER, above=0, at_most=1), 1.0),
     "irrigated_fraction": Number(_FRACTION, 1.0),
 }
 CALENDAR_COLUMNS: ColumnTypes = {
@@ -138,7 +138,7 @@ def _read_converted(files: CaseFiles, table: Table, types: ColumnTypes) -> Table
         if isinstance(column, Number) and column.rule.dimension is not None:
             factor = files.column_factor(name)
             if factor != 1:
-                columns[name] = np.clip(columns[name] * factor, 0, column.rule.most)
+                columns[name] = np.clip(columns[name] * factor, 0, column.rule.at_most)
             dimension = column.rule.dimension
             columns[name] *= millimetres**dimension.length * days**dimension.time
     return columns

@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 
 from valleyflow.case import schema
-from valleyflow.case.columns import distinct_names, indices_of, look_up, require
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values.columns import distinct_names, indices_of, look_up, require
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import InputError, gather_all, nearest, once, quoted_list, under_key
 from valleyflow.readers.table_files import read_table
-from valleyflow.readers.tables import Spelling, Table
+from valleyflow.readers.tables import Table, TableConventions
 from valleyflow.readers.text import canonical
 from valleyflow.rootzone import crop_columns
 from valleyflow.rootzone.balance.variables import COLUMN, CROP, MONTH, NATIVE, PONDED, URBAN
@@ -185,7 +185,7 @@ class CropTables:
 
     def _tables(self, key: str) -> list[Table]:
         """Return the case's table under a key of `[rootzone]`, if any, then the built-in one."""
-        built_in = read_table(LIBRARY / f"{key}.csv", _BUILT_IN, Spelling())
+        built_in = read_table(LIBRARY / f"{key}.csv", _BUILT_IN, TableConventions())
         given = getattr(self.settings, key)
         return [built_in] if given is None else [self.files.table(given), built_in]
 

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import sparse
 
 from valleyflow.case import schema
-from valleyflow.case.columns import Choice, Number, indices_of, look_up, require
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values.columns import Choice, Number, indices_of, look_up, require
 from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Booleans, Integers
 from valleyflow.common.errors import InputError, Problem, gather, gather_all, suggest, under_key
@@ -24,8 +24,8 @@ SOURCES = ("groundwater", "surface", "mixed", "unknown")
 GROUNDWATER, SURFACE, MIXED, UNKNOWN = range(len(SOURCES))
 _NO_DISTRICT = "unassigned"
 _DEFAULT_SOIL = "loam"
-_YEAR = Number(Rule(NUMBER, least=1000, most=9999))
-_SHARE = Number(Rule(NUMBER, least=0, most=1), 0.0)
+_YEAR = Number(Rule(NUMBER, at_least=1000, at_most=9999))
+_SHARE = Number(Rule(NUMBER, at_least=0, at_most=1), 0.0)
 Covers = dict[int, sparse.csr_array]
 
 

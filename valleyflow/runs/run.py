@@ -6,59 +6,59 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from importlib import metadata
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from valleyflow.case import schema
-from valleyflow.case.cache import BuildCache
-from valleyflow.case.document import check_format
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.validate import salvage
+from valleyflow.case.schema import Settings
 from valleyflow.common.calendar import iso
-from valleyflow.common.errors import InputError, RunError
+from valleyflow.common.errors import RunError
 from valleyflow.mesh.case_mesh import MESH_FILE, MESH_REPORT, obtain_mesh
-from valleyflow.postproc.recorder import Output
+from valleyflow.postproc.budgets.water_years import by_water_year
+from valleyflow.postproc.features import write_features
+from valleyflow.postproc.outputs import open_recorders
+from valleyflow.postproc.recorder import OutputFolder
 from valleyflow.postproc.store import layout
 from valleyflow.postproc.store.folder import (
     RUN_REPORT,
-    finish_moving_in,
+    finish_commit,
     locked,
     protect_inputs,
     record_failure,
-    remove_own,
+    remove_written_file,
     staging,
     write_report,
 )
-from valleyflow.runs.recording import open_recorders, write_features, write_water_years
-from valleyflow.simulation.build import Model, build_model, require_level
-from valleyflow.simulation.checkpoints import Checkpoints, checkpoint_folder
-from valleyflow.simulation.stepping import Simulation
+from valleyflow.postproc.store.spreadsheet import read_result_table, write_table
+from valleyflow.runs.checkpoints import Checkpoints, checkpoint_folder
+from valleyflow.runs.reading import CheckedCase, check_case, read_case
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.state import write_state
+from valleyflow.simulation.stepping import Simulation, SolvedStep
 from valleyflow.version import FORMAT, VERSION
 
+# It is told the stage of the work, how many of its parts are done, and how many there are.
 Progress = Callable[[str, int, int], None]
-Built = TypeVar("Built")
-RESULTS_FOLDER, MESH_PICTURE = "results", "mesh.png"
+RESULTS_FOLDER = "results"
+MESH_PICTURE = "mesh.png"
 _FOR_MESHING = ("format", "title", "crs", "units", "tables", "mesh")
 _LIBRARIES = ("numpy", "scipy", "numba", "pyamg", "gmsh", "shapely", "pandas")
 
 
-def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) -> Model:
-    """The model of a case, or all its faults."""
+def check(document: Mapping[str, Any], folder: Path, out: Path | None = None) -> CheckedCase:
+    """Build a case without solving it, reusing the mesh of its results or of those in `out`."""
     out = out or folder / RESULTS_FOLDER
-    earlier = [checkpoint_folder(out), out, folder / RESULTS_FOLDER]
-    model = read_case(document, folder, lambda files: build_model(files, earlier))
-    require_level(model)
-    return model
+    return check_case(document, folder, [checkpoint_folder(out), out, folder / RESULTS_FOLDER])
 
 
 def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]:
     """Write the mesh and its picture, and return its report."""
     from valleyflow.postproc.report.pictures import draw_mesh
 
-    unused = schema.Settings.model_fields.keys() - _FOR_MESHING
+    unused = Settings.model_fields.keys() - _FOR_MESHING
     needed = {key: value for key, value in document.items() if key not in unused}
     earlier = [out, folder / RESULTS_FOLDER]
     files, meshed = read_case(needed, folder, lambda files: (files, obtain_mesh(files, earlier)))
-    _spare(files, out, [MESH_PICTURE])
+    _protect_inputs(files, out, [MESH_PICTURE])
     with staging(out) as stage:
         meshed.write(stage)
         draw_mesh(meshed.mesh, files.settings.title, files.frame(), stage / MESH_PICTURE)
@@ -68,25 +68,85 @@ def mesh(document: Mapping[str, Any], folder: Path, out: Path) -> dict[str, Any]
 def run(
     document: Mapping[str, Any], folder: Path, out: Path, progress: Progress, resume: bool = False
 ) -> None:
+    """Solve a case. Its results replace those in `out` only when they are complete."""
     timings: dict[str, float] = {}
     progress("Reading and meshing", 0, 0)
     with _timed(timings, "build"):
-        model = check(document, folder, out)
+        case = check(document, folder, out)
+    model = case.model
     report = _describe(model, document) | {"timings": timings}
     with locked(out):
-        finish_moving_in(out)
-        _spare(model.files, out, [RUN_REPORT, *layout.FILES])
+        finish_commit(out)
+        _protect_inputs(model.files, out, [RUN_REPORT, *layout.FILES])
         try:
             with staging(out) as stage:
-                with closing(Checkpoints(checkpoint_folder(out), model, report, resume)) as journal:
-                    report |= _simulate(model, journal, stage, progress, timings)
+                checkpoints = Checkpoints(checkpoint_folder(out), model, report, resume)
+                with closing(checkpoints), _timed(timings, "solve"):
+                    report |= _simulate(case, checkpoints, stage, progress, timings)
+                timings["solve"] = round(timings["solve"] - timings["write"], 3)
                 _conclude(model, stage, report, progress)
         except RunError as error:
             record_failure(out, report | {"completed": False, "error": str(error)})
             raise
         if not model.meshed.reused:
-            remove_own(out, MESH_PICTURE)
-        journal.discard()
+            remove_written_file(out, MESH_PICTURE)
+        checkpoints.discard()
+
+
+def _protect_inputs(files: CaseFiles, out: Path, names: list[str]) -> None:
+    # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
+    inputs = [path for path in files.inputs() if path.resolve() != (out / MESH_FILE).resolve()]
+    protect_inputs(out, [*names, MESH_FILE, MESH_REPORT], inputs, "run")
+
+
+def _simulate(
+    case: CheckedCase,
+    checkpoints: Checkpoints,
+    stage: Path,
+    progress: Progress,
+    timings: dict[str, float],
+) -> dict[str, Any]:
+    """Solve every period, write the result files, and return the entries for run.json."""
+    progress("Setting up the solver", 0, 0)
+    model = case.model
+    simulation = Simulation(model, checkpoints)
+    simulation.begin()
+    with OutputFolder(stage) as folder:
+        recorders = list(open_recorders(simulation, case.outputs, folder))
+
+        def record(step: SolvedStep) -> None:
+            for recorder in recorders:
+                recorder.add(step)
+
+        for done, period in enumerate(simulation.periods(record), 1):
+            with _timed(timings, "write"):
+                for recorder in recorders:
+                    recorder.end_period(period)
+            progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, model.periods)
+        findings = {key: value for each in recorders for key, value in each.conclude().items()}
+    model.meshed.write(stage)
+    write_features(model, case.outputs.zonings, stage)
+    _write_water_years(model, stage)
+    write_state(stage / layout.STATE, model, simulation.state)
+    return {
+        "periods": model.periods,
+        "steps": simulation.steps,
+        "iterations": simulation.iterations,
+        "cuts": simulation.cuts,
+        "resumed_steps": checkpoints.resumed,
+        "solver": simulation.method,
+        "cycles": simulation.solver.cycles,
+        **findings,
+    }
+
+
+def _write_water_years(model: Model, folder: Path) -> None:
+    """Write each budget of a transient run again, by water year."""
+    for stem in ("budget", "zone_budget", "reach_budget"):
+        path = folder / f"{stem}.csv"
+        if model.schedule and path.exists():
+            years = by_water_year(read_result_table(path), model.files.settings.water_year_start)
+            write_table(folder / f"{stem}_by_year.csv", years)
 
 
 def _conclude(model: Model, stage: Path, report: dict[str, Any], progress: Progress) -> None:
@@ -99,61 +159,6 @@ def _conclude(model: Model, stage: Path, report: dict[str, Any], progress: Progr
     write_report(stage / RUN_REPORT, report)
 
 
-def read_case(
-    document: Mapping[str, Any],
-    folder: Path,
-    build: Callable[[CaseFiles], Built],
-    cache: BuildCache | None = None,
-) -> Built:
-    """Build from what is sound in a case, so that its other faults are found as well."""
-    check_format(document)
-    settings, problems = salvage(schema.Settings, dict(document))
-    try:
-        built = build(CaseFiles(settings, folder, cache))
-    except InputError as error:
-        keys = {problem.key for problem in problems}
-        problems += [problem for problem in error.faults if problem.key not in keys]
-    if problems:
-        raise InputError(*problems)
-    return built
-
-
-def _spare(files: CaseFiles, out: Path, names: list[str]) -> None:
-    # A case may read the mesh that an earlier run wrote; writing it again loses nothing.
-    inputs = [path for path in files.inputs() if path.resolve() != (out / MESH_FILE).resolve()]
-    protect_inputs(out, [*names, MESH_FILE, MESH_REPORT], inputs, "run")
-
-
-def _simulate(
-    model: Model, journal: Checkpoints, stage: Path, progress: Progress, timings: dict[str, float]
-) -> dict[str, Any]:
-    progress("Setting up the solver", 0, 0)
-    with _timed(timings, "solve"):
-        simulation = Simulation(model, journal)
-        simulation.begin()
-        with Output(stage) as output:
-            recorders = list(open_recorders(simulation, output))
-            simulation.watchers += [recorder.add for recorder in recorders]
-            for done, period in enumerate(simulation, 1):
-                with _timed(timings, "write"):
-                    for recorder in recorders:
-                        recorder.record(period)
-                progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, model.periods)
-            summary = {key: v for recorder in recorders for key, v in recorder.conclude().items()}
-        model.meshed.write(stage)
-        write_features(model, stage)
-        write_water_years(model, stage)
-        model.state(simulation.head).write(stage, model.files, model.span[1])
-    timings["solve"] = round(timings["solve"] - timings["write"], 3)
-    counts = {
-        "periods": model.periods,
-        "steps": simulation.steps,
-        "iterations": simulation.iterations,
-    }
-    counts |= {"cuts": simulation.cuts, "resumed_steps": journal.resumed}
-    return counts | {"solver": simulation.method, "cycles": simulation.solver.cycles} | summary
-
-
 def _write_page(model: Model, stage: Path, report: dict[str, Any]) -> None:
     from valleyflow.postproc.report.run_page import write_page  # It loads Matplotlib.
 
@@ -164,7 +169,9 @@ def _write_page(model: Model, stage: Path, report: dict[str, Any]) -> None:
 
 
 def _describe(model: Model, document: Mapping[str, Any]) -> dict[str, Any]:
-    files, (nodes, layers) = model.files, model.aquifer.network.shape
+    """Return the entries of run.json that are known before solving."""
+    files = model.files
+    nodes, layers = model.aquifer.matrix.shape
     versions = {"valleyflow": VERSION, "python": platform.python_version()}
     return {
         "format": FORMAT,

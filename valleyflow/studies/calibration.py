@@ -10,7 +10,7 @@ import pandas as pd
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, Problem, quoted_list
 from valleyflow.postproc.observations.target_series import target_table
-from valleyflow.postproc.observations.targets import CALIBRATION
+from valleyflow.postproc.observations.weighting import CALIBRATION
 from valleyflow.postproc.store.study import PAGE, Study
 from valleyflow.studies import fitting
 from valleyflow.studies.runner import Runner
@@ -24,8 +24,12 @@ _WARNINGS = {
 
 
 def calibrate(runner: Runner) -> Study:
-    model, space = runner.model, Space.of(runner.model.fitted_parameters)
-    targets = model.targets.table if model.targets else pd.DataFrame(columns=["set", "weight"])
+    model, space = runner.model, Space.of(runner.parameters)
+    targets = (
+        runner.outputs.targets.table
+        if runner.outputs.targets
+        else pd.DataFrame(columns=["set", "weight"])
+    )
     if not len(used := np.flatnonzero((targets["set"] == CALIBRATION) & (targets["weight"] > 0))):
         message = (
             "missing, or none counts in the calibration's period. Give measured heads or flows."
@@ -58,7 +62,8 @@ def calibrate(runner: Runner) -> Study:
     found = fitting.fit(space, residuals, settings.iterations, settings.tolerance)
     size = targets["share"].to_numpy()[used].sum()
     spread = fitting.uncertainty(space, found, size)
-    table = target_table(model, simulate("last", found.vector))
+    assert runner.outputs.targets is not None
+    table = target_table(runner.outputs.targets, simulate("last", found.vector))
     table = table.assign(residual=table["simulated"] - table["measured"], before=before)
     tables = {
         "parameters": pd.DataFrame(

@@ -11,9 +11,9 @@ import pandas as pd
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import dates_of, month_starts
 from valleyflow.common.errors import InputError, Problem, gather_all, quoted_list
+from valleyflow.fem.solution import STORAGE
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.budgets.aquifer import STORAGE
 from valleyflow.postproc.store.study import HEAD_CHANGE, PAGE, Study
 from valleyflow.postproc.store.ugrid import HeadsFile
 from valleyflow.studies.member import LABELS, Outcome
@@ -42,7 +42,7 @@ def scenarios(runner: Runner, names: Sequence[str]) -> Study:
             Problem("missing. Add a [[scenario]] with a name and its changes.", "scenario")
         )
     documents = gather_all(*(partial(applied, runner.base, entry) for entry in entries))
-    if runner.model.schedule and np.isnan(runner.model.aquifer.initial_head).any():
+    if runner.model.schedule and np.isnan(runner.model.initial_head).any():
         runner.model.files.warn(
             "Each scenario starts from its own steady state, as if its changes had always been "
             "there. To start them all alike, name a finished run in time.start_from."
@@ -52,7 +52,7 @@ def scenarios(runner: Runner, names: Sequence[str]) -> Study:
 
 def sweep(runner: Runner) -> Study:
     """Each parameter low and high with the others as they are, and then all low and all high."""
-    swept = [a for a in runner.model.fitted_parameters if not a.entry.fixed]
+    swept = [a for a in runner.parameters if not a.entry.fixed]
     lacking = [a.entry.name for a in swept if not np.isfinite(a.sweep).all()]
     if lacking or not swept:
         message = "missing. A sweep needs parameters, each with bounds or sweep = [low, high]."

@@ -26,7 +26,7 @@ def ensemble(
     """With a `scenario`, each member runs with it and without, and the bands are of the change."""
     if not 2 <= members <= MOST_MEMBERS or seed < 0:
         raise InputError(f"ask for 2 to {MOST_MEMBERS:,} members, and a seed of 0 or more.")
-    space = Space.of(runner.model.fitted_parameters)
+    space = Space.of(runner.parameters)
     # Each member has its own stream, so a larger ensemble starts with the members of a smaller.
     uniform = np.array(
         [np.random.default_rng([seed, n]).random(len(space.names)) for n in range(members)]

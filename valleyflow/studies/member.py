@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.case.cache import BuildCache
-from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, RunError
-from valleyflow.postproc.budgets.reaches import waters_of
-from valleyflow.postproc.budgets.shortfalls import withdrawals
-from valleyflow.postproc.flow_recovery import SolvedStep
-from valleyflow.postproc.observations.target_series import Follower
-from valleyflow.runs.run import read_case
-from valleyflow.simulation.build import Model, build_model, require_level
-from valleyflow.simulation.stepping import Period, Simulation
+from valleyflow.postproc.budgets.aquifer import Budget
+from valleyflow.postproc.budgets.reaches import reach_budgets
+from valleyflow.postproc.budgets.shortfalls import withdrawn_volumes
+from valleyflow.postproc.observations.hydrographs import WellHeads
+from valleyflow.postproc.observations.target_series import TargetSeries
+from valleyflow.postproc.outputs import Outputs
+from valleyflow.runs.reading import CheckedCase, check_case
+from valleyflow.simulation.stepping import Period, Simulation, SolvedStep
 from valleyflow.studies.workplace import Workplace
 
 LABELS = ["kind", "boundary", "name"]
@@ -76,78 +76,84 @@ def run_member(workplace: Workplace, document: Mapping[str, Any], with_map: bool
                 _MEMORIES.clear()
                 _MEMORIES[workplace.token] = workplace.set_up()
             cache, folder, meshes, _ = _MEMORIES[workplace.token]
-            model = read_case(document, folder, lambda files: build_model(files, [meshes]), cache)
-            require_level(model)
-            return Outcome(_simulate(model, with_map) | {"worker": np.array(os.getpid())})
+            case = check_case(document, folder, [meshes], cache)
+            return Outcome(_simulate(case, with_map) | {"worker": np.array(os.getpid())})
         except (InputError, RunError) as error:
             return Outcome({}, str(error))
         except Exception as error:  # One member must not end a study.
             return Outcome({}, f"The run broke down: {error!r}")
 
 
-def _simulate(model: Model, with_map: bool) -> dict[str, np.ndarray]:
+def _simulate(case: CheckedCase, with_map: bool) -> dict[str, np.ndarray]:
+    model = case.model
     simulation = Simulation(model)
-    probe = _Probe(model, simulation.observed)
-    follower = model.targets and Follower(model)
-    simulation.watchers += [probe.add, *([follower.add] if follower else [])]
     simulation.begin()
-    rows = [probe.close(period) for period in simulation]
+    series = _Series(simulation, case.outputs)
+    rows = [series.close_period(period) for period in simulation.periods(series.add)]
+    times, heads = series.well_heads.arrays()
     arrays = {
         "edges": model.schedule.edges if model.schedule else np.array(model.span),
         "labels": np.array(list(rows[0]), str),
         "series": np.array([list(row.values()) for row in rows]),
-        "times": np.array(list(simulation.observed)),
-        "heads": np.array(list(simulation.observed.values())),
-        "warnings": np.array([*model.files.warnings, *probe.warnings()], str),
-        "targets": follower.simulated(simulation.observed) if follower else np.empty(0),
+        "times": times,
+        "heads": heads,
+        "warnings": np.array([*model.files.warnings, *series.warnings()], str),
+        "targets": series.targets.simulated() if series.targets else np.empty(0),
     }
     if with_map:
-        mesh, head = model.meshed.mesh, simulation.head.reshape(model.aquifer.network.shape)
-        arrays |= {"nodes": mesh.nodes, "triangles": mesh.triangles, "map": head}
+        mesh = model.meshed.mesh
+        arrays |= {"nodes": mesh.nodes, "triangles": mesh.triangles, "map": simulation.head}
     return arrays
 
 
-class _Probe:
-    """The run fills `observed` as it goes."""
+class _Series:
+    """Gathers in memory, period by period, the results that studies compare."""
 
-    def __init__(self, model: Model, observed: dict[float, Floats]) -> None:
-        self.model, self._observed, self._streams = model, observed, None
-        self._waters, self._withdrawals = waters_of(model), np.zeros((len(model.components), 2))
+    def __init__(self, simulation: Simulation, outputs: Outputs) -> None:
+        self.model = model = simulation.model
+        self.well_heads = WellHeads(simulation, outputs.wells)
+        targets = outputs.targets
+        self.targets = TargetSeries(model, targets, self.well_heads) if targets else None
+        self._budget = Budget(model.components)
+        self._reaches = reach_budgets(model)
+        self._withdrawals = {name: np.zeros(2) for name in model.components}
+        self._streams = None
         if model.streams:
             from valleyflow.postproc.budgets.streams import StreamBudget  # It loads Numba.
 
             self._streams = StreamBudget(model.streams)
 
     def add(self, step: SolvedStep) -> None:
-        for water in self._waters:
-            water.add(step)
-        if self._streams:
-            self._streams.add(step)
-        if self.model.aquifer.network.convertible:
-            for number, _, volumes in withdrawals(step):
-                self._withdrawals[number] += volumes.sum(axis=1)
+        for part in (self.well_heads, self.targets, self._budget, self._streams, *self._reaches):
+            if part is not None:
+                part.add(step)
+        if self.model.aquifer.convertible:
+            for flow, volumes in withdrawn_volumes(step):
+                self._withdrawals[flow.component] += volumes.sum(axis=1)
 
     def warnings(self) -> list[str]:
         return [
             f"'{name}' could not take {short / wanted:.2%} of its withdrawal: its layer ran dry."
-            for name, (wanted, short) in zip(self.model.components, self._withdrawals, strict=True)
+            for name, (wanted, short) in self._withdrawals.items()
             if short > 1e-4 * wanted > 0
         ]
 
-    def close(self, period: Period) -> dict[tuple[str, str, str], Floats | float]:
-        row: dict[Any, Any] = {
-            ("budget", "", n): v[0] - v[1] for n, v in period.ledger.volumes.items()
-        }
-        if wells := self.model.observations:
-            heads = next(reversed(self._observed.values()))
-            row |= {("head", "", name): head for name, head in zip(wells.names, heads, strict=True)}
-        for water in self._waters:
-            reaches = water.close_period()[1]
-            row |= {("reach", water.boundary.name, name): lost - won for name, lost, won in reaches}
+    def close_period(self, period: Period) -> dict[tuple[str, str, str], float]:
+        """Return the period's values by their LABELS, and start a new period."""
+        row = {}
+        for name, (inflow, outflow) in self._budget.volumes.items():
+            row["budget", "", name] = inflow - outflow
+        self._budget = Budget(self.model.components)
+        if wells := self.well_heads.wells:
+            heads = zip(wells.names, self.well_heads.by_time[period.end], strict=True)
+            row |= {("head", "", name): head for name, head in heads}
+        for budget in self._reaches:
+            for name, lost, gained in budget.reaches():
+                row["reach", budget.boundary.name, name] = lost - gained
+            budget.clear()
         if self._streams:
-            row |= {("streamflow", *line[:2]): line[2] for line in self._streams.lines()}
-            row |= {
-                ("gauge", "", g[0]): g[1] for g in self._streams.gauges(period.start, period.end)
-            }
+            for boundary, name, outflow, *_ in self._streams.lines():
+                row["streamflow", boundary, name] = outflow
+            row |= {("gauge", "", name): flow for name, flow, _ in self._streams.gauges(period)}
             self._streams.clear()
         return row

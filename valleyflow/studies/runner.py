@@ -12,12 +12,18 @@ from typing import Any
 import pandas as pd
 
 from valleyflow.case.cache import fingerprint
-from valleyflow.case.files import digest_of
+from valleyflow.case.files import file_sha256
 from valleyflow.common.errors import InputError, RunError
-from valleyflow.postproc.store.folder import PRIVATE, locked, protect_inputs, staging, write_report
+from valleyflow.postproc.store.folder import (
+    PRIVATE_FOLDER,
+    locked,
+    protect_inputs,
+    staging,
+    write_report,
+)
 from valleyflow.postproc.store.spreadsheet import write_table
 from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
-from valleyflow.readers.features import parts_of
+from valleyflow.readers.features import file_with_companions
 from valleyflow.runs import run as jobs
 from valleyflow.studies import pools
 from valleyflow.studies.member import LAYOUT, Outcome
@@ -58,19 +64,25 @@ class Runner(ExitStack):
             raise InputError("give at least 1 worker, or else a scheduler, which has its own.")
         self.place, self.kind, self._started = place, kind, time.perf_counter()
         place.progress("Reading and meshing", 0, 0)
-        self._store = place.out / PRIVATE / _STORE
-        self.model = jobs.check(document, folder, self._store / "mesh")
-        numbers = {name: n for of in self.model.fitted_parameters for name, n in of.given.items()}
+        self._store = place.out / PRIVATE_FOLDER / _STORE
+        case = jobs.check(document, folder, self._store / "mesh")
+        self.model = case.model
+        self.outputs = case.outputs
+        self.parameters = case.parameters
+        numbers = {name: n for of in self.parameters for name, n in of.given.items()}
         self.base = {k: v for k, v in document.items() if k not in _IDLE} | {
             "parameter_values": numbers
         }
         self._named = named_files(self.model.files, dict(document))
-        self._digests = {n: list(map(digest_of, parts_of(path))) for n, path in self._named.items()}
+        self._digests = {
+            n: list(map(file_sha256, file_with_companions(path))) for n, path in self._named.items()
+        }
         # A calibration may go on from the numbers that it wrote before.
         own = (place.out / "parameters.csv").resolve()
         inputs = [path for path in self._named.values() if path.resolve() != own]
         protect_inputs(place.out, FILE_NAMES, inputs, kind)
         self.enter_context(locked(place.out))
+        self._set_aside_other_versions()
         self._pool: pools.Pool | None = None
         self._log: list[tuple[str, str, str]] = []
 
@@ -153,9 +165,18 @@ class Runner(ExitStack):
             write_report(stage / REPORT, report)
         return study
 
+    def _set_aside_other_versions(self) -> None:
+        """Runs that another version has kept are never used, since its results may differ."""
+        kept = list(self._store.glob("*.npz"))
+        if others := [path for path in kept if not path.name.startswith(f"{VERSION}-")]:
+            self.model.files.warn(
+                f"{len(others):,} runs that another version of valleyflow kept in {self._store} "
+                "are not used, and were made again. Remove that folder to be rid of them."
+            )
+
     def _key(self, document: Document, maps: bool) -> str:
         used = {name: self._digests.get(name) for name in named_files(self.model.files, document)}
-        return fingerprint([VERSION, LAYOUT, document, used, maps])[:32]
+        return f"{VERSION}-{fingerprint([LAYOUT, document, used, maps])[:32]}"
 
     def _kept(self, key: str) -> Outcome | None:
         try:

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from valleyflow.case import schema
+from valleyflow.boundaries.registry import boundary_entries
 from valleyflow.common.calendar import instants
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.postproc.store.study import Study
-from valleyflow.simulation.build import Model
+from valleyflow.simulation.model import Model
 from valleyflow.studies.runner import Runner
 from valleyflow.studies.scenarios import multiplied
 
@@ -19,7 +19,7 @@ _LARGEST, _PRECISION = 64.0, 1e-3
 
 def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
     """Heads are taken to fall as pumping rises, and a run that fails counts as unsafe."""
-    model, wells = runner.model, runner.model.observations
+    model, wells = runner.model, runner.outputs.wells
     if wells is None or np.isnan(wells.thresholds).all():
         message = "has no thresholds. Add a column `threshold`, with the lowest head allowed."
         raise InputError(Problem(message, "observations.wells"))
@@ -70,8 +70,8 @@ def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
 def pumping_keys(model: Model) -> list[str]:
     settings = model.files.settings
     keys = ["rootzone.pumping_factor"] * (settings.rootzone is not None)
-    for entry in settings.boundary:
-        if isinstance(entry, schema.Well | schema.Urban):
+    for entry in boundary_entries(settings):
+        if entry.is_well:
             names = [n for n in ("pumping", "population") if getattr(entry, n, None) is not None]
             keys += [f"boundary.{entry.name}.{name}" for name in names]
     if not keys:

@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
+from valleyflow.boundaries.registry import case_schema
 from valleyflow.case import schema
 from valleyflow.case.document import TABLE_COLUMN, changed, value_at
-from valleyflow.case.validate import salvage
+from valleyflow.case.validate import validate_leniently
 from valleyflow.common.errors import InputError, Problem, gather_all, suggest, under_key
 
 # A column of these tables may be multiplied, as in rootzone.crops.efficiency.
@@ -16,7 +17,9 @@ _FORMS = {"series", "file", "monthly", "column", "gauges"}
 
 
 def scenario_named(document: Mapping[str, Any], name: str) -> schema.ScenarioKeys:
-    settings, problems = salvage(schema.Settings, {"scenario": document.get("scenario", [])})
+    settings, problems = validate_leniently(
+        case_schema(), {"scenario": document.get("scenario", [])}
+    )
     if problems:
         raise InputError(*problems)
     known = {entry.name: entry for entry in settings.scenario}
@@ -35,7 +38,7 @@ def applied(document: Mapping[str, Any], scenario: schema.ScenarioKeys) -> dict[
             result[section] = _entries(result, section) + copy.deepcopy(entries)
         result = changed(result, dict(_flat(scenario.set)))
         result = multiplied(result, factors := dict(_flat(scenario.multiply)))
-        settings, problems = salvage(schema.Settings, result)
+        settings, problems = validate_leniently(case_schema(), result)
         if problems:
             raise InputError(
                 *(Problem(f"{problem.key}: {problem.message}") for problem in problems)
@@ -63,7 +66,7 @@ def _released(
     """
     if not document.get("parameter"):
         return dict(document)
-    settings = salvage(schema.Settings, dict(document))[0]
+    settings = validate_leniently(case_schema(), dict(document))[0]
     whole, entries = settings.model_dump(), []
 
     def spelled(key: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 from valleyflow.case.cache import BuildCache
 from valleyflow.case.files import CaseFiles
 from valleyflow.postproc.store.layout import STATE
-from valleyflow.readers.features import parts_of
+from valleyflow.readers.features import file_with_companions
 
 _MESH = "mesh"
 
@@ -35,21 +35,21 @@ class Workplace:
         aliases = {}
         for number, (name, path) in enumerate(named.items()):
             aliases[name] = f"{number}/{path.name}"
-            for part in parts_of(path):
+            for part in file_with_companions(path):
                 contents[f"{number}/{part.relative_to(path.parent).as_posix()}"] = part.read_bytes()
         return Workplace(Path(), Path(), contents, aliases)
 
     def set_up(self) -> tuple[BuildCache, Path, Path, Any]:
         """A memory, the two folders, and what must be kept for as long as they are used."""
         if self.contents is None:
-            return BuildCache(keeps=True), self.folder, self.meshes, None
+            return BuildCache(enabled=True), self.folder, self.meshes, None
         scratch = tempfile.TemporaryDirectory(prefix="valleyflow-")
         root = Path(scratch.name)
         for name, content in self.contents.items():
             (root / name).parent.mkdir(parents=True, exist_ok=True)
             (root / name).write_bytes(content)
         aliases = {name: root / place for name, place in self.aliases.items()}
-        return BuildCache(keeps=True, aliases=aliases), root, root / _MESH, scratch
+        return BuildCache(enabled=True, aliases=aliases), root, root / _MESH, scratch
 
 
 def named_files(files: CaseFiles, document: Any) -> dict[str, Path]:

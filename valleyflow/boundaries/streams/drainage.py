@@ -56,10 +56,10 @@ def end_of(lines: Objects) -> Objects:
     return shapely.get_point(lines, -1)
 
 
-def junctions(lines: Objects, snap: float, shunned: Booleans) -> Junctions:
+def junctions(lines: Objects, snap: float, last_resort: Booleans) -> Junctions:
     """Find the line that each flows into: the nearest that continues from within `snap` of its end.
 
-    The `shunned` lines, such as canals, are chosen only where there is no other. A fork is where
+    The `last_resort` lines, such as canals, are chosen only if there is no other. A fork is where
     the chosen line and another, equally near, both start at the junction.
     """
     ends = end_of(lines)
@@ -68,7 +68,7 @@ def junctions(lines: Objects, snap: float, shunned: Booleans) -> Junctions:
     to_end = shapely.distance(ends[line], ends[other])
     continues = (line != other) & ((to_end > snap) | (to_start < to_end))
     line, other = np.compress(continues, [line, other], axis=1)
-    distance = shapely.distance(ends[line], lines[other]) + 2 * snap * shunned[other]
+    distance = shapely.distance(ends[line], lines[other]) + 2 * snap * last_resort[other]
     best = first_of_each(line, distance)
     into = np.full(len(lines), -1)
     into[line[best]] = other[best]
@@ -101,7 +101,7 @@ def outlets(into: Integers) -> Integers:
     return last
 
 
-def loosely_held(doubtful: Booleans, into: Integers) -> Booleans:
+def off_trusted_paths(doubtful: Booleans, into: Integers) -> Booleans:
     """Mark the `doubtful` lines that do not lie on a path from one trusted line to another.
 
     All lines that are not doubtful are trusted.
@@ -115,7 +115,9 @@ def loosely_held(doubtful: Booleans, into: Integers) -> Booleans:
         unconfirmed = found
 
 
-def trend(line: Integers, position: Floats, weight: Floats, values: Floats, count: int) -> Floats:
+def slope_along_lines(
+    line: Integers, position: Floats, weight: Floats, values: Floats, count: int
+) -> Floats:
     """Return the slope of values against position on each of `count` lines.
 
     The arrays have an entry for each sample. The slope is fitted by weighted least squares, and

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.common.calendar import ALWAYS, Span, month_count, month_length, month_starts
+from valleyflow.common.calendar import STEADY_SPAN, Span, month_count, month_length, month_starts
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import MONTH, YEAR
 
@@ -29,7 +29,7 @@ class Field(ABC):
     """
 
     width = 1
-    span: Span = ALWAYS
+    span: Span = STEADY_SPAN
 
     @abstractmethod
     def at(self, times: Floats) -> Floats:
@@ -52,9 +52,9 @@ class Field(ABC):
 
         That stands for the field's whole record or, if it has no series, for four typical years.
         """
-        if (start, end) != ALWAYS:
+        if (start, end) != STEADY_SPAN:
             return start, end
-        return _TYPICAL_YEARS if self.span == ALWAYS else self.span
+        return _TYPICAL_YEARS if self.span == STEADY_SPAN else self.span
 
     def is_blank(self, time: float, place: int) -> bool:
         """Return whether the value at one time and place is blank."""
@@ -288,7 +288,7 @@ def product(*factors: Field) -> Field:
     return reduce(multiply, (reduce(multiply, group) for group in (static, varying) if group))
 
 
-def gathered(matrix: sparse.csr_array, field: Field) -> Field:
+def apply_matrix(matrix: sparse.csr_array, field: Field) -> Field:
     """Return a field at new places, by applying a matrix of shape (new places, old places)."""
 
     def multiply(values: Floats) -> Floats:
@@ -302,7 +302,7 @@ def gathered(matrix: sparse.csr_array, field: Field) -> Field:
 
 def common_record(fields: Sequence[Field]) -> Span:
     """Return the time that all the series among some fields cover, which must not be empty."""
-    start, end = Derived(np.add, *fields).within(*ALWAYS)
+    start, end = Derived(np.add, *fields).within(*STEADY_SPAN)
     if start >= end:
         raise InputError("its series have no dates in common. Make them overlap.")
     return start, end

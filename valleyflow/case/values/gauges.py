@@ -10,8 +10,8 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
 
-from valleyflow.case.columns import require
-from valleyflow.case.values.fields import Field, gathered
+from valleyflow.case.values.columns import require
+from valleyflow.case.values.fields import Field, apply_matrix
 from valleyflow.case.values.maps import Smooth
 from valleyflow.case.values.sites import Sites, Value
 from valleyflow.common.arrays import Floats, Objects
@@ -38,7 +38,7 @@ class GaugedValue(Smooth):
 
     def at(self, sites: Sites) -> Field:
         """Return the weighted mean of the gauges' series at each site."""
-        stations = Sites.of(self.gauges)
+        stations = Sites.from_features(self.gauges)
         repeated = pd.Series(as_complex(stations.points)).duplicated().to_numpy()
         require(self.gauges.table, ~repeated, "is at the same place as an earlier gauge. Keep one.")
         course = self.course or sites.features
@@ -51,7 +51,9 @@ class GaugedValue(Smooth):
         distance = shapely.distance(self.gauges.geometry, shapely.union_all(lines))
         complaint = "is farther from the river than the river is long. Check its coordinates."
         require(self.gauges.table, distance < shapely.length(lines).sum(), complaint)
-        return gathered(_weights(lines, stations.points, sites.points), self.series.at(stations))
+        return apply_matrix(
+            _weights(lines, stations.points, sites.points), self.series.at(stations)
+        )
 
 
 def _weights(lines: Objects, gauges: Floats, points: Floats) -> sparse.csr_array:

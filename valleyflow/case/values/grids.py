@@ -14,7 +14,7 @@ from valleyflow.case.values.maps import NEAREST, NO_OVERLAP, Smooth
 from valleyflow.case.values.series import Timeline
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.common.calendar import ALWAYS, Span, iso
+from valleyflow.common.calendar import STEADY_SPAN, Span, iso
 from valleyflow.common.errors import InputError
 from valleyflow.readers.grids import NetcdfGrid
 from valleyflow.readers.tables import Table
@@ -128,12 +128,12 @@ class GridValue(Smooth):
         dates = pd.DataFrame({"date": map(iso, times)}, range(1, len(times) + 1))
         table = Table(self.grid.name, dates, row_word="time")
         filled = not isinstance(self.form.fill, str | None)
-        return Timeline.of(table, self.span, filled).clipped_to(self.span)
+        return Timeline.from_table(table, self.span, filled).clipped_to(self.span)
 
     def _by_interval(self, timeline: Timeline | None, values: Floats) -> tuple[Floats, Floats]:
         """Return the edges of the intervals of time, and the cells' values in each interval."""
         if timeline is None:
-            return np.array(ALWAYS), values
+            return np.array(STEADY_SPAN), values
         month_factor = np.ones(1)
         if self.conversion.per_month:
             timeline, month_factor = timeline.split_at_months()

@@ -200,7 +200,9 @@ class ValueReader:
     def _read_any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
         match given:
             case None if dimension and any(dimension):
-                raise InputError(f"missing. Give a value in {self.files.units().spell(dimension)}.")
+                raise InputError(
+                    f"missing. Give a value in {self.files.units().unit_name(dimension)}."
+                )
             case None:
                 raise InputError("missing. Give a value.")
             case int() | float() | np.number() if not isinstance(given, bool):

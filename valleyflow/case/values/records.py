@@ -22,7 +22,9 @@ from valleyflow.readers.tables import Table
 from valleyflow.readers.text import canonical
 
 
-def column_in(units: Units, table: Table, column: str, dimension: Dimension | None) -> Floats:
+def column_in_case_units(
+    units: Units, table: Table, column: str, dimension: Dimension | None
+) -> Floats:
     """Return the numbers of a column in the case's units, with NaN for blanks.
 
     A unit that the case gives for the whole file applies to the columns of its dimension, and to
@@ -45,8 +47,8 @@ def read_rating(units: Units, table: Table, name: str, column: str) -> tuple[Flo
         table = table.take(np.flatnonzero([canonical(other) == canonical(name) for other in names]))
         if not len(table):
             raise InputError(f"{table.name} has no rows for '{name}'. {suggest(name, names)}")
-    flow = column_in(units, table, "flow", FLOW)
-    level = column_in(units, table, column, LENGTH)
+    flow = column_in_case_units(units, table, "flow", FLOW)
+    level = column_in_case_units(units, table, column, LENGTH)
     good = np.r_[len(flow) > 1, np.diff(flow) > 0] & ~np.isnan(flow + level)
     if not good.all():
         raise InputError(
@@ -66,7 +68,7 @@ class AttributeValue(Smooth):
     def at(self, sites: Sites) -> Field:
         """Return the attribute of each site's feature, or the default where that is blank."""
         column = self.form.column
-        features, feature = sites.owners(column)
+        features, feature = sites.owning_features(column)
         conversion = self.conversion.for_column(features.table, column)
         values = features.table.numbers(column) * conversion.factor()
         if self.form.filling is not None:
@@ -102,7 +104,7 @@ class SeriesValue(Smooth):
         self.rating = None if form.rating is None else files.table(form.rating)
         column_dimension = FLOW if self.rating else dimension
         self.conversion = UnitConversion(files.units(), form.unit, column_dimension)
-        self.timeline = Timeline.of(self.table, span, filled=form.fill is not None)
+        self.timeline = Timeline.from_table(self.table, span, filled=form.fill is not None)
         self._warn = files.warn
         self._uniform_field: Field | None = None
         if form.key is None and form.column:
@@ -113,7 +115,7 @@ class SeriesValue(Smooth):
         if self._uniform_field is not None:
             return self._uniform_field
         assert self.form.key is not None
-        features, feature = sites.owners(self.form.key)
+        features, feature = sites.owning_features(self.form.key)
         column_of, names = pd.factorize(features.table.labels(self.form.key)[feature])
         return self._field(list(names), column_of)
 

@@ -12,14 +12,14 @@ from valleyflow.common.units import Dimension
 class Rule:
     """The dimension and range that a value must have. A dimension of None accepts any unit.
 
-    Numbers must be finite, greater than `above`, no less than `least` and no more than `most`,
+    Numbers must be finite, greater than `above`, and between `at_least` and `at_most`,
     wherever those are given. NaN is allowed only if `may_be_blank`.
     """
 
     dimension: Dimension | None
     above: float | None = None
-    least: float | None = None
-    most: float | None = None
+    at_least: float | None = None
+    at_most: float | None = None
     may_be_blank: bool = False
 
     def allows(self, values: Floats) -> Booleans:
@@ -27,13 +27,13 @@ class Rule:
         good = np.isfinite(values)
         if self.above is not None:
             good &= values > self.above
-        if self.least is not None:
-            good &= values >= self.least
-        if self.most is not None:
-            good &= values <= self.most
+        if self.at_least is not None:
+            good &= values >= self.at_least
+        if self.at_most is not None:
+            good &= values <= self.at_most
         return good | np.isnan(values) if self.may_be_blank else good
 
     def __str__(self) -> str:
-        bounds = {"above": self.above, "at least": self.least, "at most": self.most}
+        bounds = {"above": self.above, "at least": self.at_least, "at most": self.at_most}
         named = [f"{word} {bound:g}" for word, bound in bounds.items() if bound is not None]
         return " and ".join(named) or "a finite number"

@@ -9,7 +9,7 @@ import pandas as pd
 from valleyflow.case.values.fields import Stepwise
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import (
-    ALWAYS,
+    STEADY_SPAN,
     Span,
     add_months,
     iso,
@@ -43,7 +43,7 @@ class Timeline:
     row: Integers
 
     @classmethod
-    def of(cls, table: Table, span: Span, filled: bool) -> "Timeline":
+    def from_table(cls, table: Table, span: Span, filled: bool) -> "Timeline":
         """Return the timeline of a table's dates, extended to include the span of the run.
 
         Unless its gaps are to be `filled`, the table must cover the span without any.
@@ -142,10 +142,10 @@ class Timeline:
         """Return the timeline with a gap added at either end that falls short of a span."""
         edges = self.edges
         row = self.row
-        if span != ALWAYS and span[0] < edges[0]:
+        if span != STEADY_SPAN and span[0] < edges[0]:
             edges = np.r_[span[0], edges]
             row = np.r_[_NO_ROW, row]
-        if span != ALWAYS and span[1] > edges[-1]:
+        if span != STEADY_SPAN and span[1] > edges[-1]:
             edges = np.r_[edges, span[1]]
             row = np.r_[row, _NO_ROW]
         return Timeline(self.table, edges, row)
@@ -153,7 +153,7 @@ class Timeline:
     def _require_cover(self, span: Span) -> None:
         """Raise an InputError unless some row holds at every instant of a span."""
         start, end = span
-        if span != ALWAYS and (self.edges[0] > start or self.edges[-1] < end):
+        if span != STEADY_SPAN and (self.edges[0] > start or self.edges[-1] < end):
             raise InputError(
                 f"{self.table.name} covers {iso(self.edges[0])} to {iso(self.edges[-1])}, but the "
                 f"run goes from {iso(start)} to {iso(end)}. Extend it, or {_FILL_REMEDY}."

@@ -39,7 +39,7 @@ class Sites:
     _known: dict[Value, Field] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, features: Features, geometry: Objects | None = None) -> "Sites":
+    def from_features(cls, features: Features, geometry: Objects | None = None) -> "Sites":
         """Return one site inside each feature, or inside the `geometry` given for each."""
         inside = shapely.point_on_surface(features.geometry if geometry is None else geometry)
         return cls(shapely.get_coordinates(inside), features, np.arange(len(features)))
@@ -59,11 +59,11 @@ class Sites:
             self._known[value] = value.at(self)
         return self._known[value]
 
-    def forget(self) -> None:
+    def clear_cache(self) -> None:
         """Free the fields that `sample` has cached."""
         self._known.clear()
 
-    def owners(self, column: str) -> tuple[Features, Integers]:
+    def owning_features(self, column: str) -> tuple[Features, Integers]:
         """Return the features to which the sites belong, and the index of each site's own.
 
         `column` is the attribute that is wanted, which the message names if there are no features.

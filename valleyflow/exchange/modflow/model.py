@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Booleans, Floats
-from valleyflow.common.calendar import ALWAYS, dates_of
+from valleyflow.common.calendar import STEADY_SPAN, dates_of
 from valleyflow.common.errors import InputError, Problem, gather_all
 from valleyflow.common.units import DAY, YEAR
 from valleyflow.exchange.modflow.files import array_bytes, layered_array, write_binary, write_blocks
-from valleyflow.exchange.modflow.packages import Stresses
-from valleyflow.mesh.voronoi import Cells, voronoi_cells
-from valleyflow.simulation.build import Model
-from valleyflow.simulation.stepping import Simulation
+from valleyflow.exchange.modflow.packages import StressPackages
+from valleyflow.mesh.voronoi import VoronoiCells, voronoi_cells
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Simulation, SolvedStep
 
 MODEL = "model"
 _LENGTH_UNITS = {1.0: "METERS", 0.3048: "FEET", 0.01: "CENTIMETERS"}
@@ -26,8 +27,8 @@ _TIME_UNITS = {1.0: "SECONDS", 60.0: "MINUTES", 3600.0: "HOURS", DAY: "DAYS", YE
 
 def write_modflow6(model: Model, folder: Path) -> None:
     cells = voronoi_cells(model.meshed.mesh)
-    stresses = Stresses(model, cells.areas * model.files.scale() ** 2, folder)
-    edges = model.schedule.all_step_edges() if model.schedule else np.array(ALWAYS)
+    stresses = StressPackages(model, cells.areas * model.files.scale() ** 2, folder)
+    edges = model.schedule.all_step_edges() if model.schedule else np.array(STEADY_SPAN)
 
     def write_stresses() -> None:
         shortfalls = _shortfalls(model, len(edges) - 1)
@@ -40,7 +41,7 @@ def write_modflow6(model: Model, folder: Path) -> None:
     period_of = _write_time(model, folder, edges, changes)
     packages = [_write_grid(model, cells, folder), *packages, _write_output_control(folder)]
     packages += [package.write(folder, period_of) for package in changing]
-    options = ["NEWTON UNDER_RELAXATION"] * bool(model.aquifer.network.convertible)
+    options = ["NEWTON UNDER_RELAXATION"] * bool(model.aquifer.convertible)
     write_blocks(folder / f"{MODEL}.nam", {"OPTIONS": options, "PACKAGES": packages})
     _write_simulation(model, folder)
 
@@ -58,9 +59,15 @@ def _shortfalls(model: Model, steps: int) -> Floats:
         "was solved, and those amounts are written as valleyflow found them."
     )
     simulation, solved = Simulation(model), []
-    simulation.watchers.append(lambda step: solved.append((step.duration, step.solution.shortfall)))
+
+    def keep(step: SolvedStep) -> None:
+        streams = step.stresses.streams
+        assert streams is not None
+        lacking = streams.values.request - step.solution.details[ROUTED].loss
+        solved.append((step.duration, lacking[streams.diversions]))
+
     simulation.begin()
-    deque(simulation, 0)
+    deque(simulation.periods(keep), 0)
     durations, amounts = map(np.array, zip(*solved, strict=True))
     # Steps that were cut are put together again.
     edges = model.schedule.all_step_edges() if model.schedule else np.array([0.0, 1.0])
@@ -75,8 +82,8 @@ def _write_package(folder: Path, kind: str, blocks: dict[str, list[str]]) -> str
     return f"{kind.upper()}6 {MODEL}.{kind} {kind}"
 
 
-def _write_grid(model: Model, cells: Cells, folder: Path) -> str:
-    (nodes, layers), scale = model.aquifer.network.shape, model.files.scale()
+def _write_grid(model: Model, cells: VoronoiCells, folder: Path) -> str:
+    (nodes, layers), scale = model.aquifer.matrix.shape, model.files.scale()
     surfaces, active = model.aquifer.surfaces, _active(model)
     if not model.layers.present().all():
         surfaces = surfaces[:, :1] - np.pad(
@@ -107,7 +114,7 @@ def _write_grid(model: Model, cells: Cells, folder: Path) -> str:
 
 def _write_properties(model: Model, folder: Path) -> list[str]:
     """A cell takes the means over the elements round its node."""
-    mesh, layers = model.meshed.mesh, model.layers.layers
+    mesh, layers = model.meshed.mesh, list(model.layers)
     elements, areas = Sites(mesh.centroids), mesh.lump()
 
     def mean(name: str, power: int) -> Floats:
@@ -120,7 +127,7 @@ def _write_properties(model: Model, folder: Path) -> list[str]:
     thickness = _thickness(model)
     kh = kv = mean("kh", 1)
     if any(layer.gives("resistance") for layer in layers[:-1]):
-        resistance = (areas * model.files.scale() ** 2)[:, None] / model.aquifer.network.vertical[
+        resistance = (areas * model.files.scale() ** 2)[:, None] / model.aquifer.matrix.vertical[
             :, :-1
         ]
         kv = thickness / (2 * _half_resistances(model, resistance))
@@ -144,10 +151,10 @@ def _write_properties(model: Model, folder: Path) -> list[str]:
 
 
 def _write_storage(model: Model, folder: Path, kinds: list[str]) -> str:
-    network, options = model.aquifer.network, ["STORAGECOEFFICIENT"]
+    network, options = model.aquifer.matrix, ["STORAGECOEFFICIENT"]
     areas = model.meshed.mesh.lump()[:, None] * model.files.scale() ** 2
     elastic, arrays = network.storage.copy(), ["ICONVERT LAYERED", *kinds]
-    if layers := network.convertible:
+    if layers := model.aquifer.convertible:
         drainable = np.zeros(network.shape)
         elastic[:, layers.layer], drainable[:, layers.layer] = layers.elastic, layers.drainable
         options.append("SS_CONFINED_ONLY")
@@ -159,25 +166,25 @@ def _write_storage(model: Model, folder: Path, kinds: list[str]) -> str:
 
 def _starting_heads(model: Model) -> Floats:
     """For a steady run they are only a guess."""
-    head = model.aquifer.initial_head
+    head = model.initial_head
     if model.schedule and np.isnan(head).any():
         (simulation := Simulation(model)).begin()
-        return simulation.head.reshape(head.shape)
+        return simulation.head
     head, surfaces = head.copy(), model.aquifer.surfaces
     # A dry start keeps a trace of water on the base, since MODFLOW may fail with none.
-    free, lowest = ~model.layers.confined, surfaces[:, -1:] + model.layers.layers[0].trace
+    free, lowest = ~model.layers.confined, surfaces[:, -1:] + model.layers.least_thickness
     head[:, free] = np.maximum(head[:, free], lowest)
     return np.where(np.isnan(head), surfaces[:, :1], head)
 
 
 def _thickness(model: Model) -> Floats:
-    return np.maximum(-np.diff(model.aquifer.surfaces, axis=1), model.layers.layers[0].trace)
+    return np.maximum(-np.diff(model.aquifer.surfaces, axis=1), model.layers.least_thickness)
 
 
 def _active(model: Model) -> Booleans:
     """Absent cells stay, very thin, where they carry a resistance or no other is present."""
     present = model.layers.present()
-    resisting = any(layer.gives("resistance") for layer in model.layers.layers[:-1])
+    resisting = any(layer.gives("resistance") for layer in list(model.layers)[:-1])
     return present | ~present.any(axis=1, keepdims=True) | resisting
 
 
@@ -191,7 +198,7 @@ def _half_resistances(model: Model, resistance: Floats) -> Floats:
     low, high = limit[:, ::2].max(axis=1), limit[:, 1::2].min(axis=1)
     if (low >= high).any():
         node = int(np.argmax(low >= high))
-        number = next(n for n, k in enumerate(model.layers.layers, 1) if k.gives("resistance"))
+        number = next(n for n, k in enumerate(list(model.layers), 1) if k.gives("resistance"))
         message = (
             "MODFLOW 6 has only vertical conductivities, and none give these resistances at "
             f"{model.describe(node * len(sign) + number - 1)}. Make each aquitard a layer."
@@ -232,7 +239,7 @@ def _write_output_control(folder: Path) -> str:
 
 def _write_simulation(model: Model, folder: Path) -> None:
     tolerance, units = model.head_tolerance, model.files.units()
-    newton = model.aquifer.network.convertible is not None
+    newton = model.aquifer.convertible is not None
     solver = {
         "OPTIONS": ["PRINT_OPTION SUMMARY", *["COMPLEXITY COMPLEX"] * newton],
         "NONLINEAR": [f"OUTER_DVCLOSE {tolerance}", "OUTER_MAXIMUM 500"],

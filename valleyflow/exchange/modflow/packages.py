@@ -7,14 +7,21 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyflow.boundaries.base import Well
+from valleyflow.aquifer.withdrawals import CUTBACK
+from valleyflow.boundaries.drain import DrainLaw
+from valleyflow.boundaries.evapotranspiration import EvapotranspirationLaw
+from valleyflow.boundaries.general_head import GeneralHeadLaw
+from valleyflow.boundaries.river import RiverLaw
+from valleyflow.boundaries.streams.stream import StreamBed
+from valleyflow.boundaries.transfers import DIVERSIONS, LAND, STREAMS
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.errors import InputError, under_key
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
-from valleyflow.fem import terms as laws
-from valleyflow.postproc.budgets.aquifer import PUMPING
+from valleyflow.fem.solution import Transfer
+from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead
 from valleyflow.readers.features import POLYGON
-from valleyflow.simulation.build import Model
+from valleyflow.rootzone.coupling import PUMPING
+from valleyflow.simulation.model import Model
 
 _LONGEST_NAME = 16
 
@@ -49,7 +56,7 @@ class Package:
     def write(self, folder: Path, period_of: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
         options = ["FIXED_CELL"] * (self.kind in ("rch", "evt"))
-        options += [f"AUTO_FLOW_REDUCE {laws.CUTBACK}"] * (self.kind == "wel" and self.cuts_back)
+        options += [f"AUTO_FLOW_REDUCE {CUTBACK}"] * (self.kind == "wel" and self.cuts_back)
         sizes = [f"MAXBOUND {self.longest}", *["NSEG 1"] * (self.kind == "evt")]
         head = {"OPTIONS": options, "DIMENSIONS": sizes}
         if self.layer:
@@ -60,16 +67,15 @@ class Package:
         return f"{self.kind.upper()}6 {file} {self.name}"
 
 
-class Stresses:
+class StressPackages:
     """Writes the stresses step by step. What acts on an area is scaled to the cells' areas."""
 
     def __init__(self, model: Model, cell_areas: Floats, folder: Path) -> None:
         self.model, self.areas, self.folder = model, cell_areas, folder
-        self.layers = model.aquifer.network.shape[1]
+        self.layers = model.aquifer.matrix.shape[1]
         self.stretch = cell_areas / (model.meshed.mesh.lump() * model.files.scale() ** 2)
         self.packages: dict[tuple[str, str, int], Package] = {}
-        self._not_areal = {b.name for b in model.boundaries if b.placement.dimension != POLYGON}
-        self._wells = {PUMPING} | {b.name for b in model.boundaries if isinstance(b.kind, Well)}
+        self._wells = {PUMPING} | {b.name for b in model.boundaries if b.entry.is_well}
         self.streams = None
         if model.streams:
             from valleyflow.exchange.modflow.streams import StreamPackage  # It loads Numba.
@@ -100,14 +106,14 @@ class Stresses:
         found: dict[tuple[str, str, int], list[np.ndarray]] = {}
         stresses = self.model.stresses(start, end)
         if self.streams and stresses.streams:
-            self.streams.add_step(step, stresses.streams.channel, shortfall)
-        for component, terms in stresses.terms.items():
-            for term in terms:
-                if isinstance(term, laws.Flux):
-                    term = replace(term, flow=term.wanted(shortfall))
-                with under_key(f"boundary.{component}"):
-                    for kind, layer, data in self._translate(component, term):
-                        found.setdefault((component, kind, layer), []).append(data)
+            self.streams.add_step(step, stresses.streams.values, shortfall)
+        transfers = {DIVERSIONS: Transfer(STREAMS, LAND, 0 * shortfall, shortfall)}
+        for term in stresses.terms:
+            if isinstance(term, GivenFlow):
+                term = replace(term, rate=term.requested(transfers))
+            with under_key(f"boundary.{term.component}"):
+                for kind, layer, data in self._translate(term.component, term):
+                    found.setdefault((term.component, kind, layer), []).append(data)
         found = {key: parts for key, parts in found.items() if any(map(len, parts))}
         for key in found:
             if key not in self.packages:
@@ -117,9 +123,9 @@ class Stresses:
         for key, package in self.packages.items():
             package.update(self.folder, step, np.concatenate(found[key]) if key in found else None)
 
-    def _translate(self, component: str, term: laws.Term) -> Iterator[tuple[str, int, np.ndarray]]:
-        node, areal = term.cells // self.layers, component not in self._not_areal
-        areal &= not (self.model.root_zone and term.cells is self.model.root_zone.wells.cells)
+    def _translate(self, component: str, term: CellTerm) -> Iterator[tuple[str, int, np.ndarray]]:
+        node = term.cells // self.layers
+        areal = term.footprint is not None and term.footprint.dimension == POLYGON
         stretch = self.stretch[node] if areal else np.ones(len(node))
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:
@@ -133,7 +139,7 @@ class Stresses:
             return kind, 0, list_records(cells, self.layers, *values)
 
         match term:
-            case laws.Flux(flow=flow) if areal and component not in self._wells:
+            case GivenFlow(rate=flow) if areal and component not in self._wells:
                 flow, layer = _same_totals(flow, stretch), term.cells % self.layers
                 # Only wells are cut back in MODFLOW.
                 pumped = flow * ((flow < 0) & ~self.model.layers.confined[layer])
@@ -141,20 +147,20 @@ class Stresses:
                 for index in np.flatnonzero(np.bincount(layer)):
                     rate = sum_by(node, (flow - pumped) * (layer == index), len(self.areas))
                     yield "rch", int(index) + 1, rate / self.areas
-            case laws.Reaches():
+            case StreamBed():
                 pass
-            case laws.Flux(flow=flow):
+            case GivenFlow(rate=flow):
                 yield rows("wel", flow, _same_totals(flow, stretch))
-            case laws.FixedHead(head=head):
-                yield rows("chd", stretch, head)
-            case laws.GeneralHead(conductance=conductance, head=head):
+            case HeldHead(head=head):
+                yield rows("chd", stretch * ~np.isnan(head), head)
+            case GeneralHeadLaw(conductance=conductance, head=head):
                 yield rows("ghb", conductance, head, conductance * stretch)
-            case laws.Drain(conductance=conductance, elevation=elevation):
+            case DrainLaw(conductance=conductance, elevation=elevation):
                 yield rows("drn", conductance, elevation, conductance * stretch)
-            case laws.Evapotranspiration(conductance=conductance, extinction_depth=depth):
+            case EvapotranspirationLaw(conductance=conductance, extinction_depth=depth):
                 rate = conductance * stretch * depth / self.areas[node]
                 yield rows("evt", conductance, term.surface, rate, depth)
-            case laws.River(stage=stage, bed=bed):
+            case RiverLaw(stage=stage, bed=bed):
                 losing = term.infiltration_conductance * stretch
                 extra = _easier_drainage(term) * stretch
                 if np.isinf(bed).all():
@@ -188,7 +194,7 @@ def _same_totals(flow: Floats, stretch: Floats) -> Floats:
     return flow * stretch * np.divide(before, after, out=np.ones(2), where=after != 0)[side]
 
 
-def _easier_drainage(river: laws.River) -> Floats:
+def _easier_drainage(river: RiverLaw) -> Floats:
     """A river that gains more easily than it loses is a river and a drain at its stage."""
     extra = river.conductance - river.infiltration_conductance
     if (extra < -1e-9 * river.conductance).any():

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyflow.boundaries.streams.network import DIVERSION, LEAST_SLOPE, REACH
-from valleyflow.boundaries.streams.routing import Channel
+from valleyflow.boundaries.streams.build import LEAST_SLOPE
+from valleyflow.boundaries.streams.lines import mean_at_reaches
+from valleyflow.boundaries.streams.routing import StationValues
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.exchange.modflow.files import write_blocks
-from valleyflow.simulation.build import Model
+from valleyflow.simulation.model import Model
 
 NAME = "sfr"
 # In the case's unit of length. MODFLOW divides by the bed's thickness.
@@ -27,19 +28,22 @@ class StreamPackage:
         self.model, self.network, self.seat = model, model.streams, seat
         self.changes: dict[int, list[str]] = {}
         self._settings: dict[str, Floats] = {}
-        self._first: Channel | None = None
+        self._first: StationValues | None = None
         self._length = self._of_reaches([s.placement.measure for s in self.network.lines.streams])
         self._width, self._slope = self._mean("width"), self._mean("slope")
         lines, derived = self.network.lines, self._slope == 0
         self._slope[derived] = np.maximum(lines.slope, LEAST_SLOPE)[self.network.line[derived]]
 
-    def add_step(self, step: int, channel: Channel, shortfall: Floats) -> None:
+    def add_step(self, step: int, channel: StationValues, shortfall: Floats) -> None:
         first = self._first = self._first or channel
-        if not (np.allclose(first.bed, channel.bed) and np.allclose(first.floor, channel.floor)):
+        if not (
+            np.allclose(first.bed, channel.bed)
+            and np.allclose(first.bed_bottom, channel.bed_bottom)
+        ):
             message = "MODFLOW 6 cannot express a stream bed that moves. Give it no series."
             raise InputError(Problem(message, self.network.lines.key(0, "bed")))
-        request, taps = channel.request.copy(), self.network.of_kind[DIVERSION]
-        request[taps] -= shortfall * (channel.reserve[taps] > 0)
+        request, taps = channel.request.copy(), self.network.kinds.diversions
+        request[taps] -= shortfall * (channel.minimum_flow[taps] > 0)
         settings = {
             "INFLOW": channel.inflow,
             "DIVERSION 1": request,
@@ -88,13 +92,13 @@ class StreamPackage:
 
     def _taps(self) -> Integers:
         """The reach that each diversion takes from, and the one that it gives to."""
-        taps, branch = self.network.of_kind[DIVERSION], self.network.stations.branch
+        taps, branch = self.network.kinds.diversions, self.network.stations.branch
         away = branch[taps] < 0
         return np.array([taps, np.where(away, len(branch) + np.cumsum(away) - 1, branch[taps])])
 
     def _reaches(self, links: list[int], taps: Integers) -> list[str]:
         assert self._first is not None
-        channel, at, layers = self._first, self.network.of_kind[REACH], len(self.model.layers)
+        channel, at, layers = self._first, self.network.kinds.reaches, len(self.model.layers)
         cells, top, thickness = self._beds
         sizes = self._length, self._width, self._slope
         rest = thickness, self._conductivity(channel), self._roughness(channel)
@@ -114,18 +118,18 @@ class StreamPackage:
     def _beds(self) -> tuple[Integers, Floats, Floats]:
         """Each reach's cell and bed, and each station's bed thickness, cut to stay in that cell."""
         assert self._first is not None
-        channel, at, model = self._first, self.network.of_kind[REACH], self.model
+        channel, at, model = self._first, self.network.kinds.reaches, self.model
         name = self.network.lines.streams[0].name
         cells, level = self.seat(name, channel.cell[at], channel.bed[at] - _THINNEST)
         bottom = np.where(model.layers.confined, -np.inf, model.aquifer.surfaces[:, 1:]).ravel()
-        thickness = np.maximum(channel.bed - channel.floor, _THINNEST)
+        thickness = np.maximum(channel.bed - channel.bed_bottom, _THINNEST)
         thickness[at] = np.minimum(thickness[at], level + _THINNEST - bottom[cells] - 1e-7)
         return cells, level + _THINNEST, thickness
 
-    def _conductivity(self, channel: Channel) -> Floats:
+    def _conductivity(self, channel: StationValues) -> Floats:
         return channel.conductance * self._beds[2] / (self._length * self._width)
 
-    def _roughness(self, channel: Channel) -> Floats:
+    def _roughness(self, channel: StationValues) -> Floats:
         """Manning's n. For a rating it is the one that best fits the logarithms of its depths."""
         stations = self.network.stations
         units = self.model.files.units()
@@ -147,11 +151,11 @@ class StreamPackage:
         return conversion * self._width * np.sqrt(self._slope) * friction ** (5 / 3)
 
     def _mean(self, name: str) -> Floats:
-        span, streams = self.model.span, self.network.lines.streams
-        means = [(s.parts[0].fields[name].mean(*span), len(s.placement.node)) for s in streams]
-        return self._of_reaches([np.broadcast_to(*pair) for pair in means])
+        return self._of_reaches(
+            [mean_at_reaches(self.network.lines.streams, name, self.model.span)]
+        )
 
     def _of_reaches(self, parts: list[Floats]) -> Floats:
         whole = np.ones(len(self.network.line))
-        whole[self.network.of_kind[REACH]] = np.concatenate(parts)
+        whole[self.network.kinds.reaches] = np.concatenate(parts)
         return whole

@@ -8,7 +8,7 @@ import numpy as np
 from pyamg.aggregation import standard_aggregation
 from scipy import sparse
 
-from valleyflow.common.arrays import Floats, Integers, expand
+from valleyflow.common.arrays import Floats, Integers, group_positions
 from valleyflow.fem.flow_matrix import incidence
 
 _STRONG_FRACTION = 0.4
@@ -86,8 +86,8 @@ class LevelGraph:
         in a row of D P, an earlier and a later one, makes one entry of the result.
         """
         drops = (incidence(self.edges, self.nodes) @ prolongation).sorted_indices()
-        edge, place = expand(np.diff(drops.indptr))
-        later, back = expand(place)
+        edge, place = group_positions(np.diff(drops.indptr))
+        later, back = group_positions(place)
         earlier = later - 1 - back
         numbers = coarse.matrix(np.arange(1, len(coarse.edges) + 1, dtype=float))
         number = numbers[drops.indices[later], drops.indices[earlier]] if len(later) else later

@@ -1,4 +1,4 @@
-"""What a run records of its rivers, wadis and streams: their stages and their exchange."""
+"""The stages of rivers, wadis and streams, and their exchange with the aquifer by reach."""
 
 from contextlib import closing
 
@@ -6,93 +6,109 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.boundaries.base import River, Stream
+from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.planar import regroup, simple_parts
-from valleyflow.postproc.flow_recovery import SolvedStep
-from valleyflow.postproc.recorder import Output, Recorder
+from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.postproc.store import layout
-from valleyflow.postproc.store.stages import Course, StagesFile
+from valleyflow.postproc.store.stages import StagesFile, Watercourse
 from valleyflow.readers.features import LINE
-from valleyflow.simulation.build import Model
-from valleyflow.simulation.stepping import Period
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Period, SolvedStep
 
 
-class Water:
-    """One river, wadi or stream. Features with the same name are one reach."""
+class ReachBudget:
+    """One river, wadi or stream since the last period ended. Features of one name are a reach."""
 
-    def __init__(self, model: Model, number: int) -> None:
-        self.boundary = boundary = model.boundaries[number]
-        self._number, node = number, boundary.placement.node
-        features, feature = boundary.placement.sites.owners("name")
-        reach_of_feature, names = pd.factorize(features.names)
-        points, reach = model.meshed.mesh.nodes[node], reach_of_feature[feature]
-        if boundary.placement.dimension == LINE:
-            parts, owner = simple_parts(features.geometry, LINE)
-            lines = regroup(parts, reach_of_feature[owner], len(names), LINE)
-            along = shapely.line_locate_point(
-                shapely.line_merge(lines)[reach], shapely.points(points)
-            )
-        else:
-            offsets = points - points.min(axis=0, initial=np.inf)
-            along = offsets[:, np.argmax(offsets.max(axis=0, initial=0))]
-        ground, distance = model.aquifer.surfaces[node, 0], along * model.files.scale()
-        self.course = Course(points, ground, distance, reach, np.asarray(names, object))
-        self._volumes, self._duration = np.zeros((2, len(node))), 0.0
+    def __init__(self, model: Model, boundary: Boundary) -> None:
+        self.boundary = boundary
+        self.course = _course(model, boundary)
         self._stations = model.streams.stations_of(boundary) if model.streams else np.empty(0, int)
+        self.clear()
+
+    def clear(self) -> None:
+        """Start a new period."""
+        self._volumes = np.zeros((2, len(self.course.reach)))
         self._wet_stage, self._wet_time = np.zeros((2, len(self._stations)))
+        self._duration = 0.0
 
     def add(self, step: SolvedStep) -> None:
-        flows = step.flows_of(self._number)
-        self._volumes += sum(np.maximum([flow, -flow], 0) for flow in flows) * step.duration
+        """Add a step's volumes, and the stage of a routed stream."""
         self._duration += step.duration
-        if step.stresses.streams and step.solution.routed:
-            depth = step.solution.routed.depth[self._stations]
-            stage = step.stresses.streams.channel.bed[self._stations] + depth
+        for flow in step.solution.flows_of(self.boundary.name):
+            self._volumes += np.maximum([flow.rate, -flow.rate], 0) * step.duration
+        if step.stresses.streams:
+            depth = step.solution.details[ROUTED].depth[self._stations]
+            stage = step.stresses.streams.values.bed[self._stations] + depth
             self._wet_time += (depth > 0) * step.duration
             self._wet_stage += (depth > 0) * step.duration * stage
 
     def stage(self, period: Period) -> Floats:
-        """The mean stage over the wet part of a period."""
+        """Return the mean stage at each site over the wet part of the period, or NaN if dry."""
         if len(self._stations):
             return self._wet_stage / np.where(self._wet_time > 0, self._wet_time, np.nan)
         fields = self.boundary.parts[0].fields
         gaining, stage = (fields[k].mean(period.start, period.end) for k in ("gaining", "stage"))
         return np.where(gaining > 0, stage, np.nan)
 
-    def close_period(self) -> tuple[Floats, list[tuple[str, float, float]]]:
-        """Each place's mean flow into the aquifer, and each reach's volumes in and out."""
-        reach, names = self.course.reach, self.course.names
-        rates, used = (self._volumes[0] - self._volumes[1]) / self._duration, np.unique(reach)
-        sums = (sum_by(reach, volumes, len(names))[used].tolist() for volumes in self._volumes)
-        rows = list(zip(names[used], *sums, strict=True))
-        self._volumes[:] = self._wet_stage[:] = self._wet_time[:] = self._duration = 0.0
-        return rates, rows
+    def mean_inflow(self) -> Floats:
+        """Return the mean flow into the aquifer at each site."""
+        return (self._volumes[0] - self._volumes[1]) / self._duration
+
+    def reaches(self) -> list[tuple[str, float, float]]:
+        """Return each reach's name, and its volumes into and out of the aquifer."""
+        reach = self.course.reach
+        used = np.unique(reach)
+        sums = (sum_by(reach, volumes, 0)[used].tolist() for volumes in self._volumes)
+        return list(zip(self.course.names[used], *sums, strict=True))
 
 
-def waters_of(model: Model) -> list[Water]:
-    wet = (n for n, b in enumerate(model.boundaries) if isinstance(b.kind, River | Stream))
-    return [Water(model, number) for number in wet]
+def reach_budgets(model: Model) -> list[ReachBudget]:
+    """Return an empty budget for each boundary that is surface water."""
+    return [ReachBudget(model, each) for each in model.boundaries if each.entry.is_surface_water]
 
 
-class WaterRecorder(Recorder):
-    def __init__(self, model: Model, output: Output) -> None:
-        self._waters = waters_of(model)
-        courses = {water.boundary.name: water.course for water in self._waters}
-        stages = StagesFile(output.folder / layout.STAGES, courses, model.periods)
-        self._stages = output.enter_context(closing(stages))
-        if self._waters:
+def _course(model: Model, boundary: Boundary) -> Watercourse:
+    """A site's distance is along its reach, or for other shapes along their longer axis."""
+    placement = boundary.placement
+    reach_of_feature, names = pd.factorize(placement.features.names)
+    points = model.meshed.mesh.nodes[placement.node]
+    reach = reach_of_feature[placement.feature]
+    if placement.dimension == LINE:
+        parts, owner = simple_parts(placement.features.geometry, LINE)
+        lines = shapely.line_merge(regroup(parts, reach_of_feature[owner], len(names), LINE))
+        along = shapely.line_locate_point(lines[reach], shapely.points(points))
+    else:
+        offsets = points - points.min(axis=0, initial=np.inf)
+        along = offsets[:, np.argmax(offsets.max(axis=0, initial=0))]
+    ground = model.aquifer.surfaces[placement.node, 0]
+    return Watercourse(
+        points, ground, along * model.files.scale(), reach, np.asarray(names, object)
+    )
+
+
+class ReachRecorder(Recorder):
+    """Writes stages.nc and reach_budget.csv."""
+
+    def __init__(self, model: Model, folder: OutputFolder) -> None:
+        self._budgets = reach_budgets(model)
+        courses = {budget.boundary.name: budget.course for budget in self._budgets}
+        stages = StagesFile(folder.path / layout.STAGES, courses, model.periods)
+        self._stages = folder.enter_context(closing(stages))
+        if self._budgets:
             header = "boundary", "name", "start", "end", "inflow", "outflow"
-            self._table = output.table("reach_budget", *header)
+            self._table = folder.table("reach_budget", *header)
 
     def add(self, step: SolvedStep) -> None:
-        for water in self._waters:
-            water.add(step)
+        """Add a step to each boundary's budget."""
+        for budget in self._budgets:
+            budget.add(step)
 
-    def record(self, period: Period) -> None:
-        stages_and_inflows = []
-        for water in self._waters:
-            stage, (inflow, rows) = water.stage(period), water.close_period()
-            self._table.extend((water.boundary.name, n, *period.dates, *v) for n, *v in rows)
-            stages_and_inflows.append((stage, inflow))
-        self._stages.append(stages_and_inflows)
+    def end_period(self, period: Period) -> None:
+        """Write the stages at the sites, and a row for each reach."""
+        self._stages.append([(each.stage(period), each.mean_inflow()) for each in self._budgets])
+        for budget in self._budgets:
+            name = budget.boundary.name
+            self._table.extend((name, reach, *period.dates, *v) for reach, *v in budget.reaches())
+            budget.clear()

@@ -9,74 +9,70 @@ import pandas as pd
 
 from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
 from valleyflow.common.calendar import iso
-from valleyflow.fem.terms import Flux
-from valleyflow.postproc.flow_recovery import SolvedStep
-from valleyflow.postproc.recorder import Output, Recorder
-from valleyflow.simulation.build import Model
-from valleyflow.simulation.stepping import Period
+from valleyflow.fem.solution import Flow
+from valleyflow.postproc.recorder import OutputFolder, Recorder
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Period, SolvedStep
 
 
-def withdrawals(step: SolvedStep) -> Iterator[tuple[int, Integers, Floats]]:
-    """For each given flux: its component, its cells, and the volumes requested and lacking."""
-    for number, term, flow in step.flows():
-        if isinstance(term, Flux):
-            wanted = term.wanted(step.solution.shortfall)
-            yield (
-                number,
-                term.cells,
-                np.array([np.maximum(-wanted, 0), flow - wanted]) * step.duration,
-            )
+def withdrawn_volumes(step: SolvedStep) -> Iterator[tuple[Flow, Floats]]:
+    """Yield each given flow with the volumes requested and lacking, shaped (2, its cells)."""
+    for flow in step.solution.flows:
+        if flow.requested is not None:
+            rates = np.array([np.maximum(-flow.requested, 0), flow.rate - flow.requested])
+            yield flow, rates * step.duration
 
 
 class ShortfallRecorder(Recorder):
-    """Sums by feature where a component has features, and else for the component as a whole."""
+    """Writes shortfalls.csv: by feature where a component has features, and else for the whole."""
 
-    def __init__(self, model: Model, output: Output) -> None:
-        self.model, terms = model, ("requested", "delivered", "shortfall")
-        self._table = output.table("shortfalls", "component", "name", "start", "end", *terms)
-        self._features: dict[int, tuple[Integers, Objects]] = {}
-        for number, boundary in enumerate(model.boundaries):
-            if boundary.kind.is_split_over_layers and boundary.kind.entry.geometry is not None:
-                features, feature = boundary.placement.sites.owners("name")
-                code, names = pd.factorize(features.names)
-                self._features[number] = code[feature], np.asarray(names, object)
-        self._period: dict[int, Floats] = defaultdict(lambda: np.zeros((2, 1)))
-        self._whole: dict[int, Floats] = defaultdict(lambda: np.zeros(2))
-        self._first: dict[int, str] = {}
-        self._short_at: dict[int, Floats] = defaultdict(
-            lambda: np.zeros(model.aquifer.initial_head.size)
-        )
+    def __init__(self, model: Model, folder: OutputFolder) -> None:
+        self.model = model
+        terms = "requested", "delivered", "shortfall"
+        self._table = folder.table("shortfalls", "component", "name", "start", "end", *terms)
+        # By component: the feature of each site, and the features' names.
+        self._features: dict[str, tuple[Integers, Objects]] = {}
+        for boundary in model.boundaries:
+            if boundary.entry.is_given and boundary.entry.geometry is not None:
+                code, names = pd.factorize(boundary.placement.features.names)
+                self._features[boundary.name] = code[boundary.placement.feature], np.array(names)
+        self._period: dict[str, Floats] = defaultdict(lambda: np.zeros((2, 1)))
+        self._whole_run: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+        self._first_date: dict[str, str] = {}
+        self._lacking: dict[str, Floats] = defaultdict(lambda: np.zeros(model.initial_head.size))
 
     def add(self, step: SolvedStep) -> None:
-        for number, cells, volumes in withdrawals(step):
+        """Add the volumes of a step."""
+        for flow, volumes in withdrawn_volumes(step):
             if volumes[1].any():
-                np.add.at(self._short_at[number], cells, volumes[1])
-            if number in self._features:
-                feature, names = self._features[number]
-                sums = np.array([sum_by(feature, of, len(names)) for of in volumes])
+                np.add.at(self._lacking[flow.component], flow.cells, volumes[1])
+            if flow.component in self._features:
+                feature, names = self._features[flow.component]
+                sums = np.array([sum_by(feature, each, len(names)) for each in volumes])
             else:
                 sums = volumes.sum(axis=1, keepdims=True)
-            self._period[number] = self._period[number] + sums
+            self._period[flow.component] = self._period[flow.component] + sums
 
-    def record(self, period: Period) -> None:
-        for number, (wanted, short) in self._period.items():
-            self._whole[number] += wanted.sum(), short.sum()
-            names = self._features[number][1] if number in self._features else [""]
+    def end_period(self, period: Period) -> None:
+        """Write a row for each feature that went short."""
+        for component, (wanted, short) in self._period.items():
+            self._whole_run[component] += wanted.sum(), short.sum()
+            names = self._features[component][1] if component in self._features else [""]
             for index in np.flatnonzero(short > 1e-9 * wanted):
-                self._first.setdefault(number, iso(period.start))
+                self._first_date.setdefault(component, iso(period.start))
                 volumes = np.array([wanted[index], wanted[index] - short[index], short[index]])
-                labels = self.model.components[number], names[index], *period.dates
-                self._table.extend([(*labels, *volumes.tolist())])
+                self._table.extend([(component, names[index], *period.dates, *volumes.tolist())])
         self._period.clear()
 
     def conclude(self) -> dict[str, Any]:
-        files, unit = self.model.files, self.model.volume_unit
-        for number, first in self._first.items():
-            (wanted, short), worst = self._whole[number], int(np.argmax(self._short_at[number]))
-            files.warn(
-                f"'{self.model.components[number]}' could not take {short:,.0f} {unit} "
-                f"({short / wanted:.2%} of its withdrawal), since its layer ran dry"
-                f"{f', first in the period from {first}' * bool(first)}. The most was lacking at "
-                f"{self.model.describe(worst)}. See shortfalls.csv."
+        """Warn of each component that went short."""
+        for component, first in self._first_date.items():
+            wanted, short = self._whole_run[component]
+            when = f", first in the period from {first}" if first else ""
+            where = self.model.describe(int(np.argmax(self._lacking[component])))
+            self.model.files.warn(
+                f"'{component}' could not take {short:,.0f} {self.model.volume_unit} "
+                f"({short / wanted:.2%} of its withdrawal), since its layer ran dry{when}. "
+                f"The most was lacking at {where}. See shortfalls.csv."
             )
         return {}

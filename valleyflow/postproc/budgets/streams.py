@@ -1,4 +1,4 @@
-"""What a run records of its streams: the balance of each line, diversions, and flow at gauges."""
+"""The budgets of routed streams: the balance of each line, diversions, and the flow at gauges."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,100 +6,119 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from valleyflow.boundaries.streams.gauges import mean_measured
-from valleyflow.boundaries.streams.network import DIVERSION, END, REACH, StreamNetwork
+from valleyflow.boundaries.streams.network import StreamNetwork
+from valleyflow.boundaries.transfers import ROUTED, RUNOFF
 from valleyflow.common.arrays import Floats, Integers, sum_by
-from valleyflow.postproc.flow_recovery import SolvedStep
-from valleyflow.postproc.recorder import Output, Recorder
-from valleyflow.simulation.stepping import Period
+from valleyflow.postproc.recorder import OutputFolder, Recorder
+from valleyflow.simulation.stepping import Period, SolvedStep
 
 STREAM_TERMS = ("outflow", "inflow", "upstream", "runoff", "from_aquifer", "to_aquifer", "diverted")
 Rows = Iterator[tuple[Any, ...]]
 
 
 class StreamBudget:
-    """Volumes at the stations since the last period ended. Lines of one name count as one."""
+    """The volumes at the stations since the last period ended. Lines of one name count as one."""
 
     def __init__(self, network: StreamNetwork) -> None:
-        self.network, lines = network, network.lines
-        boundaries = np.array([stream.name for stream in lines.streams], object)[lines.stream]
-        group, self._labels = pd.factorize(pd.MultiIndex.from_arrays([boundaries, lines.names]))
+        self.network = network
+        names = pd.MultiIndex.from_arrays([network.lines.setting("name"), network.lines.names])
+        group, self._labels = pd.factorize(names)
         self._group = group[network.line]
         self.clear()
 
     def clear(self) -> None:
-        self._volumes = np.zeros((6, len(self._group)))
+        """Start a new period."""
+        names = "flow", "lost", "gained", "given", "runoff", "requested"
+        self._volumes = {name: np.zeros(len(self._group)) for name in names}
         self._duration = 0.0
 
     def add(self, step: SolvedStep) -> None:
-        streams, routed, runoff = step.stresses.streams, step.solution.routed, step.stresses.runoff
-        assert streams is not None and routed is not None
-        parted = np.maximum([routed.loss, -routed.loss], 0)
-        given = streams.channel.inflow - runoff
-        rates = routed.flow, *parted, given, runoff, streams.channel.request
-        self._volumes += np.array(rates) * step.duration
+        """Add the volumes of a step."""
+        assert step.stresses.streams is not None
+        values = step.stresses.streams.values
+        routed = step.solution.details[ROUTED]
+        transfers = step.solution.transfers
+        runoff = transfers[RUNOFF].rate if RUNOFF in transfers else 0
+        rates = {
+            "flow": routed.flow,
+            "lost": np.maximum(routed.loss, 0),
+            "gained": np.maximum(-routed.loss, 0),
+            "given": values.inflow - runoff,
+            "runoff": runoff,
+            "requested": values.request,
+        }
+        for name, rate in rates.items():
+            self._volumes[name] += rate * step.duration
         self._duration += step.duration
 
     def lines(self) -> Rows:
-        """Boundary and name, then the outflow and the rest of the balance, as in STREAM_TERMS."""
-        (flow, lost, gained, given, runoff, _), of_kind = self._volumes, self.network.of_kind
-        group, stations = self._group, self.network.stations
-        ends, reaches, taps = (of_kind[kind] for kind in (END, REACH, DIVERSION))
+        """Yield each line's boundary and name, and then its volumes of the STREAM_TERMS."""
+        group = self._group
+        kinds = self.network.kinds
+        below = self.network.stations.below
+        branch = self.network.stations.branch
 
-        def total(at: Integers | slice, volumes: Floats) -> Floats:
-            return sum_by(group[at], volumes, len(self._labels))
+        def total(name: str, stations: Integers, credited: Integers | None = None) -> Floats:
+            owner = group[stations if credited is None else credited[stations]]
+            return sum_by(owner, self._volumes[name][stations], len(self._labels))
 
-        leaving = ends[(stations.below[ends] < 0) | (group[stations.below[ends]] != group[ends])]
-        joining, feeding = leaving[stations.below[leaving] >= 0], taps[stations.branch[taps] >= 0]
+        ends = kinds.ends
+        leaving = ends[(below[ends] < 0) | (group[below[ends]] != group[ends])]
+        joining = leaving[below[leaving] >= 0]
+        feeding = kinds.diversions[branch[kinds.diversions] >= 0]
         columns = (
-            total(leaving, flow[leaving]),
-            total(slice(None), given),
-            total(stations.below[joining], flow[joining])
-            + total(stations.branch[feeding], lost[feeding]),
-            total(slice(None), runoff),
-            total(reaches, gained[reaches]),
-            total(reaches, lost[reaches]),
-            total(taps, lost[taps]),
+            total("flow", leaving),
+            total("given", kinds.heads),
+            total("flow", joining, below) + total("lost", feeding, branch),
+            total("runoff", kinds.reaches),
+            total("gained", kinds.reaches),
+            total("lost", kinds.reaches),
+            total("lost", kinds.diversions),
         )
         rows = np.column_stack(columns).tolist()
         return ((*label, *row) for label, row in zip(self._labels, rows, strict=True))
 
     def diversions(self) -> Rows:
-        """The entry and the point, then what was requested, diverted and short."""
-        at = self.network.of_kind[DIVERSION]
-        diverted, requested = self._volumes[1, at], self._volumes[5, at]
+        """Yield each point's entry and name, and the volumes requested, diverted and short."""
+        stations = self.network.kinds.diversions
+        requested = self._volumes["requested"][stations]
+        diverted = self._volumes["lost"][stations]
         rows = np.column_stack([requested, diverted, requested - diverted]).tolist()
         labels = [(entry.name, name) for entry in self.network.diversions for name in entry.names]
         return ((*label, *row) for label, row in zip(labels, rows, strict=True))
 
-    def gauges(self, start: float, end: float) -> Rows:
-        """The name, the mean flow, and the mean that was measured or else a blank."""
+    def gauges(self, period: Period) -> Rows:
+        """Yield each gauge's name, its mean flow, and the measured mean or else a blank."""
         if (gauges := self.network.gauges) is not None:
-            flows = self._volumes[0, self.network.gauged] / self._duration
-            for number, (name, flow) in enumerate(zip(gauges.names, flows.tolist(), strict=True)):
-                record = gauges.measured.get(number)
-                measured = np.nan if record is None else mean_measured(record, start, end)
+            flows = self._volumes["flow"][self.network.kinds.gauges] / self._duration
+            for index, (name, flow) in enumerate(zip(gauges.names, flows.tolist(), strict=True)):
+                measured = gauges.mean_measured(index, period.start, period.end)
                 yield name, flow, "" if np.isnan(measured) else measured
 
 
 class StreamRecorder(Recorder):
-    def __init__(self, network: StreamNetwork, output: Output) -> None:
-        self._budget, dates = StreamBudget(network), ("start", "end")
-        lines = output.table("streamflow", "boundary", "name", *dates, *STREAM_TERMS)
+    """Writes streamflow.csv, diversion_budget.csv and gauge_flows.csv."""
+
+    def __init__(self, network: StreamNetwork, folder: OutputFolder) -> None:
+        self._budget = StreamBudget(network)
+        dates = "start", "end"
+        lines = folder.table("streamflow", "boundary", "name", *dates, *STREAM_TERMS)
         self._tables = [(lines, self._budget.lines)]
         if network.diversions:
             terms = "requested", "diverted", "shortfall"
-            diversions = output.table("diversion_budget", "diversion", "name", *dates, *terms)
+            diversions = folder.table("diversion_budget", "diversion", "name", *dates, *terms)
             self._tables.append((diversions, self._budget.diversions))
         if network.gauges:
-            self._gauges = output.table("gauge_flows", "name", *dates, "flow", "measured")
+            self._gauges = folder.table("gauge_flows", "name", *dates, "flow", "measured")
 
     def add(self, step: SolvedStep) -> None:
+        """Add the volumes of a step."""
         self._budget.add(step)
 
-    def record(self, period: Period) -> None:
+    def end_period(self, period: Period) -> None:
+        """Write a row for each line, point of diversion and gauge."""
         for table, rows in self._tables:
             table.extend((*row[:2], *period.dates, *row[2:]) for row in rows())
-        for name, *flows in self._budget.gauges(period.start, period.end):
+        for name, *flows in self._budget.gauges(period):
             self._gauges.extend([(name, *period.dates, *flows)])
         self._budget.clear()

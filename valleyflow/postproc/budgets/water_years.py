@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from valleyflow.common.arrays import expand
+from valleyflow.common.arrays import group_positions
 from valleyflow.common.calendar import instants, water_year, water_year_edges
 
 
@@ -19,7 +19,7 @@ def by_water_year(budget: pd.DataFrame, first_month: int) -> pd.DataFrame:
     edges = water_year_edges(start.min(), end.max(), first_month)
     # Each row is repeated once for every water year that its period overlaps.
     first_year = np.searchsorted(edges, start, "right") - 1
-    row, years_later = expand(np.searchsorted(edges, end) - first_year)
+    row, years_later = group_positions(np.searchsorted(edges, end) - first_year)
     year = first_year[row] + years_later
     overlap = np.minimum(edges[year + 1], end[row]) - np.maximum(edges[year], start[row])
     parts = budget.iloc[row].assign(water_year=water_year(edges[year], first_month))

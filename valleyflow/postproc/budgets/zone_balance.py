@@ -1,142 +1,146 @@
-"""Budgets of zones that the mesh need not follow.
+"""The flows between zones that the mesh need not follow.
 
 A boundary's flow belongs to the zone in which its feature lies. In an element that a border cuts,
 each zone has its share of the area and of each edge. What one zone's part then has too much is the
-flow to the others, so every zone's budget closes.
+flow to the others.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve
 
-from valleyflow.common.arrays import Floats, Integers
+from valleyflow.common.arrays import Booleans, Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.postproc.budgets.zone_shares import SharedFlow
 from valleyflow.postproc.flow_field import ElementFlows, Recovery
 
+# A cut element's area is shared by this number squared of points, and an edge by twice this many.
 _FINENESS = 8
 
 
-@dataclass(frozen=True)
-class Placed:
-    """Flows of one component, each with its cell and the polygon that it lies in."""
+class ZoneExchange:
+    """`zone_of` gives the zone of each area in each layer. Borders cross only the `cut` elements.
 
-    component: int
-    cells: Integers
-    polygon: Integers
-    flow: Floats
-
-
-class ZoneBudget:
-    """`zone_of` gives the zone of each polygon in each layer. Borders cut only the `cut` elements.
-
-    `recovery` covers the elements round those, which are the `inner` ones in it.
+    `recovery` covers the elements round those, which are the `inner` ones in it. `node_shares`,
+    shaped (areas, nodes), has each area's share of the ground that a node stands for.
     """
 
     def __init__(
         self,
         mesh: TriangleMesh,
         cut: Integers,
-        polygon_at: Callable[[Floats], Integers],
+        area_at: Callable[[Floats], Integers],
         zone_of: Integers,
         recovery: Recovery,
         inner: Integers,
     ) -> None:
-        self.zone_of, self.recovery, self.inner = zone_of, recovery, inner
-        self.count, self.layers = zone_of.max() + 1, zone_of.shape[1]
+        self.zone_of = zone_of
+        self.recovery = recovery
+        self.inner = inner
+        self.count = zone_of.max() + 1
+        self.layers = zone_of.shape[1]
 
         def shares(points: Floats) -> sparse.coo_array:
-            rows, each = np.repeat(np.arange(len(points)), points.shape[1]), 1 / points.shape[1]
-            places = rows, polygon_at(points.reshape(-1, 2))
-            return sparse.csr_array(
-                (np.full(len(rows), each), places), (len(points), len(zone_of))
-            ).tocoo()
+            """Return the share of each row of points that lies in each area."""
+            rows = np.repeat(np.arange(len(points)), points.shape[1])
+            each = np.full(len(rows), 1 / points.shape[1])
+            places = rows, area_at(points.reshape(-1, 2))
+            return sparse.csr_array((each, places), (len(points), len(zone_of))).tocoo()
 
-        corners = mesh.nodes[mesh.triangles[cut]]
-        self._of_area = shares(_spread_over_triangle() @ corners)
+        self._element_shares = shares(_spread_over_triangle() @ mesh.nodes[mesh.triangles[cut]])
         ends = mesh.nodes[mesh.edges[mesh.opposite_edges[cut].ravel()]]
         fractions = (np.arange(2 * _FINENESS) + 0.5) / (2 * _FINENESS)
-        self._of_edge = shares(np.column_stack([1 - fractions, fractions]) @ ends)
+        self._edge_shares = shares(np.column_stack([1 - fractions, fractions]) @ ends)
         whole = np.setdiff1d(np.arange(len(mesh.triangles)), cut)
-        by_element = sparse.vstack([self._of_area, shares(mesh.centroids[whole, None])]).tocsr()
+        by_element = sparse.vstack([self._element_shares, shares(mesh.centroids[whole, None])])
         order = np.r_[cut, whole]
         thirds = np.repeat(mesh.areas[order] / 3, 3) / mesh.lump()[mesh.triangles[order].ravel()]
         places = np.repeat(np.arange(len(order)), 3), mesh.triangles[order].ravel()
-        self._of_nodes = (by_element.T @ sparse.csr_array((thirds, places))).tocsr()
+        self.node_shares = (by_element.tocsr().T @ sparse.csr_array((thirds, places))).tocsr()
 
-    def neighbours(self) -> np.ndarray:
-        """Which zones may exchange water: those near the same node, or one above the other."""
-        near = (self._of_nodes @ abs(self.recovery.to_elements[self.inner].T)).tocsr()
+    def neighbours(self) -> Booleans:
+        """Return which zones may exchange water: those near one node, or one above the other."""
+        near = (self.node_shares @ abs(self.recovery.to_elements[self.inner].T)).tocsr()
         a, b = (near @ near.T).nonzero()
         pairs = np.zeros((self.count, self.count), bool)
-        pairs[self.zone_of[a], self.zone_of[b]] = pairs[
-            self.zone_of[:, :-1], self.zone_of[:, 1:]
-        ] = True
+        pairs[self.zone_of[a], self.zone_of[b]] = True
+        pairs[self.zone_of[:, :-1], self.zone_of[:, 1:]] = True
         return pairs | pairs.T
 
     def rates(
-        self, placed: Sequence[Placed], flows: ElementFlows, vertical: Floats
-    ) -> tuple[Floats, Floats]:
-        """Inflow and outflow by zone and component, and the flow from each zone to each other."""
-        release = flows.state.of(len(flows.routes) - 1)
+        self, shared: Sequence[SharedFlow], areal: Floats, flows: ElementFlows, vertical: Floats
+    ) -> Floats:
+        """Return the flow from each zone (row) to each other (column).
+
+        `areal`, shaped (nodes, layers), is the inflow that acts evenly on the nodes' areas.
+        """
         downward = vertical[:, :-1] * -np.diff(flows.state.head, axis=1)
-        components = np.zeros((self.count, len(flows.routes), 2))
-        exchange = self._across_borders(placed, flows, release, downward)
-        for way, sign in enumerate((1, -1)):
-            for part in placed:
-                zone = self.zone_of[part.polygon, part.cells % self.layers]
-                components[:, part.component, way] += np.bincount(
-                    zone, np.maximum(sign * part.flow, 0), self.count
-                )
-            np.add.at(
-                components[:, -1, way], self.zone_of, self._of_nodes @ np.maximum(sign * release, 0)
-            )
-            pair = (self.zone_of[:, :-1], self.zone_of[:, 1:])[::sign]
-            np.add.at(exchange, pair, self._of_nodes @ np.maximum(sign * downward, 0))
+        areal = areal - np.diff(downward, axis=1, prepend=0, append=0)
+        exchange = self._across_borders(shared, areal, flows)
+        upper = self.zone_of[:, :-1]
+        lower = self.zone_of[:, 1:]
+        np.add.at(exchange, (upper, lower), self.node_shares @ np.maximum(downward, 0))
+        np.add.at(exchange, (lower, upper), self.node_shares @ np.maximum(-downward, 0))
         np.fill_diagonal(exchange, 0)
-        return components, exchange
+        return exchange
 
     def _across_borders(
-        self, placed: Sequence[Placed], flows: ElementFlows, release: Floats, downward: Floats
+        self, shared: Sequence[SharedFlow], areal: Floats, flows: ElementFlows
     ) -> Floats:
         layer = np.arange(self.layers)
-        areal = release - np.diff(downward, axis=1, prepend=0, append=0)
-        (element, polygon), (edge, edge_polygon) = self._of_area.coords, self._of_edge.coords
-        gains = (self.recovery.to_elements[self.inner] @ areal)[element] * self._of_area.data[
-            :, None
-        ]
+        element, area = self._element_shares.coords
+        in_elements = self.recovery.to_elements[self.inner] @ areal
+        gains = in_elements[element] * self._element_shares.data[:, None]
+        edge, edge_area = self._edge_shares.coords
         # What crosses the outline comes with the other sources, in the zone of its feature.
-        between = (self.recovery.across.reshape(-1, 3)[self.inner] >= 0).ravel()[
-            edge
-        ] * self._of_edge.data
+        is_inside = (self.recovery.across.reshape(-1, 3)[self.inner] >= 0).ravel()
+        between = is_inside[edge] * self._edge_shares.data
         losses = flows.outward[self.inner].reshape(-1, self.layers)[edge] * between[:, None]
         parts = [
-            (element[:, None] * self.layers + layer, self.zone_of[polygon], gains),
-            (edge[:, None] // 3 * self.layers + layer, self.zone_of[edge_polygon], -losses),
-            *(self._sources(part, flows) for part in placed),
+            (element[:, None] * self.layers + layer, self.zone_of[area], gains),
+            (edge[:, None] // 3 * self.layers + layer, self.zone_of[edge_area], -losses),
+            *(self._in_cut_elements(flow, flows) for flow in shared),
         ]
-        rows, zones, values = (
-            np.concatenate([np.ravel(a) for a in arrays]) for arrays in zip(*parts, strict=True)
-        )
-        excess = sparse.csr_array(
-            (values, (rows, zones)), (len(self.inner) * self.layers, self.count)
-        )
-        surplus, want = excess.maximum(0), (-excess).maximum(0)
-        passed = np.maximum(surplus.sum(axis=1), want.sum(axis=1))
-        return (surplus.T @ (want / np.where(passed > 0, passed, 1)[:, None])).toarray()
+        rows, zones, rates = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
+        shape = len(self.inner) * self.layers, self.count
+        excess = sparse.csr_array((rates, (rows, zones)), shape)
+        surplus = excess.maximum(0)
+        deficit = (-excess).maximum(0)
+        passed = np.maximum(surplus.sum(axis=1), deficit.sum(axis=1))
+        return (surplus.T @ (deficit / np.where(passed > 0, passed, 1)[:, None])).toarray()
 
-    def _sources(self, part: Placed, flows: ElementFlows) -> tuple[Integers, Integers, Floats]:
-        """A component's flows in the cut elements."""
-        node, layer = np.divmod(part.cells, self.layers)
-        spread = flows.routes[part.component].to_elements[self.inner].tocsc()[:, node].tocoo()
-        element, entry = spread.coords
-        zone = self.zone_of[part.polygon[entry], layer[entry]]
-        return element * self.layers + layer[entry], zone, spread.data * part.flow[entry]
+    def _in_cut_elements(
+        self, flow: SharedFlow, flows: ElementFlows
+    ) -> tuple[Integers, Integers, Floats]:
+        node, layer = np.divmod(flow.cells, self.layers)
+        spread = flows.routes[flow.component].to_elements[self.inner].tocsc()[:, node].tocoo()
+        element, part = spread.coords
+        zone = self.zone_of[flow.area[part], layer[part]]
+        return element * self.layers + layer[part], zone, spread.data * flow.rate[part]
+
+
+def close_exchange(exchange: Floats, inflow: Floats, outflow: Floats) -> Floats:
+    """Return the flows between zones, corrected for the error that the solver left in the heads.
+
+    The heads are right only to a tolerance, so a zone's `inflow` and `outflow` from boundaries and
+    storage do not quite balance its `exchange`. The flow from zone a to zone b is multiplied by
+    1 + p_a - p_b, which is the least change that closes every zone. The imbalance of the whole
+    aquifer cannot be passed on, and stays with the zones in proportion to their turnover.
+    """
+    imbalance = inflow - outflow + exchange.sum(axis=0) - exchange.sum(axis=1)
+    turnover = inflow + outflow + exchange.sum(axis=0) + exchange.sum(axis=1)
+    laplacian = csgraph.laplacian(sparse.csr_array(exchange + exchange.T))
+    remaining = sparse.diags_array(np.where(turnover > 0, 1e-7 * turnover, 1))
+    potential = np.atleast_1d(spsolve((laplacian + remaining).tocsc(), imbalance))
+    corrected = exchange * (1 + potential[:, None] - potential)
+    return np.maximum(corrected, 0) + np.maximum(-corrected, 0).T
 
 
 def _spread_over_triangle() -> Floats:
-    """The barycentric centres of equal small triangles that fill a triangle."""
+    """Return the barycentric centres of equal small triangles that fill a triangle."""
     i, j = np.nonzero(np.add.outer(*[np.arange(_FINENESS)] * 2) < _FINENESS)
     upright = np.column_stack([i, j]) + 1 / 3
     hanging = np.column_stack([i, j])[i + j < _FINENESS - 1] + 2 / 3

@@ -1,109 +1,137 @@
 """The zone budgets of a run, summed step by step."""
 
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
-import shapely
 
-from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.planar import as_lines, segments_of, simple_parts
-from valleyflow.postproc.budgets.zone_balance import Placed, ZoneBudget
-from valleyflow.postproc.budgets.zonings import UNZONED, Zoning
-from valleyflow.postproc.flow_recovery import FlowRecovery, SolvedStep
-from valleyflow.postproc.recorder import Output, Recorder
-from valleyflow.simulation.build import Model
-from valleyflow.simulation.stepping import Period
+from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.postproc.budgets.zone_balance import ZoneExchange, close_exchange
+from valleyflow.postproc.budgets.zone_shares import FootprintShares, border_segments
+from valleyflow.postproc.budgets.zonings import Zoning
+from valleyflow.postproc.flow_field import FlowState
+from valleyflow.postproc.flow_recovery import FlowRecovery, flow_state
+from valleyflow.postproc.recorder import OutputFolder, Recorder
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Period, SolvedStep
 
 # With more zones than this, rows are written only for pairs that may exchange water.
 _ALL_PAIRS = 40
+# Closing a zone's budget may change this share of its turnover before that needs a warning.
+_NOTABLE_CORRECTION = 0.01
 
 
 class ZoneRecorder(Recorder):
-    def __init__(self, model: Model, output: Output) -> None:
-        self._budgets = [ZoningBudget(model, index) for index in range(len(model.zonings.all))]
+    """Writes zone_budget.csv."""
+
+    def __init__(self, model: Model, folder: OutputFolder, zonings: list[Zoning]) -> None:
+        self.model = model
+        self._budgets = [ZoningBudget(model, zoning) for zoning in zonings]
         header = "zoning", "zone", "start", "end", "component", "inflow", "outflow"
-        self._table = output.table("zone_budget", *header)
+        self._table = folder.table("zone_budget", *header)
 
     def add(self, step: SolvedStep) -> None:
+        """Add a step to the budget of each zoning."""
+        state = flow_state(self.model, step.solution)
         for budget in self._budgets:
-            budget.add(step)
+            budget.add(step, state)
 
-    def record(self, period: Period) -> None:
+    def end_period(self, period: Period) -> None:
+        """Write a row for each zone and component."""
         for budget in self._budgets:
-            name, rows = budget.zoning.entry.name, budget.close_period()
+            name = budget.zoning.entry.name
+            rows = budget.close_period()
             self._table.extend((name, zone, *period.dates, *rest) for zone, *rest in rows)
+
+    def conclude(self) -> dict[str, Any]:
+        """Return the largest correction that closing a zone took, and warn if it is large."""
+        for budget in self._budgets:
+            share, zone = budget.largest_correction()
+            if share > _NOTABLE_CORRECTION:
+                self.model.files.warn(
+                    f"zones.{budget.zoning.entry.name}: the flows of '{zone}' are so small that "
+                    f"the error in the heads is {share:.1%} of them. Lower solver.head_tolerance."
+                )
+        return {"zone_correction": max(each.largest_correction()[0] for each in self._budgets)}
 
 
 class ZoningBudget:
-    def __init__(self, model: Model, index: int) -> None:
-        self.model, self.index, self.zoning = model, index, model.zonings.all[index]
+    """The budgets of the zones of one zoning, since the last period ended."""
+
+    def __init__(self, model: Model, zoning: Zoning) -> None:
+        self.model = model
+        self.zoning = zoning
+        self.zones, self._zone_of = zoning.zones(len(model.layers))
         mesh = model.meshed.mesh
-        self.zones, zone_of = _zones(model, self.zoning)
-        cut = _around(mesh.triangles, _on_borders(model, self.zoning))
+        overlay = model.meshed.overlay
+        borders = border_segments(zoning, 2 * np.sqrt(np.median(mesh.areas)))
+        # Element 0 is always among them, so that no array is empty.
+        cut = _around(mesh.triangles, np.union1d(overlay.elements_near(borders), [0]))
         surrounding = _around(mesh.triangles, cut)
         self._recover = FlowRecovery(model, surrounding)
+        area_at = partial(zoning.area_at, domain=overlay.domain)
         inner = np.searchsorted(surrounding, cut)
-        self._budget = ZoneBudget(mesh, cut, self._area_at, zone_of, self._recover.recovery, inner)
-        self._pairs = self._budget.neighbours() | (len(self.zones) <= _ALL_PAIRS)
+        recovery = self._recover.recovery
+        self._exchange = ZoneExchange(mesh, cut, area_at, self._zone_of, recovery, inner)
+        self._shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
+        self._pairs = self._exchange.neighbours() | (len(self.zones) <= _ALL_PAIRS)
         np.fill_diagonal(self._pairs, False)
-        self._components = self._exchange = np.zeros(1)
+        self._corrected, self._turnover = np.zeros((2, len(self.zones)))
+        self._clear()
 
-    def add(self, step: SolvedStep) -> None:
-        placed = [
-            Placed(component, term.cells, self.model.zonings.area_in(self.index, term.region), flow)
-            for component, term, flow in step.flows()
-        ]
-        components, exchange = self._budget.rates(
-            placed, self._recover(step.state), self._recover.vertical
-        )
-        self._components = self._components + components * step.duration
-        self._exchange = self._exchange + exchange * step.duration
+    def add(self, step: SolvedStep, state: FlowState) -> None:
+        """Share the flows of a step among the zones."""
+        shared = []
+        areal = np.zeros(state.head.shape)
+        for flow in step.solution.flows:
+            volumes = self._volumes[flow.component]
+            if flow.footprint is None:
+                by_cell = sum_by(flow.cells, flow.rate, areal.size).reshape(areal.shape)
+                areal += by_cell
+                zone = self._zone_of.ravel()
+                ways = [self._exchange.node_shares @ way for way in _in_and_out(by_cell)]
+            else:
+                shared.append(part := self._shares_of(flow.footprint).share(flow))
+                zone = self._zone_of[part.area, part.cells % len(self.model.layers)]
+                ways = _in_and_out(part.rate)
+            for total, way in zip(volumes, ways, strict=True):
+                total += sum_by(zone, way.ravel(), len(self.zones)) * step.duration
+        rates = self._exchange.rates(shared, areal, self._recover(state), self._recover.vertical)
+        self._exchanged += rates * step.duration
 
-    def close_period(self) -> Iterator[tuple[str, str, float, float]]:
-        """Zone, component, inflow and outflow for the steps added since the last period."""
-        components, exchange = self._components, self._exchange
-        self._components = self._exchange = np.zeros(1)
+    def close_period(self) -> Iterator[tuple[Any, ...]]:
+        """Yield the zone, component, inflow and outflow of each row, and start a new period."""
+        inflow, outflow = np.sum(list(self._volumes.values()), axis=0)
+        exchange = close_exchange(self._exchanged, inflow, outflow)
+        change = np.abs(exchange - self._exchanged)
+        self._corrected += (change + change.T).sum(axis=0)
+        self._turnover += inflow + outflow + (exchange + exchange.T).sum(axis=0)
         for zone, name in enumerate(self.zones):
-            for component, (inflow, outflow) in zip(
-                self.model.components, components[zone].tolist(), strict=True
-            ):
-                yield name, component, inflow, outflow
+            for component, volumes in self._volumes.items():
+                yield name, component, *volumes[:, zone].tolist()
             for other in np.flatnonzero(self._pairs[zone]):
-                inflow, outflow = exchange[[other, zone], [zone, other]].tolist()
-                yield name, f"zone:{self.zones[other]}", inflow, outflow
+                both_ways = exchange[[other, zone], [zone, other]].tolist()
+                yield name, f"zone:{self.zones[other]}", *both_ways
+        self._clear()
 
-    def _area_at(self, points: Floats) -> Integers:
-        """Where the mesh bulges beyond the domain, it is in the zone just inside the outline."""
-        domain, points = self.model.meshed.overlay.domain, points.copy()
-        outside = ~shapely.intersects_xy(domain, points)
-        ties = shapely.get_coordinates(
-            shapely.shortest_line(domain, shapely.points(points[outside]))
-        )
-        points[outside] = ties[::2] + 0.01 * (ties[::2] - ties[1::2])
-        return self.zoning.area_at(points)
+    def largest_correction(self) -> tuple[float, str]:
+        """Return the largest share of a zone's turnover that closing it changed, and that zone."""
+        shares = self._corrected / np.maximum(self._turnover, 1e-9 * self._turnover.max() or 1)
+        return float(shares.max()), self.zones[np.argmax(shares)]
 
-
-def _zones(model: Model, zoning: Zoning) -> tuple[list[str], Integers]:
-    """The names of the zones, and the zone of each area in each layer."""
-    count, entry = len(model.layers), zoning.entry
-    layers = entry.layers or list(range(1, count + 1))
-    names = np.full((len(zoning.names), count), UNZONED, object)
-    for layer in layers:
-        suffix = f", layer {layer}" if entry.by_layer else ""
-        names[:-1, layer - 1] = [name + suffix for name in zoning.names[:-1]]
-    zones = [*(name for name in dict.fromkeys(names.ravel()) if name != UNZONED), UNZONED]
-    number = {name: index for index, name in enumerate(zones)}
-    return zones, np.vectorize(number.__getitem__)(names)
+    def _clear(self) -> None:
+        shape = 2, len(self.zones)
+        self._volumes: dict[str, Floats] = defaultdict(lambda: np.zeros(shape))
+        self._volumes.update((name, np.zeros(shape)) for name in self.model.components)
+        self._exchanged = np.zeros((len(self.zones),) * 2)
 
 
-def _on_borders(model: Model, zoning: Zoning) -> Integers:
-    """The elements that a border may cut. One is always among them, so that none is empty."""
-    rings = shapely.get_rings(simple_parts(zoning.polygons.geometry, 2)[0])
-    step = 2 * np.sqrt(np.median(model.meshed.mesh.areas))
-    borders = as_lines(segments_of(shapely.segmentize(rings, step))[0])
-    return np.union1d(model.meshed.overlay.elements_near(borders), [0])
+def _in_and_out(rate: Floats) -> list[Floats]:
+    return [np.maximum(rate, 0), np.maximum(-rate, 0)]
 
 
 def _around(triangles: Integers, elements: Integers) -> Integers:
-    """The elements that share a node with some."""
+    """Return the elements that share a node with some."""
     return np.flatnonzero(np.isin(triangles, triangles[elements]).any(axis=1))

@@ -1,18 +1,19 @@
-"""The zonings of a case, and the regions into which they together cut the domain."""
+"""The [[zones]] of a case. A zoning divides the plane into areas, whose layers are its zones."""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
+import shapely
 
-from valleyflow.case import schema
-from valleyflow.case.columns import indices_of
-from valleyflow.case.files import CaseFiles
+from valleyflow.aquifer.layers import Layers
+from valleyflow.case.schema import ZoningKeys
+from valleyflow.case.values.columns import indices_of
 from valleyflow.case.values.maps import ZoneValue
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.errors import InputError, gather_all, under_key
+from valleyflow.common.errors import gather_all, gather_each, require_unique_names, under_key
 from valleyflow.readers.features import POLYGON, Features
 from valleyflow.readers.text import canonical
 
@@ -21,57 +22,54 @@ UNZONED = "unzoned"
 
 @dataclass(frozen=True)
 class Zoning:
-    """Polygons with the same name are one area. The last of the `names` is the remainder."""
+    """Polygons with the same name are one area. The last of the areas' `names` is the remainder."""
 
-    entry: schema.ZoningKeys
+    entry: ZoningKeys
     polygons: Features
     names: list[str]
     area_of_polygon: Integers
 
-    def area_at(self, points: Floats) -> Integers:
-        value = ZoneValue(
+    def area_at(self, points: Floats, domain: shapely.Geometry) -> Integers:
+        """Return the area that holds each point.
+
+        Where the mesh bulges beyond the domain, it is in the area just inside the outline.
+        """
+        points = points.copy()
+        outside = ~shapely.intersects_xy(domain, points)
+        ties = shapely.shortest_line(domain, shapely.points(points[outside]))
+        on_outline, beyond = shapely.get_coordinates(ties).reshape(-1, 2, 2).swapaxes(0, 1)
+        points[outside] = on_outline + 0.01 * (on_outline - beyond)
+        areas = ZoneValue(
             self.polygons, "", self.area_of_polygon.astype(float), len(self.names) - 1.0
         )
-        return value.at(Sites(points)).mean(0, 1).astype(int)
+        return areas.at(Sites(points)).mean(0, 1).astype(int)
+
+    def zones(self, layers: int) -> tuple[list[str], Integers]:
+        """Return the names of the zones, and the zone of each area in each of the `layers`."""
+        names = np.full((len(self.names), layers), UNZONED, object)
+        for layer in self.entry.layers or range(1, layers + 1):
+            suffix = f", layer {layer}" if self.entry.by_layer else ""
+            names[:-1, layer - 1] = [name + suffix for name in self.names[:-1]]
+        zones = [*(name for name in dict.fromkeys(names.ravel()) if name != UNZONED), UNZONED]
+        return zones, pd.Index(zones).get_indexer(names.ravel()).reshape(names.shape)
 
 
-@dataclass(frozen=True)
-class Zonings:
-    """A region is one area of each zoning, and is numbered so that they can be read off again."""
-
-    all: list[Zoning]
-
-    @property
-    def polygons(self) -> list[Features]:
-        return [zoning.polygons for zoning in self.all]
-
-    def region_at(self, points: Floats) -> Integers:
-        region = np.zeros(len(points), np.int64)
-        for zoning in reversed(self.all):
-            region = region * len(zoning.names) + zoning.area_at(points)
-        return region
-
-    def area_in(self, index: int, region: Integers) -> Integers:
-        sizes = [len(zoning.names) for zoning in self.all]
-        return region // int(np.prod(sizes[:index])) % sizes[index]
+def read_zonings(layers: Layers) -> list[Zoning]:
+    """Read every entry of [[zones]]."""
+    entries = layers.files.settings.zones
+    check = partial(require_unique_names, "zones", [entry.name for entry in entries], "zoning")
+    return gather_all(partial(gather_each, partial(_read, layers), entries), check)[0]
 
 
-def read_zonings(files: CaseFiles) -> Zonings:
-    return Zonings(gather_all(*(partial(_read, files, entry) for entry in files.settings.zones)))
-
-
-def _read(files: CaseFiles, entry: schema.ZoningKeys) -> Zoning:
-    with under_key(f"zones.{entry.name}"):
-        if [other.name for other in files.settings.zones].count(entry.name) > 1:
-            raise InputError("another zoning has this name. Choose a new one.")
-        polygons = files.features(entry.geometry).require(POLYGON)
+def _read(layers: Layers, entry: ZoningKeys) -> Zoning:
+    key = f"zones.{entry.name}"
+    with under_key(f"{key}.layers"):
+        layers.indices(entry.layers or [1])
+    with under_key(key):
+        polygons = layers.files.features(entry.geometry).require(POLYGON)
         labels = polygons.names if entry.column is None else polygons.table.labels(entry.column)
-    if (labels == "").any():
-        files.warn(
-            f"zones.{entry.name}: {np.sum(labels == '')} polygons have no name, and are {UNZONED}."
-        )
-    named = {
-        canonical(name): name for name in pd.unique(labels) if canonical(name) not in ("", UNZONED)
-    }
-    names = [*named.values(), UNZONED]
+    if unnamed := np.sum(labels == ""):
+        layers.files.warn(f"{key}: {unnamed} polygons have no name, and are {UNZONED}.")
+    named = {canonical(name): name for name in pd.unique(labels)}
+    names = [*(name for plain, name in named.items() if plain not in ("", UNZONED)), UNZONED]
     return Zoning(entry, polygons, names, indices_of(labels, names) % len(names))

@@ -24,11 +24,11 @@ def residuals(
     if len(times) > 1:
         table = table[table["time"].between(times[0], times[-1])]
     well = pd.Index(names).get_indexer(table["name"])
-    head = at_times(times, heads, well, table["time"].to_numpy())
+    head = interpolate_in_time(times, heads, well, table["time"].to_numpy())
     return table.assign(simulated=head, residual=head - table["head"])
 
 
-def at_times(times: Floats, values: Floats, column: Integers, when: Floats) -> Floats:
+def interpolate_in_time(times: Floats, values: Floats, column: Integers, when: Floats) -> Floats:
     """Return, for each i, the series `values[:, column[i]]` interpolated linearly to `when[i]`.
 
     `values` has a row for each of `times`. Outside those times, the first or last row is used.

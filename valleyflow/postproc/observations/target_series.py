@@ -1,87 +1,98 @@
-"""Following a run's targets from step to step."""
+"""The simulated value of each calibration target, gathered from step to step."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from valleyflow.common.arrays import Floats
+from valleyflow.boundaries.transfers import ROUTED
+from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.calendar import iso
-from valleyflow.postproc.flow_recovery import SolvedStep
-from valleyflow.postproc.observations.fit import at_times
-from valleyflow.postproc.recorder import Output, Recorder
+from valleyflow.fem.solution import Role
+from valleyflow.postproc.observations.fit import interpolate_in_time
+from valleyflow.postproc.observations.hydrographs import WellHeads
+from valleyflow.postproc.observations.targets import Targets
+from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.postproc.store.spreadsheet import write_table
-from valleyflow.simulation.build import Model
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import SolvedStep
 
 
-class Follower:
-    """Keeps the rate of each volume that a target needs, in each step."""
+class TargetSeries(Recorder):
+    """Keeps, for each step, the rate of every volume that a target needs."""
 
-    def __init__(self, model: Model) -> None:
-        assert model.targets is not None
-        self.model, self.targets = model, model.targets
+    def __init__(self, model: Model, targets: Targets, heads: WellHeads) -> None:
+        self.model = model
+        self.targets = targets
+        self._heads = heads
         self._durations: list[float] = []
         self._rates: dict[str, list[Floats]] = {"gauge": [], "flow": [], "storage": []}
 
     def add(self, step: SolvedStep) -> None:
+        """Keep the flows at gauges, the outflows to boundaries, and the gains of storage."""
+        solution = step.solution
         self._durations.append(step.duration)
-        if self.model.streams and step.solution.routed:
-            self._rates["gauge"].append(step.solution.routed.flow[self.model.streams.gauged])
-        taken = [
-            -sum(flow[slice(None) if at is None else at].sum() for flow in step.flows_of(of))
-            for of, at in self.targets.flows
+        if self.model.streams:
+            self._rates["gauge"].append(
+                solution.details[ROUTED].flow[self.model.streams.kinds.gauges]
+            )
+        outflows = [
+            -sum(flow.rate[sites].sum() for flow in solution.flows_of(component))
+            for component, sites in self.targets.flows
         ]
-        self._rates["flow"].append(np.array(taken))
-        if self.targets.zones.shape[0]:
-            release = step.solution.flows[-1].reshape(step.network.shape).sum(axis=1)
+        self._rates["flow"].append(np.array(outflows))
+        zones, nodes = self.targets.zones.shape
+        if zones:
+            release = sum(
+                sum_by(flow.cells // len(self.model.layers), flow.rate, nodes)
+                for flow in solution.flows_in_role(Role.STORAGE)
+            )
             self._rates["storage"].append(self.targets.zones @ -release)
 
-    def simulated(self, heads: dict[float, Floats]) -> Floats:
-        """Each target's value, given the wells' heads by instant."""
-        table, seconds = self.targets.table, self.model.files.units().seconds
-        values, durations = np.zeros(len(table)), np.array(self._durations)
+    def simulated(self) -> Floats:
+        """Return the value of each target, in the order of its table."""
+        table = self.targets.table
+        seconds = self.model.files.units().seconds
+        values = np.zeros(len(table))
+        durations = np.array(self._durations)
         times = self.model.span[0] + seconds * np.r_[0, np.cumsum(durations)]
+        head_times, heads = self._heads.arrays()
         for kind, rows in table.groupby("kind"):
             series, start, end = (rows[name].to_numpy() for name in ("series", "start", "end"))
-            found = np.array(list(heads.values()) if kind == "head" else self._rates[str(kind)])
+            found = heads if kind == "head" else np.array(self._rates[str(kind)])
             if not self.model.schedule:
                 values[rows.index] = found[-1, series]
             elif kind == "head":
-                values[rows.index] = at_times(np.array(list(heads)), found, series, end)
+                values[rows.index] = interpolate_in_time(head_times, found, series, end)
             else:
                 volumes = np.pad(np.cumsum(found * durations[:, None], axis=0), ((1, 0), (0, 0)))
-                gain = at_times(times, volumes, series, end) - at_times(
-                    times, volumes, series, start
+                before, after = (
+                    interpolate_in_time(times, volumes, series, when) for when in (start, end)
                 )
+                gain = after - before
                 values[rows.index] = gain if kind == "storage" else gain * seconds / (end - start)
         return values
 
 
-class TargetRecorder(Recorder):
-    """The run fills `observed` as it goes."""
+class TargetRecorder(TargetSeries):
+    """Writes targets.csv."""
 
-    def __init__(self, model: Model, output: Output, observed: dict[float, Floats]) -> None:
-        self._follower, self._folder, self._observed = Follower(model), output.folder, observed
-
-    def add(self, step: SolvedStep) -> None:
-        self._follower.add(step)
+    def __init__(
+        self, model: Model, folder: OutputFolder, targets: Targets, heads: WellHeads
+    ) -> None:
+        super().__init__(model, targets, heads)
+        self._path = folder.path / "targets.csv"
 
     def conclude(self) -> dict[str, Any]:
-        table = target_table(self._follower.model, self._follower.simulated(self._observed))
-        write_table(self._folder / "targets.csv", table, digits=15)
+        """Write each target at full precision, for PEST++ to read."""
+        write_table(self._path, target_table(self.targets, self.simulated()), digits=15)
         return {}
 
 
-def target_table(model: Model, simulated: Floats) -> pd.DataFrame:
-    """The rows of targets.csv. Names are short enough for PEST."""
-    assert model.targets is not None
-    table = model.targets.table
-    numbers = (table.groupby("kind").cumcount() + 1).astype(str)
-    dates = {key: table[key].map(iso) if model.schedule else "" for key in ("start", "end")}
-    columns = {
-        "name": table["kind"] + numbers,
-        "simulated": simulated,
-        "measured": table["measured"],
-    }
-    about = table[["weight", "set", "kind", "site", "x", "y"]]
-    return pd.DataFrame(columns).join(about).assign(**dates)
+def target_table(targets: Targets, simulated: Floats) -> pd.DataFrame:
+    """Return the rows of targets.csv. The names are short enough for PEST."""
+    table = targets.table
+    names = table["kind"] + (table.groupby("kind").cumcount() + 1).astype(str)
+    values = pd.DataFrame({"name": names, "simulated": simulated, "measured": table["measured"]})
+    dates = {key: table[key].map(iso) if targets.are_dated else "" for key in ("start", "end")}
+    return values.join(table[["weight", "set", "kind", "site", "x", "y"]]).assign(**dates)

@@ -9,7 +9,9 @@ from valleyflow.common.calendar import iso
 COLUMNS = ["name", "threshold", "lowest", "start", "end"]
 
 
-def spells_below(names: list[str], threshold: Floats, times: Floats, heads: Floats) -> pd.DataFrame:
+def periods_below(
+    names: list[str], threshold: Floats, times: Floats, heads: Floats
+) -> pd.DataFrame:
     """Return a row for each unbroken period in which a well's head is below its threshold.
 
     `heads` is shaped (times, wells). A row has the lowest head in the period, and its start and

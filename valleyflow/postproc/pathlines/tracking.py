@@ -66,7 +66,7 @@ def plan_position(particles: np.ndarray, mesh: TriangleMesh) -> np.ndarray:
     return np.einsum("pc,pcx->px", particles["place"][:, :3], corners)
 
 
-def flow_for(
+def tracking_flow(
     flows: ElementFlows, volume: np.ndarray, sign: int, weak_sink_share: float
 ) -> TrackingFlow:
     """Return the flow field in which to track particles, for the pore volumes `volume`.

@@ -61,18 +61,20 @@ def plot_fit(residuals: pd.DataFrame, unit: str) -> Figure:
     They are simulated against measured values, residuals against simulated values, and a normal
     probability plot of the weighted residuals that the calibration used.
     """
-    figure, (scatter, trend, normal) = new_panels(3, 3, 3.6)
+    figure, (scatter, slope_along_lines, normal) = new_panels(3, 3, 3.6)
     dots: dict[str, Any] = {"markersize": 4, "rasterized": True}
     for name, rows in residuals.groupby("set"):
         colour = _SET_COLOURS[str(name)]
         scatter.plot(rows["measured"], rows["simulated"], ".", color=colour, label=name, **dots)
-        trend.plot(rows["simulated"], rows["residual"], ".", color=colour, label=name, **dots)
+        slope_along_lines.plot(
+            rows["simulated"], rows["residual"], ".", color=colour, label=name, **dots
+        )
     mean = residuals["measured"].mean()
     scatter.axline((mean, mean), slope=1, color="k", linewidth=0.7)
     scatter.set(xlabel=f"Measured ({unit})", ylabel=f"Simulated ({unit})")
     scatter.legend()
-    trend.axhline(0, color="k", linewidth=0.7)
-    trend.set(xlabel=f"Simulated ({unit})", ylabel=f"Residual ({unit})")
+    slope_along_lines.axhline(0, color="k", linewidth=0.7)
+    slope_along_lines.set(xlabel=f"Simulated ({unit})", ylabel=f"Residual ({unit})")
     fitted = residuals[(residuals["set"] == "calibration") & (residuals["weight"] > 0)]
     if len(fitted) > 2:
         weighted = fitted["residual"] * fitted["weight"]
@@ -80,7 +82,7 @@ def plot_fit(residuals: pd.DataFrame, unit: str) -> Figure:
         normal.plot(quantiles, ordered, ".", **dots)
         normal.axline((0, intercept), slope=slope, color="k", linewidth=0.7)
     normal.set(xlabel="Standard normal quantile", ylabel="Weighted residual")
-    for axes in (scatter, trend):
+    for axes in (scatter, slope_along_lines):
         axes.locator_params(axis="x", nbins=4)
     return figure
 

@@ -15,12 +15,21 @@ from valleyflow.postproc.store.spreadsheet import write_table
 FIELD_TERMS = ("applied", "surface_water", "pumping", "et", "recharge")
 REPORT = "demand.json"
 FIELDS = "field_by_month.nc"
-MAP = "fields.gpkg"
-MAPS = "maps.png"
-CHART = "basin.png"
+FIELDS_GEOPACKAGE = "fields.gpkg"
+MAPS_PICTURE = "maps.png"
+BALANCE_PICTURE = "basin.png"
 _GROUPINGS = ("district", "crop", "channel", "basin")
 _TABLES = [f"{group}_by_{interval}.csv" for group in _GROUPINGS for interval in ("month", "year")]
-FILE_NAMES = [REPORT, FIELDS, MAP, MAPS, CHART, *_TABLES, "field_by_year.csv", "storage.csv"]
+FILE_NAMES = [
+    REPORT,
+    FIELDS,
+    FIELDS_GEOPACKAGE,
+    MAPS_PICTURE,
+    BALANCE_PICTURE,
+    *_TABLES,
+    "field_by_year.csv",
+    "storage.csv",
+]
 
 
 @dataclass(frozen=True)

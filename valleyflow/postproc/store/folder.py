@@ -21,7 +21,9 @@ from valleyflow.common.errors import InputError, RunError
 
 RUN_REPORT = "run.json"
 FAILURE_REPORT = "failed_run.json"
-PRIVATE = ".valleyflow"  # Holds all that is not a result: the lock, staged files and the manifest.
+PRIVATE_FOLDER = (
+    ".valleyflow"  # Holds all that is not a result: the lock, staged files and the manifest.
+)
 _MANIFEST = "written.json"  # Lists the files that valleyflow wrote, and so may replace.
 _COMMITTED = "ready"  # The name of the staging folder once it is committed.
 _PLAN = ".plan.json"
@@ -90,7 +92,7 @@ def locked(folder: Path, patience: float = 0) -> Iterator[Path]:
 
     If the lock is taken, wait up to `patience` seconds for it and then raise a RunError.
     """
-    private = folder / PRIVATE
+    private = folder / PRIVATE_FOLDER
     try:
         private.mkdir(parents=True, exist_ok=True)
         if private.is_symlink() or any(path.is_symlink() for path in private.rglob("*")):
@@ -136,9 +138,9 @@ def staging(folder: Path, report: str | None = RUN_REPORT) -> Iterator[Path]:
             shutil.rmtree(stage, ignore_errors=True)
 
 
-def finish_moving_in(folder: Path) -> None:
+def finish_commit(folder: Path) -> None:
     """Move into place what an interrupted run had committed, or wait for a live run to do so."""
-    if (folder / PRIVATE / _COMMITTED).is_dir():
+    if (folder / PRIVATE_FOLDER / _COMMITTED).is_dir():
         with contextlib.suppress(RunError, OSError), locked(folder, patience=10):
             _move_into_place(folder)
 
@@ -156,12 +158,14 @@ def copy_into(folder: Path, sources: dict[Path, Path]) -> None:
         raise InputError(f"{folder} cannot be written: {error.strerror}. Choose another.") from None
 
 
-def remove_own(folder: Path, name: str) -> None:
+def remove_written_file(folder: Path, name: str) -> None:
     """Delete a file from the folder, but only if valleyflow has recorded writing it."""
-    names = read_report(folder / PRIVATE, _MANIFEST).get("files", [])
+    names = read_report(folder / PRIVATE_FOLDER, _MANIFEST).get("files", [])
     if name in names:
         (folder / name).unlink(missing_ok=True)
-        write_report(folder / PRIVATE / _MANIFEST, {"files": [n for n in names if n != name]})
+        write_report(
+            folder / PRIVATE_FOLDER / _MANIFEST, {"files": [n for n in names if n != name]}
+        )
 
 
 def _written_files(folder: Path) -> set[str]:
@@ -169,7 +173,7 @@ def _written_files(folder: Path) -> set[str]:
 
     The reports count as well as the manifest, since results may be copied without hidden folders.
     """
-    names = set(map(str, read_report(folder / PRIVATE, _MANIFEST).get("files", [])))
+    names = set(map(str, read_report(folder / PRIVATE_FOLDER, _MANIFEST).get("files", [])))
     for name in (*_REPORTS, "mesh.json"):
         report = read_report(folder, name)
         if "format" in report:
@@ -223,7 +227,7 @@ def _move_into_place(folder: Path) -> None:
     The old report is deleted first and the new one is moved in last, so a mixture of two runs
     never passes for complete results. The plan then becomes the manifest.
     """
-    committed = folder / PRIVATE / _COMMITTED
+    committed = folder / PRIVATE_FOLDER / _COMMITTED
     if not committed.is_dir():
         return
     plan = read_report(committed, _PLAN)
@@ -247,5 +251,5 @@ def _move_into_place(folder: Path) -> None:
         target.parent.mkdir(exist_ok=True)
         path.replace(target)
     if (committed / _PLAN).exists():
-        (committed / _PLAN).replace(folder / PRIVATE / _MANIFEST)
+        (committed / _PLAN).replace(folder / PRIVATE_FOLDER / _MANIFEST)
     shutil.rmtree(committed)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.common.planar import only
+from valleyflow.common.planar import keep_dimension
 
 _TYPE_BY_DIMENSION = ("MultiPoint", "MultiLineString", "MultiPolygon")
 
@@ -57,7 +57,7 @@ def write_layer(
 
     columns = features.drop(columns="geometry")
     data = [np.ascontiguousarray(column.to_numpy()) for _, column in columns.items()]
-    shapes = only(features["geometry"].to_numpy(), dimension)
+    shapes = keep_dimension(features["geometry"].to_numpy(), dimension)
     kind = _TYPE_BY_DIMENSION[dimension]
     if shapely.has_z(shapes).any():
         kind += " Z"

@@ -12,7 +12,7 @@ from valleyflow.common.errors import InputError, suggest
 
 
 @dataclass(frozen=True)
-class Course:
+class Watercourse:
     """The points at which a river, wadi or stream meets the mesh.
 
     `points` is shaped (n, 2), in the units of x and y. For each point, `ground` is the elevation of
@@ -28,7 +28,7 @@ class Course:
 
 
 @dataclass(frozen=True)
-class Profile(Course):
+class Profile(Watercourse):
     """A watercourse with its results, which are shaped (periods, points).
 
     `stage` is the mean elevation of the water surface while wet, or NaN if it was dry throughout.
@@ -49,7 +49,7 @@ class StagesFile:
     The groups are numbered, since netCDF does not allow every name that a boundary may have.
     """
 
-    def __init__(self, path: Path, courses: Mapping[str, Course], periods: int) -> None:
+    def __init__(self, path: Path, courses: Mapping[str, Watercourse], periods: int) -> None:
         self._file = netCDF4.Dataset(path, "w")
         self._period = 0
         self._file.createDimension("period", periods)

@@ -37,7 +37,7 @@ class Channel:
     to: str | None = None
 
 
-class Flows(NamedTuple):
+class ChannelFlows(NamedTuple):
     """The terms of one channel's balance.
 
     `gain` is the amount by which a gauged outflow exceeds all that entered. `diverted` is what
@@ -64,7 +64,7 @@ def _downstream_order(channels: Mapping[str, Channel]) -> list[str]:
     return list(order.static_order())
 
 
-def convey(channels: Mapping[str, Channel]) -> dict[str, Flows]:
+def convey(channels: Mapping[str, Channel]) -> dict[str, ChannelFlows]:
     """Route water down the network, and return the flows of each channel.
 
     A loss cannot be negative: where there is too little water, all the diversions from a channel
@@ -93,5 +93,7 @@ def convey(channels: Mapping[str, Channel]) -> dict[str, Flows]:
         evaporation = channel.evaporation_share * loss
         seepage = loss - evaporation
         gain = np.maximum(reserved - inflow, 0)
-        flows[name] = Flows(inflow, gain, diverted, seepage, evaporation, outflow, shortfall[name])
+        flows[name] = ChannelFlows(
+            inflow, gain, diverted, seepage, evaporation, outflow, shortfall[name]
+        )
     return {name: flows[name] for name in channels}

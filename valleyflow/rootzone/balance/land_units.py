@@ -21,7 +21,7 @@ class LandUnits:
     - `district` is its district, of which there are `districts` in all.
     - `served` is true if canals can reach it.
 
-    `piece_area` is the area of each parcel of land, and `cover`, shaped (parcels, units), is the
+    `parcel_area` is the area of each parcel of land, and `cover`, shaped (parcels, units), is the
     share of each parcel that is in each unit. `on_demand` is true for each district that gets all
     the surface water that it needs.
     """
@@ -31,14 +31,14 @@ class LandUnits:
     district: Integers
     served: Booleans
     districts: int
-    piece_area: Floats
+    parcel_area: Floats
     cover: sparse.csr_array
     on_demand: Booleans
 
     @cached_property
     def area(self) -> Floats:
         """The area of each unit, as the volume that 1 mm makes on it."""
-        return self.piece_area @ self.cover
+        return self.parcel_area @ self.cover
 
     @cached_property
     def to_districts(self) -> sparse.csr_array:

@@ -88,7 +88,7 @@ class SolvedYear:
         return np.column_stack([*(state[name] for name in _STATE_FIELDS), vadose])
 
     @cached_property
-    def whole(self) -> Floats:
+    def annual_budget(self) -> Floats:
         """The budget of the whole year, as depths shaped (units, BUDGET_TERMS)."""
         return self.budget(*self.forcing.span)[0]
 
@@ -118,10 +118,10 @@ class RootZone:
     """The soil columns and any vadose zone below them, solved as their years are asked for.
 
     `columns` holds COLUMN records. Each call of `forcings` yields the run's years from the start.
-    `by_day` chooses the daily method over the monthly. With `keeps`, the solved years are cached
-    for another run, as long as they are small enough.
+    `by_day` chooses the daily method over the monthly. With `cache_years`, the solved years are
+    kept for another run, as long as they are small enough.
 
-    Set `first_stores`, in the layout of `SolvedYear.stores`, to start from the state that another
+    Set `initial_stores`, in the layout of `SolvedYear.stores`, to start from the state that another
     run left, in place of the soils' initial water contents.
     """
 
@@ -131,14 +131,14 @@ class RootZone:
         forcings: Callable[[], Iterator[Forcing]],
         by_day: bool,
         vadose: "Vadose | None",
-        keeps: bool = False,
+        cache_years: bool = False,
     ) -> None:
         self.columns = columns
         self.forcings = forcings
         self.by_day = by_day
         self.vadose = vadose
-        self.first_stores: Floats | None = None
-        self._may_cache = keeps
+        self.initial_stores: Floats | None = None
+        self._may_cache = cache_years
         self._cached_years: list[SolvedYear] = []
         self._later_years: Iterator[SolvedYear] = iter(())
         self._year: SolvedYear | None = None
@@ -158,13 +158,15 @@ class RootZone:
     def spin_up(self) -> None:
         """Repeat the record until the soil ends it as it began, as a steady state requires.
 
-        This sets `first_stores`, and stops when no storage changes by more than about 0.01 mm.
+        This sets `initial_stores`, and stops when no storage changes by more than about 0.01 mm.
         """
         for _ in range(_MOST_SPIN_UP_PASSES):
-            before = self.first_stores
+            before = self.initial_stores
             last_year = next(year for year in self._solve_soil() if year.forcing.is_last)
-            self.first_stores = last_year.stores()
-            if before is not None and np.allclose(before[:, 0], self.first_stores[:, 0], atol=0.01):
+            self.initial_stores = last_year.stores()
+            if before is not None and np.allclose(
+                before[:, 0], self.initial_stores[:, 0], atol=0.01
+            ):
                 return
 
     def _solve_and_cache(self) -> Iterator[SolvedYear]:
@@ -182,8 +184,8 @@ class RootZone:
     def _solve_vadose(self, vadose: "Vadose") -> Iterator[SolvedYear]:
         """Yield the soil's years, with their percolation passed through the vadose zone."""
         storage = vadose.steady_storage(self._mean_percolation)
-        if self.first_stores is not None:
-            given = self.first_stores[:, -1]
+        if self.initial_stores is not None:
+            given = self.initial_stores[:, -1]
             storage = np.where(np.isnan(given), storage, given)
         land = None
         for year in self._solve_soil():
@@ -230,7 +232,7 @@ class RootZone:
     def _initial_state(self, forcing: Forcing) -> np.ndarray:
         """Return each column's first STATE record.
 
-        With `first_stores`, a column takes the mean of its units' values, weighted by their areas.
+        With `initial_stores`, a column takes the mean of its units' values, weighted by area.
         """
         root_depth = forcing.calendar["root_depth"][self.columns["crop"], forcing.weather.month[0]]
         if self.by_day:
@@ -239,10 +241,12 @@ class RootZone:
             state = daily.initial_state(self.columns, root_depth)
         else:
             state = monthly.initial_state(self.columns, root_depth)
-        if self.first_stores is not None:
+        if self.initial_stores is not None:
             land = forcing.land
             area = sum_by(land.column, land.area, len(state))
-            for name, store in zip(_STATE_FIELDS, np.nan_to_num(self.first_stores).T, strict=False):
+            for name, store in zip(
+                _STATE_FIELDS, np.nan_to_num(self.initial_stores).T, strict=False
+            ):
                 weighted = sum_by(land.column, land.area * store, len(state))
                 np.divide(weighted, area, out=state[name], where=area > 0)
         return state

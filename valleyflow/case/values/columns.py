@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from valleyflow.case.values.records import column_in
+from valleyflow.case.values.records import column_in_case_units
 from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects
 from valleyflow.common.errors import InputError, gather, nearest, suggest
@@ -33,7 +33,7 @@ class Number:
         """Return the checked numbers of a column, in the case's units."""
         if self.default is not None and not table.has(column):
             return np.full(len(table), self.default)
-        values = column_in(units, table, column, self.rule.dimension)
+        values = column_in_case_units(units, table, column, self.rule.dimension)
         blank = np.isnan(values)
         if self.default is None:
             require(table, ~blank, "is blank. Fill it in.", column)

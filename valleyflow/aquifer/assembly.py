@@ -1,0 +1,140 @@
+"""The layers' properties, assembled into conductances and storage on the mesh.
+
+Properties are taken at the centroids of the elements, so that zones stay sharp.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from valleyflow.aquifer.convertible import ConvertibleLayers
+from valleyflow.aquifer.layers import Layers
+from valleyflow.case.values.sites import Sites
+from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import gather, gather_all, once
+from valleyflow.fem.element import edge_conductances, lumped
+from valleyflow.fem.flow_matrix import FlowMatrix
+
+# The values on the elements, by the index of a layer and the name of a property.
+_Properties = dict[tuple[int, str], Floats]
+
+
+@dataclass(frozen=True)
+class Aquifer:
+    """The aquifer on the mesh. `surfaces` has the land surface and then each layer's bottom."""
+
+    matrix: FlowMatrix
+    convertible: ConvertibleLayers | None
+    surfaces: Floats
+
+
+def build_aquifer(layers: Layers) -> Aquifer:
+    """Return the aquifer, or raise the problems of all its layers together.
+
+    Between two layers the resistance is b1 / (2 kv1) + b2 / (2 kv2), unless it is given.
+    """
+    layers.require_some()
+    checks = [layer.check for layer in layers]
+    properties, surfaces, *_ = gather_all(partial(_read_needed, layers), layers.surfaces, *checks)
+    mesh = layers.basin.mesh()
+    integrate = partial(lumped, mesh, layers.files.scale())
+    zeros = np.zeros(len(mesh.triangles))
+    indices = range(len(layers))
+
+    def stacked(name: str) -> Floats:
+        return np.column_stack([properties.get((index, name), zeros) for index in indices])
+
+    thickness = stacked("thickness")
+    _warn_of_gaps(layers, thickness)
+    horizontal = edge_conductances(mesh, stacked("kh") * _conducting_thickness(layers, thickness))
+    leakances = [_leakance(properties, index) for index in indices[:-1]]
+    vertical = integrate(np.column_stack([*leakances, zeros]))
+    storage = integrate(stacked("storativity"))
+    varying = np.flatnonzero(~layers.confined)
+    convertible = None
+    greatest = horizontal
+    drainable = np.zeros(len(storage))
+    if len(varying):
+        convertible = _convertible(layers, horizontal, integrate(stacked("sy")), storage)
+        horizontal[:, varying] = storage[:, varying] = 0
+        greatest = horizontal.copy()
+        greatest[:, varying] = convertible.weight * convertible.thickness[mesh.edges].mean(axis=1)
+        drainable = convertible.drainable.sum(axis=1)
+    part = mesh.part_of_node
+    stores = np.bincount(part, storage.sum(axis=1) + drainable) > 0
+    matrix = FlowMatrix(mesh.edges, horizontal, vertical, storage, varying, greatest, part, stores)
+    return Aquifer(matrix, convertible, surfaces)
+
+
+def _read_needed(layers: Layers) -> _Properties:
+    """Read only what the run needs: storage if it is transient, and kv between layers."""
+    elements = once(lambda: Sites(layers.basin.mesh().centroids))
+    needs = []
+    for index, layer in enumerate(layers):
+        needs += [(index, "thickness"), (index, "kh")]
+        if layers.files.settings.time is not None:
+            needs.append((index, "storativity"))
+            if layer.is_convertible:
+                needs.append((index, "sy"))
+        if index + 1 < len(layers):
+            by_conductivity = [(index, "kv"), (index + 1, "kv")]
+            needs += [(index, "resistance")] if layer.gives("resistance") else by_conductivity
+
+    def read(index: int, name: str) -> Floats:
+        layers[index].properties[name]()  # A missing value is reported even if there is no mesh.
+        return layers[index].at(name, elements())
+
+    return gather({need: partial(read, *need) for need in needs})
+
+
+def _leakance(properties: _Properties, index: int) -> Floats:
+    if (index, "resistance") in properties:
+        return 1 / properties[index, "resistance"]
+    upper, lower = (properties[k, "thickness"] / properties[k, "kv"] for k in (index, index + 1))
+    return 2 / (upper + lower)
+
+
+def _conducting_thickness(layers: Layers, thickness: Floats) -> Floats:
+    """Return the thickness of the elements, or 1 where it comes later from the heads."""
+    thickness = np.where(layers.confined, thickness, 1)
+    present = layers.present()
+    if present.all():
+        return thickness
+    needed = present | ~present.any(axis=1, keepdims=True)
+    needed_at_a_corner = needed[layers.basin.mesh().triangles].any(axis=1)
+    return thickness * (
+        needed_at_a_corner | ~layers.confined | (thickness > layers.least_thickness)
+    )
+
+
+def _convertible(
+    layers: Layers, weight: Floats, drainable: Floats, elastic: Floats
+) -> ConvertibleLayers:
+    """An edge between obtuse angles would draw water out of a dry cell, so it carries none.
+
+    A cell of an absent layer only passes water between those above and below it.
+    """
+    index = np.flatnonzero(~layers.confined)
+    edges = layers.basin.mesh().edges
+    bottom = layers.surfaces()[:, index + 1]
+    top = np.maximum(layers.surfaces()[:, index], bottom + layers.least_thickness)
+    on_confined_edges = edges[weight[:, layers.confined].any(axis=1)]
+    unconfined_only = ~np.isin(np.arange(len(top)), on_confined_edges)
+    active = layers.present()[:, index] | ~layers.present().any(axis=1, keepdims=True)
+    weight = np.maximum(weight[:, index], 0) * active[edges].all(axis=1)
+    arrays = bottom, top, weight, drainable[:, index] * active, elastic[:, index] * active
+    bottom, top, weight, drainable, elastic = map(np.ascontiguousarray, arrays)
+    return ConvertibleLayers(
+        index, len(layers), edges, bottom, top, weight, drainable, elastic, unconfined_only
+    )
+
+
+def _warn_of_gaps(layers: Layers, thickness: Floats) -> None:
+    bare = (thickness <= layers.least_thickness).all(axis=1)
+    if bare.any():
+        where = Sites(layers.basin.mesh().centroids).describe(int(np.argmax(bare)))
+        layers.files.warn(
+            f"No layer is present in {bare.sum():,} elements, first at {where}. "
+            "Heads there mean nothing. Cut that land out of the domain."
+        )

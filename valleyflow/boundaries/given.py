@@ -1,0 +1,41 @@
+"""What the boundaries with a given flow have in common."""
+
+from typing import ClassVar
+
+from valleyflow.boundaries.base import BoundaryType, Extent, Fields, Means, Rules
+from valleyflow.case.schema import AnyValue
+from valleyflow.case.values.fields import Field, Static, product
+from valleyflow.case.values.rules import Rule
+from valleyflow.common.arrays import Integers
+from valleyflow.common.units import FLOW
+from valleyflow.fem.terms import CellTerm, GivenFlow
+
+
+class GivenBoundary(BoundaryType):
+    """A flow that is given, by default as a `total` for each feature.
+
+    It is divided between its layers equally, by `shares`, or by transmissivity within a screen.
+    """
+
+    is_given: ClassVar[bool] = True
+
+    shares: list[AnyValue] | None = None
+    screen_top: AnyValue = None
+    screen_bottom: AnyValue = None
+
+    def rules(self, dimension: int) -> Rules:
+        """Read the total, in length^3 / time."""
+        return {"total": Rule(FLOW)}
+
+    def prepare(self, values: Fields, extent: Extent) -> Fields:
+        """Spread each feature's total over its sites."""
+        return spread_over_features(values["total"], extent)
+
+    def terms(self, cells: Integers, mean: Means) -> list[CellTerm]:
+        """Return the given flow."""
+        return [GivenFlow(cells, mean["flow"])]
+
+
+def spread_over_features(total: Field, extent: Extent, sign: int = 1) -> Fields:
+    """Return each site's inflow, for a `total` that is spread evenly over the site's feature."""
+    return {"flow": product(total, extent.measure, Static(sign / extent.feature_measure))}

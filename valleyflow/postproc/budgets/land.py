@@ -1,0 +1,57 @@
+"""The budgets of the land surface in a run: those of the districts and of the channels."""
+
+from typing import Any
+
+import numpy as np
+
+from valleyflow.postproc.recorder import OutputFolder, Recorder
+from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
+from valleyflow.rootzone.channels import CHANNEL_TERMS
+from valleyflow.rootzone.supply import warn_of_unused
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Period, SolvedStep
+
+
+class DistrictRecorder(Recorder):
+    """Writes rootzone_budget.csv."""
+
+    def __init__(self, model: Model, folder: OutputFolder, districts: list[str]) -> None:
+        self.model = model
+        self._names = districts
+        self._table = folder.table("rootzone_budget", "district", "start", "end", *DISTRICT_TERMS)
+        self._volumes = np.zeros((len(districts), len(DISTRICT_TERMS)))
+        self._unused = np.zeros(len(districts))
+
+    def add(self, step: SolvedStep) -> None:
+        """Add the volumes of a step."""
+        assert step.stresses.land is not None
+        self._volumes += step.stresses.land.budget(step.solution.transfers) * step.duration
+
+    def end_period(self, period: Period) -> None:
+        """Write a row for each district."""
+        rows = zip(self._names, self._volumes.tolist(), strict=True)
+        self._table.extend((name, *period.dates, *row) for name, row in rows)
+        self._unused += self._volumes[:, DISTRICT_TERMS.index("unused_supply")]
+        self._volumes[:] = 0
+
+    def conclude(self) -> dict[str, Any]:
+        """Warn of supply that was not applied."""
+        warn_of_unused(self.model.files, self._names, self._unused, self.model.volume_unit)
+        return {}
+
+
+class ChannelRecorder(Recorder):
+    """Writes channel_budget.csv."""
+
+    def __init__(self, model: Model, folder: OutputFolder) -> None:
+        self.model = model
+        self._table = folder.table("channel_budget", "channel", "start", "end", *CHANNEL_TERMS)
+
+    def end_period(self, period: Period) -> None:
+        """Write a row for each channel."""
+        seconds = self.model.files.units().seconds
+        duration = (period.end - period.start) / seconds if self.model.schedule else 1
+        self._table.extend(
+            (name, *period.dates, *(rates.mean(period.start, period.end) * duration).tolist())
+            for name, rates in self.model.conveyance.budgets.items()
+        )

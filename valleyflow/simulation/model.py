@@ -1,0 +1,125 @@
+"""A model that is ready to solve, and the equations that it gives for any step."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from valleyflow.aquifer.assembly import Aquifer
+from valleyflow.aquifer.layers import Layers
+from valleyflow.aquifer.withdrawals import Withdrawals
+from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.streams.stream import StreamBed
+from valleyflow.case.files import CaseFiles
+from valleyflow.case.schedule import Schedule
+from valleyflow.common.arrays import Floats
+from valleyflow.common.calendar import STEADY_SPAN, Span
+from valleyflow.common.units import FLOW, VOLUME
+from valleyflow.fem.process import Term
+from valleyflow.fem.solution import HEAD, STORAGE, State
+from valleyflow.fem.step import Equations
+from valleyflow.fem.terms import CellTerm, GivenFlow, hold_each_cell_once
+from valleyflow.mesh.case_mesh import CaseMesh
+from valleyflow.rootzone.channels import Conveyance
+from valleyflow.rootzone.coupling import PUMPING, RECHARGE, CoupledRootZone, LandStresses
+
+if TYPE_CHECKING:
+    from valleyflow.boundaries.streams.network import StreamNetwork
+    from valleyflow.boundaries.streams.process import StreamRouting
+
+
+class Stresses(NamedTuple):
+    """The mean stresses of an interval: the `terms` of the boundaries and the root zone.
+
+    `land` has the rest of the root zone's rates, and `streams` routes water over the streams' beds.
+    """
+
+    terms: list[CellTerm]
+    land: LandStresses | None
+    streams: "StreamRouting | None"
+
+
+@dataclass(frozen=True)
+class Model:
+    """All that determines the heads and flows of a case. It knows nothing of outputs.
+
+    The heads of the `initial_state` are NaN in the layers that start from the steady state.
+    """
+
+    files: CaseFiles
+    meshed: CaseMesh
+    schedule: Schedule | None
+    layers: Layers
+    aquifer: Aquifer
+    initial_state: State
+    boundaries: list[Boundary]
+    streams: "StreamNetwork | None"
+    conveyance: Conveyance
+    root_zone: CoupledRootZone | None
+    head_tolerance: float
+
+    @property
+    def span(self) -> Span:
+        """The first and the last instant of the run, which are infinite for a steady state."""
+        return self.schedule.span if self.schedule else STEADY_SPAN
+
+    @property
+    def periods(self) -> int:
+        """The number of periods. A steady state has one."""
+        return self.schedule.periods if self.schedule else 1
+
+    @property
+    def initial_head(self) -> Floats:
+        """The heads at the start, shaped (nodes, layers)."""
+        return self.initial_state[HEAD].reshape(self.aquifer.matrix.shape)
+
+    @property
+    def components(self) -> list[str]:
+        """The names in the aquifer's budget, in the order in which they are written."""
+        root_zone = [RECHARGE, PUMPING] if self.root_zone else []
+        return [*(boundary.name for boundary in self.boundaries), *root_zone, STORAGE]
+
+    @property
+    def volume_unit(self) -> str:
+        """The unit of the budgets, which in a steady run are rates."""
+        return self.files.units().unit_name(VOLUME if self.schedule else FLOW)
+
+    def stresses(self, start: float, end: float) -> Stresses:
+        """Return the mean stresses between two instants."""
+        terms = [term for boundary in self.boundaries for term in boundary.terms(start, end)]
+        hold_each_cell_once(terms)
+        land = self.root_zone.stresses(start, end) if self.root_zone else None
+        terms += land.terms if land else []
+        if self.streams is None:
+            return Stresses(terms, land, None)
+        beds = [term for term in terms if isinstance(term, StreamBed)]
+        transfers = land.transfers if land else {}
+        demand = land.demand if land else np.empty(0)
+        layers = self.aquifer.convertible
+        streams = self.streams.routing((start, end), beds, transfers, demand, layers)
+        return Stresses(terms, land, streams)
+
+    def equations(self, stresses: Stresses) -> Equations:
+        """Return the terms for Newton's method, with each process before those that it feeds.
+
+        This is the one place that lists the coupled processes.
+        """
+        layers = self.aquifer.convertible
+        given = [term for term in stresses.terms if isinstance(term, GivenFlow)]
+        terms: list[Term] = [stresses.streams] if stresses.streams else []
+        terms += [term for term in stresses.terms if not isinstance(term, GivenFlow | StreamBed)]
+        if layers or any(term.makeup for term in given):
+            terms.append(Withdrawals(given, layers, self.initial_head.size))
+        else:
+            terms += given
+        if layers:
+            from valleyflow.aquifer.water_table import WaterTable  # It loads Numba.
+
+            terms.append(WaterTable(layers, terms))
+        return Equations(terms, stresses.land.transfers if stresses.land else {})
+
+    def describe(self, cell: int) -> str:
+        """Return the place and the layer of a cell, for a message."""
+        node, layer = divmod(cell, len(self.layers))
+        x, y = self.meshed.mesh.nodes[node]
+        return f"x = {x:.1f}, y = {y:.1f} in layer {layer + 1}"
