@@ -10,7 +10,7 @@ import numpy as np
 
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.aquifer.layers import Layers
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import gather, gather_all, once
 from valleyflow.fem.element import edge_conductances, lumped

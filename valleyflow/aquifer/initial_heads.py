@@ -7,7 +7,7 @@ import numpy as np
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.aquifer.layer import read_where_present
 from valleyflow.aquifer.layers import Layers
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Rule
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, Problem, Stage, gather_each, under_key
 from valleyflow.common.units import LENGTH

@@ -9,10 +9,8 @@ import numpy as np
 
 from valleyflow.case import schema
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values import CheckedValue, Rule, Sites, Value
 from valleyflow.case.values.reader import Combined, NamedValue, constant
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites, Value
 from valleyflow.common.arrays import Booleans, Floats
 from valleyflow.common.errors import InputError, Problem, gather_all
 from valleyflow.common.units import LENGTH, NUMBER, PER_LENGTH, TIME, VELOCITY

@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.aquifer.layer import Layer
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers
 from valleyflow.common.errors import InputError, Problem, gather_all, once
 from valleyflow.mesh.basin import Basin

@@ -78,8 +78,8 @@ def _edge(
     wet, by_i, by_j = _thickness(step, level_i - base_i, level_j - base_j, full_i, full_j)
     drop = level_i - level_j
     flow = wet * drop
-    first = max(wet + drop * by_i, 0.0) * (head_i >= base_i)
-    second = max(wet - drop * by_j, 0.0) * (head_j >= base_j)
+    first = (wet + drop * by_i) * (head_i >= base_i)
+    second = (wet - drop * by_j) * (head_j >= base_j)
     if max(head_i, head_j) > roof:
         full = _thickness(step, roof - base_i, roof - base_j, full_i, full_j)[0]
         flow += full * (max(head_i, roof) - max(head_j, roof))
@@ -102,10 +102,12 @@ def thickness_times_drop(geometry: EdgeGeometry, head: Floats) -> Floats:
 
 @compiled
 def linearise(
-    geometry: EdgeGeometry, head: Floats, slopes: EdgeSlopes, inflow: Floats
+    geometry: EdgeGeometry, head: Floats, slopes: EdgeSlopes, inflow: Floats, exact: bool
 ) -> tuple[Floats, Floats]:
     """Fill in the `slopes`, and add the edges' flows to `inflow`.
 
+    Below a step in the base, a rising head can thicken an edge and so draw more water. Newton's
+    method is safer without such negative slopes, so they are zero unless they must be `exact`.
     Returns, for each convertible cell, the sum of its own slopes and of their symmetric parts.
     """
     own = np.zeros_like(geometry.top)
@@ -116,9 +118,13 @@ def linearise(
         for k, layer in enumerate(geometry.layer):
             flow, first, second = _edge(geometry, k, i, j, head[i, layer], head[j, layer])
             weight = geometry.weight[e, k]
+            symmetric = weight * np.sqrt(max(first, 0.0) * max(second, 0.0))
+            if not exact:
+                first = max(first, 0.0)
+                second = max(second, 0.0)
             slopes.first[e, k] = weight * first
             slopes.second[e, k] = weight * second
-            slopes.symmetric[e, k] = symmetric = weight * np.sqrt(first * second)
+            slopes.symmetric[e, k] = symmetric
             inflow[i, layer] -= weight * flow
             inflow[j, layer] += weight * flow
             own[i, k] += weight * first

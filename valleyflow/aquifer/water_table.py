@@ -47,12 +47,17 @@ class WaterTable(Process):
         layers = self.layers
         cells = layers.cells
         level = head[cells]
+        inflow = self._by_node(equations.inflow)
         own, shared = saturated_flow.linearise(
-            self._geometry, self._by_node(head), self._slopes, self._by_node(equations.inflow)
+            self._geometry, self._by_node(head), self._slopes, inflow, equations.exact
         )
         storing = self._rate * np.where(level > layers.top, layers.elastic, layers.drainable)
         nearly_dry = level < layers.bottom + _NEARLY_DRY * layers.thickness
-        trace = nearly_dry * _TRACE * layers.weight_at_nodes * layers.thickness
+        trace = (
+            0
+            if equations.exact
+            else nearly_dry * _TRACE * layers.weight_at_nodes * layers.thickness
+        )
         equations.inflow[cells] += self._release(level)
         equations.local[cells] += storing * (level >= layers.bottom) + trace
         equations.coupled[cells] += own

@@ -7,9 +7,8 @@ from scipy import sparse
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, distinct_names, read_columns, require
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import under_key
 from valleyflow.common.units import LENGTH, NUMBER

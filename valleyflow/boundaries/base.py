@@ -6,8 +6,7 @@ from typing import ClassVar, NamedTuple
 
 from valleyflow.case.schema import BoundaryKeys
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.fields import Field, Static
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Field, Rule, Static
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import Span
 from valleyflow.common.errors import InputError

@@ -7,8 +7,7 @@ import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, BoundaryType, Extent, Fields, Means, Rules
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.fields import Static, Weighted, product
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Rule, Static, Weighted, product
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import LENGTH, VELOCITY

@@ -6,7 +6,7 @@ import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, BoundaryType, Extent, Fields, Means, Rules
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.fields import derive
+from valleyflow.case.values import derive
 from valleyflow.common.arrays import Integers
 from valleyflow.fem.terms import CellTerm, HeldHead
 from valleyflow.mesh.basin import Basin

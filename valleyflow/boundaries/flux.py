@@ -5,8 +5,7 @@ from typing import Literal
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.fields import product
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Rule, product
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import FLOW
 

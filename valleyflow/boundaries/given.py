@@ -4,8 +4,7 @@ from typing import ClassVar
 
 from valleyflow.boundaries.base import BoundaryType, Extent, Fields, Means, Rules
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.fields import Field, Static, product
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Field, Rule, Static, product
 from valleyflow.common.arrays import Integers
 from valleyflow.common.units import FLOW
 from valleyflow.fem.terms import CellTerm, GivenFlow

@@ -9,8 +9,7 @@ from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import BoundaryType
 from valleyflow.case import schema
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Rule, Sites
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
 from valleyflow.common.units import LENGTH, NUMBER

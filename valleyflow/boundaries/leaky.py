@@ -4,8 +4,7 @@ import numpy as np
 
 from valleyflow.boundaries.base import BoundaryType, Fields, Rules
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.fields import Field, Static, derive, product
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Field, Rule, Static, derive, product
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import CONDUCTANCE, TIME
 from valleyflow.readers.features import POINT

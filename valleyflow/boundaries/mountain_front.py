@@ -13,19 +13,10 @@ from valleyflow.boundaries.flux import Flux
 from valleyflow.boundaries.given import GivenBoundary
 from valleyflow.case.schema import AnyValue, MonthlyShares
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values import CheckedValue, Field, Rule, Sites, Static, apply_matrix, product
 from valleyflow.case.values.columns import require
-from valleyflow.case.values.fields import (
-    Field,
-    Static,
-    Stepwise,
-    apply_matrix,
-    product,
-    yearly_pattern,
-)
+from valleyflow.case.values.fields import Stepwise, yearly_pattern
 from valleyflow.case.values.maps import Smooth
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Objects
 from valleyflow.common.calendar import STEADY_SPAN, water_year_edges
 from valleyflow.common.errors import InputError, gather_all, gather_each, under_key

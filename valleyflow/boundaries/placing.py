@@ -12,10 +12,17 @@ from valleyflow.boundaries.layer_split import cells_where_present, layer_weights
 from valleyflow.boundaries.registry import boundary_entries
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
-from valleyflow.case.values.fields import Field, Static, apply_matrix, derive, product
-from valleyflow.case.values.reader import Scope, zones_of
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import (
+    CheckedValue,
+    Field,
+    Scope,
+    Sites,
+    Static,
+    apply_matrix,
+    derive,
+    product,
+    zones_of,
+)
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import (
     InputError,

@@ -7,9 +7,9 @@ import numpy as np
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary, spread_over_features
 from valleyflow.case.schema import AnyValue, MonthlyShares
-from valleyflow.case.values.fields import Static, derive, product, yearly_pattern
+from valleyflow.case.values import Rule, Static, derive, product
+from valleyflow.case.values.fields import yearly_pattern
 from valleyflow.case.values.formula import select
-from valleyflow.case.values.rules import Rule
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.common.units import FLOW, NUMBER
 

@@ -8,7 +8,7 @@ from valleyflow.boundaries.base import ELEVATION, Extent, Fields, Means, Rules
 from valleyflow.boundaries.drain import DrainLaw
 from valleyflow.boundaries.leaky import conductance_of
 from valleyflow.boundaries.river import GivenStage
-from valleyflow.case.values.fields import Weighted, derive
+from valleyflow.case.values import Weighted, derive
 from valleyflow.common.arrays import Integers
 from valleyflow.fem.terms import CellTerm
 

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary, spread_over_features
 from valleyflow.case.schema import AnyValue
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Rule
 from valleyflow.common.units import FLOW
 
 

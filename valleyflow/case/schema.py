@@ -404,10 +404,7 @@ class ScenarioKeys(Section):
 
     name: str = Field(min_length=1)
     remove: Entries[str] = []
-    add: dict[
-        Literal["boundary", "diversion", "channel"],
-        Entries[dict[str, Any]],
-    ] = {}
+    add: dict[Literal["boundary", "diversion", "channel"], Entries[dict[str, Any]]] = {}
     set: dict[str, Any] = {}
     multiply: dict[str, Any] = {}
 

@@ -15,10 +15,8 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.document import CASE_FILE
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values import CheckedValue, Rule, Sites
 from valleyflow.case.values.reader import ValueReader
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.errors import InputError, gather_all, under_key
 from valleyflow.common.planar import grid_within
 from valleyflow.common.units import LENGTH

@@ -58,14 +58,14 @@ class CoupledStep(Step):
         """Return the flows that go with some heads, such as those of a checkpoint."""
         return self._solution(head, *self.linearise(head), iterations)
 
-    def linearise(self, head: Floats) -> tuple[Linearisation, Floats]:
+    def linearise(self, head: Floats, exact: bool = False) -> tuple[Linearisation, Floats]:
         """Return the equations at these heads, and the flows that keep the held cells fixed."""
         local, coupled, lumped = np.zeros((3, len(head)))
         inflow = self.matrix_inflow(head)
-        equations = Linearisation(inflow, local, coupled, lumped, dict(self.transfers))
+        equations = Linearisation(inflow, local, coupled, lumped, dict(self.transfers), exact)
         for process in self.processes:
             process.linearise(head, equations)
-        if self.has_no_fixed_level.any():
+        if self.has_no_fixed_level.any() and not exact:
             local += _REGULARISATION * self._diagonal(equations)
         holding = -inflow[self.held]
         inflow[self.held] = 0

@@ -32,6 +32,8 @@ class Linearisation:
     applies itself. `coupled` is the rest, which the processes apply, and which here only scales the
     steps. The preconditioner takes `lumped` in place of `coupled`, together with any
     `edge_conductances` of the varying layers, shaped (edges, varying layers).
+
+    Unless the Jacobian must be `exact`, a process may change it where that helps Newton's method.
     """
 
     inflow: Floats
@@ -39,6 +41,7 @@ class Linearisation:
     coupled: Floats
     lumped: Floats
     transfers: Transfers
+    exact: bool
     edge_conductances: Floats | None = None
 
 

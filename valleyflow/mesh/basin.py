@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats, Objects
 from valleyflow.common.errors import once
 from valleyflow.mesh.case_mesh import obtain_mesh

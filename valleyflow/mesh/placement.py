@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
 from valleyflow.common.errors import InputError, quoted_list
 from valleyflow.common.planar import keep_dimension, regroup, simple_parts

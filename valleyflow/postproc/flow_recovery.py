@@ -7,7 +7,7 @@ import shapely
 from scipy import sparse
 
 from valleyflow.boundaries.placing import Boundary
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Integers, sum_by
 from valleyflow.fem.solution import Role, Solution
 from valleyflow.mesh.triangles import TriangleMesh

@@ -12,12 +12,10 @@ from valleyflow.boundaries.flux import Flux
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.schema import ChannelKeys
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values import CheckedValue, Field, Rule, Sites, apply_matrix
 from valleyflow.case.values.columns import indices_of
-from valleyflow.case.values.fields import Field, Stepwise, apply_matrix
+from valleyflow.case.values.fields import Stepwise
 from valleyflow.case.values.reader import Uniform
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import Span, iso
 from valleyflow.common.errors import (

@@ -13,8 +13,8 @@ from valleyflow.boundaries.layer_split import by_shares, cells_where_present
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of
 from valleyflow.boundaries.transfers import DIVERSIONS, LAND, RUNOFF, STREAMS
 from valleyflow.case.schema import RootZoneKeys
+from valleyflow.case.values import Field
 from valleyflow.case.values.columns import look_up, require
-from valleyflow.case.values.fields import Field
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import STEADY_SPAN
 from valleyflow.common.errors import Stage, gather_all, under_key

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values import Rule
 from valleyflow.case.values.columns import Choice, Number, look_up, read_columns, require
-from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import gather_all
 from valleyflow.common.units import DAY, LENGTH, NUMBER, VELOCITY

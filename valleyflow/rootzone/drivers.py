@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from valleyflow.case.values.fields import Field
+from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import (
     Span,

@@ -9,10 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
-from valleyflow.case.values.fields import Field
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import CheckedValue, Field, Rule, Sites
 from valleyflow.common.arrays import Integers, unique_rows
 from valleyflow.common.errors import Stage, gather, gather_each
 from valleyflow.common.units import DAY, LENGTH, NUMBER, VELOCITY, Units

@@ -9,8 +9,8 @@ from scipy import sparse
 
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.values import Rule
 from valleyflow.case.values.columns import Choice, Number, indices_of, look_up, require
-from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Booleans, Integers
 from valleyflow.common.errors import InputError, Problem, gather, gather_all, suggest, under_key
 from valleyflow.common.units import NUMBER

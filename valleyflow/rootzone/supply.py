@@ -9,9 +9,7 @@ from scipy import sparse
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of, districts_on_demand
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.fields import apply_matrix
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Rule, Sites, apply_matrix
 from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.calendar import Span
 from valleyflow.common.errors import InputError, Problem, Stage, quoted_list, under_key

@@ -14,9 +14,8 @@ from valleyflow.case.files import CaseFiles
 from valleyflow.case.schedule import Schedule
 from valleyflow.case.schema import RootZoneKeys
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.fields import Field, Static, common_record, product
-from valleyflow.case.values.reader import zones_of
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Field, Rule, Static, product, zones_of
+from valleyflow.case.values.fields import common_record
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import Span, iso, month_starts, water_year
 from valleyflow.common.errors import InputError, Stage, attempt, gather_all, under_key

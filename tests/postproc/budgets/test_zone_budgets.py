@@ -4,7 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from builders import line, net
+from builders import line, net, node_heads
+from valleys import Valley
+
+from valleyflow.postproc.budgets.zone_balance import close_exchange
 
 
 def zone_net(results, zone, component):
@@ -111,3 +114,56 @@ def test_reaches_and_water_years(site):
     assert list(years.water_year) == [2020, 2021]
     assert list(years.net) == pytest.approx([-360, -1440])
     assert years.cumulative_net.iloc[-1] == pytest.approx(net(results, "river").sum())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_outputs_change_nothing_and_zones_close(tmp_path, seed):
+    valley = Valley(tmp_path, seed, every_feature=seed == 0)
+    plain = valley.run()
+    budget, (_, _, head) = plain.budget, node_heads(plain)
+    valley.observe([(1000, 1000), (4000, 2000)])
+    results = valley.run({"zones": valley.zonings(), "particles": [{"name": "p", "count": 9}]})
+    assert results.budget.equals(budget)
+    assert np.array_equal(node_heads(results)[2], head)
+    table = results.zone_budget
+    sums = table.groupby(["zoning", "zone", "end"], dropna=False)[["inflow", "outflow"]].sum()
+    assert ((sums.inflow - sums.outflow).abs() <= 1e-5 * sums.inflow + 1e-9).all()
+    # They were all but closed before the solver's error was passed on.
+    assert results.report["zone_correction"] < 1e-3
+    whole = budget.groupby("component")[["inflow", "outflow"]].sum()
+    for _, zoning in table.groupby("zoning"):
+        added = zoning.groupby("component")[["inflow", "outflow"]].sum().loc[whole.index]
+        assert added.to_numpy() == pytest.approx(whole.to_numpy(), rel=1e-7, abs=1e-6)
+
+
+def test_zones_on_districts_have_the_districts_recharge_and_pumping(tmp_path):
+    """The mesh follows no field, and a diversion's shortfall is pumped in only one district."""
+    valley = Valley(tmp_path, 1, every_feature=True)
+    zones = {"name": "z", "geometry": valley.settings["rootzone"]["land"], "column": "district"}
+    results = valley.run({"zones": [zones], "rootzone.pumping_layers": [2]})
+    assert results.diversion_budget.shortfall.max() > 0
+    for district, rows in results.rootzone_budget.groupby("district"):
+        assert zone_net(results, district, "rootzone recharge") == pytest.approx(
+            rows.recharge.values
+        )
+        assert -zone_net(results, district, "rootzone pumping") == pytest.approx(
+            rows.pumping.values
+        )
+
+
+def test_bare_land_that_copies_its_neighbour_is_in_its_own_zone(district):
+    """The field covers the west fifth, and its 162.5 mm of pumping is copied to the rest."""
+    district.plant([200], crop=["beans"])
+    east = district.shapes(shapely.box(600, -9, 1009, 409), name=["east"])
+    results = district.run(
+        {"rootzone.uncovered": "nearest", "zones": [{"name": "z", "geometry": east}]}
+    )
+    pumped = -zone_net(results, "east", "rootzone pumping")[0]
+    assert pumped == pytest.approx(0.1625 * 400 * 400, rel=0.05)
+
+
+def test_closing_passes_the_solvers_error_along_the_existing_flows():
+    """10 enters the first of three zones in a row and leaves the last."""
+    exchange = np.array([[0, 10.1, 0], [0, 0, 9.8], [0, 0, 0]])
+    closed = close_exchange(exchange, np.array([10.0, 0, 0]), np.array([0, 0, 10.0]))
+    assert closed == pytest.approx(np.array([[0, 10, 0], [0, 0, 10], [0, 0, 0]]))

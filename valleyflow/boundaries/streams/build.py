@@ -16,11 +16,9 @@ from valleyflow.boundaries.streams.lines import StreamLines, read_lines, stream_
 from valleyflow.boundaries.streams.network import StationKinds, StreamNetwork
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
+from valleyflow.case.values import Field, Rule, Sites, apply_matrix
 from valleyflow.case.values.columns import indices_of, look_up
-from valleyflow.case.values.fields import Field, apply_matrix
 from valleyflow.case.values.records import read_rating
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers, first_of_each
 from valleyflow.common.errors import (
     InputError,

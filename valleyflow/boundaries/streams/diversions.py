@@ -8,19 +8,10 @@ import numpy as np
 from valleyflow.boundaries.streams.stream import Stream
 from valleyflow.case import schema
 from valleyflow.case.scope import CaseValues
+from valleyflow.case.values import Field, Rule, Sites
 from valleyflow.case.values.columns import look_up
-from valleyflow.case.values.fields import Field
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers, Objects
-from valleyflow.common.errors import (
-    InputError,
-    Problem,
-    Stage,
-    gather_all,
-    gather_each,
-    under_key,
-)
+from valleyflow.common.errors import InputError, Problem, Stage, gather_all, gather_each, under_key
 from valleyflow.common.units import FLOW
 from valleyflow.readers.features import POINT, Features
 

@@ -6,11 +6,10 @@ from functools import partial
 import numpy as np
 
 from valleyflow.case.scope import CaseValues
+from valleyflow.case.values import Field, Sites
 from valleyflow.case.values.columns import distinct_names, look_up
-from valleyflow.case.values.fields import Field
 from valleyflow.case.values.records import column_in_case_units
 from valleyflow.case.values.series import Timeline
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import under_key
 from valleyflow.common.units import FLOW

@@ -15,7 +15,7 @@ from valleyflow.boundaries.streams.process import StreamRouting
 from valleyflow.boundaries.streams.routing import Stations, StationValues
 from valleyflow.boundaries.streams.stream import StreamBed
 from valleyflow.boundaries.transfers import STREAMS
-from valleyflow.case.values.fields import Field
+from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import Span
 from valleyflow.fem.solution import Transfers

@@ -49,7 +49,7 @@ class StreamRouting(Process):
         zeros = np.zeros(len(values.cell))
         self._routed = routed = routing.route(self.stations, values, head, zeros, zeros)
         # Under the base of the aquifer, a cell can only come to rest at its stream's stage.
-        sealed = (head[values.cell] < self.base) & (routed.slope == 0)
+        sealed = (head[values.cell] < self.base) & (routed.slope == 0) & (not equations.exact)
         routed.slope[sealed] = values.conductance[sealed]
         np.add.at(equations.inflow, self._cells, routed.loss[self.reaches])
         np.add.at(equations.coupled, self._cells, routed.slope[self.reaches])

@@ -11,8 +11,7 @@ import numpy as np
 from valleyflow.boundaries.base import ELEVATION, Extent, Fields, Means, Rules
 from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
 from valleyflow.case.schema import AnyFile, AnyValue, LinkForm, Quantity
-from valleyflow.case.values.fields import Static, derive
-from valleyflow.case.values.rules import Rule
+from valleyflow.case.values import Rule, Static, derive
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import LENGTH, NUMBER

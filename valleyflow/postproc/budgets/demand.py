@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.values.fields import Field
+from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import Span, dates_of, month_starts, water_year
 from valleyflow.postproc.store.demand import FIELD_TERMS

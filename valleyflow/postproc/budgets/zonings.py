@@ -9,9 +9,9 @@ import shapely
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.schema import ZoningKeys
+from valleyflow.case.values import Sites
 from valleyflow.case.values.columns import indices_of
 from valleyflow.case.values.maps import ZoneValue
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import gather_all, gather_each, require_unique_names, under_key
 from valleyflow.readers.features import POLYGON, Features

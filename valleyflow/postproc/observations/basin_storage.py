@@ -10,10 +10,8 @@ import shapely
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.wells import read_wells
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values.checked import CheckedValue
+from valleyflow.case.values import CheckedValue, Rule, Sites
 from valleyflow.case.values.maps import PointValue
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.calendar import month_count
 from valleyflow.common.errors import gather_all
 from valleyflow.common.planar import grid_within

@@ -13,10 +13,9 @@ from valleyflow.aquifer.wells import read_wells, well_weights
 from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
+from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, indices_of, read_columns
 from valleyflow.case.values.records import column_in_case_units
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.errors import gather_all, quoted_list, under_key
 from valleyflow.common.units import LENGTH, NUMBER

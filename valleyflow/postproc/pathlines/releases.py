@@ -9,8 +9,7 @@ import shapely
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.schema import AnyFile, ParticleKeys, SourceKeys
-from valleyflow.case.values.rules import Rule
-from valleyflow.case.values.sites import Sites
+from valleyflow.case.values import Rule, Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, group_positions
 from valleyflow.common.calendar import Span, instants, iso
 from valleyflow.common.errors import (

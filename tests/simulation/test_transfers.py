@@ -1,0 +1,47 @@
+"""The table of transfers: what leaves one part of the basin enters another."""
+
+import numpy as np
+import pytest
+from valleys import Valley
+
+from valleyflow.boundaries.transfers import LAND, ROUTED, STREAMS
+from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
+from valleyflow.runs.run import check
+from valleyflow.simulation.stepping import Simulation
+
+
+def received(step, part):
+    """The net rate at which one part receives water from the others."""
+    transfers = step.solution.transfers.values()
+    return sum(t.rate.sum() * ((t.destination == part) - (t.source == part)) for t in transfers)
+
+
+def into_aquifer(step, *components):
+    return sum(flow.rate.sum() for flow in step.solution.flows if flow.component in components)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_land_and_streams_each_balance_with_the_same_transfers(tmp_path, seed):
+    valley = Valley(tmp_path, seed, every_feature=True)
+    del valley.settings["channel"]
+    model = check(valley.settings, tmp_path).model
+    simulation = Simulation(model)
+    simulation.begin()
+    steps = []
+    list(simulation.periods(steps.append))
+    network = model.streams
+    outlets = network.kinds.ends[network.stations.below[network.kinds.ends] < 0]
+    volumes = np.zeros(2)
+    for step in steps:
+        inflow = sum(np.sum(field.mean(*step.span)) for field in network.inflows)
+        outflow = step.solution.details[ROUTED].flow[outlets].sum()
+        left = inflow + received(step, STREAMS) - into_aquifer(step, "creeks")
+        assert left == pytest.approx(outflow, abs=1e-9 * inflow)
+
+        rates = step.stresses.land.budget(step.solution.transfers).sum(axis=0)
+        land = dict(zip(DISTRICT_TERMS, rates, strict=True))
+        gains = land["precipitation"] + land["pumping"] + received(step, LAND)
+        losses = sum(land[term] for term in ("et", "recharge", "storage_change", "unused_supply"))
+        volumes += np.array([gains, losses]) * step.duration
+    # The daily method shares out a year's supply, so only the whole year balances.
+    assert volumes[0] == pytest.approx(volumes[1], rel=1e-6)
