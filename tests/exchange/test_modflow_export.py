@@ -26,7 +26,7 @@ def cell_polygons(model):
 
 
 def solve(case, folder):
-    """The heads, shaped (times, layers, nodes), and each package's net volume."""
+    """Run MODFLOW. Return its heads, shaped (times, layers, nodes), and each package's volumes."""
     case.export("modflow6", folder)
     subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True)
     with flopy.utils.HeadFile(folder / "model.hds") as file:

@@ -1,9 +1,10 @@
-"""The terms of each step as MODFLOW 6 packages."""
+"""The boundaries and the root zone, step by step, as the stress packages of MODFLOW 6."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from valleyflow.boundaries.general_head import GeneralHeadLaw
 from valleyflow.boundaries.river import RiverLaw
 from valleyflow.boundaries.streams.stream import StreamBed
 from valleyflow.boundaries.transfers import DIVERSIONS, LAND, STREAMS
-from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.errors import InputError, under_key
+from valleyflow.exchange.modflow.aquifer import move_to_layer_at_level, node_areas
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
 from valleyflow.fem.solution import Transfer
 from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead
@@ -23,146 +25,151 @@ from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.coupling import PUMPING
 from valleyflow.simulation.model import Model
 
-_LONGEST_NAME = 16
+_MAX_NAME_LENGTH = 16
+_RESERVED_NAMES = {"disv", "npf", "sto", "ic", "oc", "sfr"}
 
 
 @dataclass
-class Package:
-    """`changes` holds the lines of a period block for each step at which the stress changes.
+class StressPackage:
+    """One package of a `kind` such as "wel", for one `component` of the budget.
 
-    An array of recharge serves one `layer`. Lists serve all, and have layer 0.
+    Recharge is an array for one `layer`, counted from 1. Other kinds are lists that serve all
+    layers, and have layer 0. `reduces_pumping` says whether wells are cut back as cells run dry.
+    `period_blocks` has the lines for each step at which the stress changes, `max_rows` the length
+    of the longest list, and `last_content` the latest stress as it was written.
     """
 
     name: str
     component: str
     kind: str
     layer: int
-    cuts_back: bool
-    changes: dict[int, list[str]] = field(default_factory=dict)
-    longest: int = 1
-    content: bytes = b""
+    reduces_pumping: bool
+    period_blocks: dict[int, list[str]] = field(default_factory=dict)
+    max_rows: int = 1
+    last_content: bytes = b""
 
-    def update(self, folder: Path, step: int, data: np.ndarray | None) -> None:
-        content = b"" if data is None else array_bytes(data) if self.layer else data.tobytes()
-        if content == self.content:
+    def add_step(self, folder: Path, step: int, parts: list[np.ndarray]) -> None:
+        """Write a step's stress to a binary file, if it has changed. No `parts` turn it off."""
+        content = b""
+        if parts:
+            data = np.concatenate(parts)
+            content = array_bytes(data) if self.layer else data.tobytes()
+            self.max_rows = max(self.max_rows, len(data))
+        if content == self.last_content:
             return
-        path = f"stresses/{self.name}_{step + 1}.bin"
-        lines = [write_binary(folder, path, content)] if content else []
-        if self.layer:
-            lines = ["IRCH", f"CONSTANT {self.layer}", "RECHARGE", *lines]
-        self.changes[step], self.content = lines, content
-        self.longest = max(self.longest, 0 if data is None else len(data))
+        lines = ["IRCH", f"CONSTANT {self.layer}", "RECHARGE"] if self.layer else []
+        if content:
+            lines.append(write_binary(folder, f"stresses/{self.name}_{step + 1}.bin", content))
+        self.period_blocks[step] = lines
+        self.last_content = content
 
-    def write(self, folder: Path, period_of: dict[int, int]) -> str:
+    def write(self, folder: Path, period_of_step: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
-        options = ["FIXED_CELL"] * (self.kind in ("rch", "evt"))
-        options += [f"AUTO_FLOW_REDUCE {CUTBACK}"] * (self.kind == "wel" and self.cuts_back)
-        sizes = [f"MAXBOUND {self.longest}", *["NSEG 1"] * (self.kind == "evt")]
-        head = {"OPTIONS": options, "DIMENSIONS": sizes}
-        if self.layer:
-            head = {"OPTIONS": ["READASARRAYS", *options]}
-        periods = {f"PERIOD {period_of[step]}": lines for step, lines in self.changes.items()}
-        file = f"{self.name}.{self.kind}{'a' * bool(self.layer)}"
-        write_blocks(folder / file, head | periods, f"Budget component: {self.component}")
+        file = f"{self.name}.{self.kind}"
+        blocks = {"OPTIONS": [], "DIMENSIONS": [f"MAXBOUND {self.max_rows}"]}
+        if self.kind == "rch":
+            file = f"{self.name}.rcha"
+            blocks = {"OPTIONS": ["READASARRAYS", "FIXED_CELL"]}
+        elif self.kind == "evt":
+            blocks["OPTIONS"].append("FIXED_CELL")
+            blocks["DIMENSIONS"].append("NSEG 1")
+        elif self.kind == "wel" and self.reduces_pumping:
+            blocks["OPTIONS"].append(f"AUTO_FLOW_REDUCE {CUTBACK}")
+        for step, lines in self.period_blocks.items():
+            blocks[f"PERIOD {period_of_step[step]}"] = lines
+        write_blocks(folder / file, blocks, f"Budget component: {self.component}")
         return f"{self.kind.upper()}6 {file} {self.name}"
 
 
 class StressPackages:
-    """Writes the stresses step by step. What acts on an area is scaled to the cells' areas."""
+    """Turns the terms of each step into packages, and writes their binary files as it goes.
+
+    A Voronoi cell's area is not quite its node's share of the elements, so whatever acts on an
+    area is multiplied by the ratio of the two. `cell_areas` is in the case's length^2.
+    """
 
     def __init__(self, model: Model, cell_areas: Floats, folder: Path) -> None:
-        self.model, self.areas, self.folder = model, cell_areas, folder
-        self.layers = model.aquifer.matrix.shape[1]
-        self.stretch = cell_areas / (model.meshed.mesh.lump() * model.files.scale() ** 2)
-        self.packages: dict[tuple[str, str, int], Package] = {}
-        self._wells = {PUMPING} | {b.name for b in model.boundaries if b.entry.is_well}
-        self.streams = None
+        self.model = model
+        self.cell_areas = cell_areas
+        self.folder = folder
+        self._area_ratio = cell_areas / node_areas(model)
+        self._packages: dict[tuple[str, str, int], StressPackage] = {}
+        self._wells = {PUMPING} | {each.name for each in model.boundaries if each.entry.is_well}
+        self._streams = None
         if model.streams:
             from valleyflow.exchange.modflow.streams import StreamPackage  # It loads Numba.
 
-            self.streams = StreamPackage(model, self.seat)
+            self._streams = StreamPackage(model)
 
-    def seat(self, component: str, cells: Integers, level: Floats) -> tuple[Integers, Floats]:
-        """MODFLOW refuses a level below a convertible cell, so it goes to the layer it is in."""
-        layers, (node, layer) = self.model.layers, np.divmod(cells, self.layers)
-        bottom, level = self.model.aquifer.surfaces[node, 1:], np.broadcast_to(level, cells.shape)
-        if layers.confined.all():
-            return cells, level
-        there = layers.present()[node] | (np.arange(self.layers) == layer[:, None])
-        there &= np.arange(self.layers) >= layer[:, None]
-        holds = there & (layers.confined | (level[:, None] > bottom))
-        deepest = self.layers - 1 - np.argmax(there[:, ::-1], axis=1)
-        new = np.where(holds.any(axis=1), holds.argmax(axis=1), deepest)
-        raised = np.where(holds.any(axis=1), level, bottom[np.arange(len(new)), new] + 1e-6)
-        if (new != layer).any() or (raised != level).any():
-            self.model.files.warn(
-                f"boundary.{component} lies below its convertible layer in places, which MODFLOW 6 "
-                "refuses. There it was moved to the layer at its level, or raised to the base."
-            )
-        return node * self.layers + new, raised
+    def all(self) -> list[Any]:
+        """Return the packages so far, and last the SFR package if there are routed streams."""
+        return [package for package in (*self._packages.values(), self._streams) if package]
 
     def add_step(self, step: int, start: float, end: float, shortfall: Floats) -> None:
-        """`shortfall` is that of each diversion."""
-        found: dict[tuple[str, str, int], list[np.ndarray]] = {}
+        """Add the mean stresses between two instants, given the `shortfall` of each diversion."""
         stresses = self.model.stresses(start, end)
-        if self.streams and stresses.streams:
-            self.streams.add_step(step, stresses.streams.values, shortfall)
+        if self._streams and stresses.streams:
+            self._streams.add_step(step, stresses.streams.values, shortfall)
         transfers = {DIVERSIONS: Transfer(STREAMS, LAND, 0 * shortfall, shortfall)}
+        parts: dict[tuple[str, str, int], list[np.ndarray]] = {}
         for term in stresses.terms:
             if isinstance(term, GivenFlow):
                 term = replace(term, rate=term.requested(transfers))
             with under_key(f"boundary.{term.component}"):
-                for kind, layer, data in self._translate(term.component, term):
-                    found.setdefault((term.component, kind, layer), []).append(data)
-        found = {key: parts for key, parts in found.items() if any(map(len, parts))}
-        for key in found:
-            if key not in self.packages:
-                self.packages[key] = Package(
-                    self._name(*key), *key, not self.model.layers.confined.all()
-                )
-        for key, package in self.packages.items():
-            package.update(self.folder, step, np.concatenate(found[key]) if key in found else None)
+                for kind, layer, data in self._translate(term):
+                    parts.setdefault((term.component, kind, layer), []).append(data)
+        for key in parts:
+            if key not in self._packages and any(map(len, parts[key])):
+                can_run_dry = not self.model.layers.confined.all()
+                self._packages[key] = StressPackage(self._new_name(*key), *key, can_run_dry)
+        for key, package in self._packages.items():
+            package.add_step(self.folder, step, parts.get(key, []))
 
-    def _translate(self, component: str, term: CellTerm) -> Iterator[tuple[str, int, np.ndarray]]:
-        node = term.cells // self.layers
-        areal = term.footprint is not None and term.footprint.dimension == POLYGON
-        stretch = self.stretch[node] if areal else np.ones(len(node))
+    def _translate(self, term: CellTerm) -> Iterator[tuple[str, int, np.ndarray]]:
+        """Yield the kind, the layer and the data of each package that a term needs."""
+        node, layer = np.divmod(term.cells, len(self.model.layers))
+        on_area = term.footprint is not None and term.footprint.dimension == POLYGON
+        ratio = self._area_ratio[node] if on_area else np.ones(len(node))
 
         def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:
-            kept = np.flatnonzero(np.broadcast_to(acting, term.cells.shape))
-            cells = term.cells[kept]
-            values = [np.broadcast_to(c, node.shape)[kept] for c in columns]
+            """Return a list of the cells where `acting` is not zero, in MODFLOW's `columns`."""
+            listed = np.flatnonzero(np.broadcast_to(acting, node.shape))
+            cells = term.cells[listed]
+            values = [np.broadcast_to(column, node.shape)[listed] for column in columns]
             if kind in ("chd", "ghb", "drn", "riv"):
-                cells, lowest = self.seat(component, cells, values[2 if kind == "riv" else 0])
-                values[0] = np.maximum(values[0], lowest)
-                values[2:] = [lowest] * (kind == "riv")
-            return kind, 0, list_records(cells, self.layers, *values)
+                lowest = 2 if kind == "riv" else 0  # The column of a river's bed, or of the level.
+                cells, level = move_to_layer_at_level(
+                    self.model, term.component, cells, values[lowest]
+                )
+                values[lowest] = level
+                values[0] = np.maximum(values[0], level)
+            return kind, 0, list_records(cells, len(self.model.layers), *values)
 
         match term:
-            case GivenFlow(rate=flow) if areal and component not in self._wells:
-                flow, layer = _same_totals(flow, stretch), term.cells % self.layers
-                # Only wells are cut back in MODFLOW.
+            case GivenFlow(rate=flow) if on_area and term.component not in self._wells:
+                flow = _scale_keeping_totals(flow, ratio)
+                # MODFLOW cuts back only wells, so a withdrawal that may run dry must be one.
                 pumped = flow * ((flow < 0) & ~self.model.layers.confined[layer])
                 yield rows("wel", pumped, pumped)
                 for index in np.flatnonzero(np.bincount(layer)):
-                    rate = sum_by(node, (flow - pumped) * (layer == index), len(self.areas))
-                    yield "rch", int(index) + 1, rate / self.areas
+                    rate = sum_by(node, (flow - pumped) * (layer == index), len(self.cell_areas))
+                    yield "rch", int(index) + 1, rate / self.cell_areas
             case StreamBed():
-                pass
+                pass  # It is in the SFR package.
             case GivenFlow(rate=flow):
-                yield rows("wel", flow, _same_totals(flow, stretch))
+                yield rows("wel", flow, _scale_keeping_totals(flow, ratio))
             case HeldHead(head=head):
-                yield rows("chd", stretch * ~np.isnan(head), head)
+                yield rows("chd", ratio * ~np.isnan(head), head)
             case GeneralHeadLaw(conductance=conductance, head=head):
-                yield rows("ghb", conductance, head, conductance * stretch)
+                yield rows("ghb", conductance, head, conductance * ratio)
             case DrainLaw(conductance=conductance, elevation=elevation):
-                yield rows("drn", conductance, elevation, conductance * stretch)
+                yield rows("drn", conductance, elevation, conductance * ratio)
             case EvapotranspirationLaw(conductance=conductance, extinction_depth=depth):
-                rate = conductance * stretch * depth / self.areas[node]
+                rate = conductance * ratio * depth / self.cell_areas[node]
                 yield rows("evt", conductance, term.surface, rate, depth)
             case RiverLaw(stage=stage, bed=bed):
-                losing = term.infiltration_conductance * stretch
-                extra = _easier_drainage(term) * stretch
+                losing = term.infiltration_conductance * ratio
+                extra = _extra_drain_conductance(term) * ratio
                 if np.isinf(bed).all():
                     yield rows("ghb", losing, stage, losing)
                 else:
@@ -171,31 +178,28 @@ class StressPackages:
             case _:
                 raise InputError("MODFLOW 6 has no package for this type of boundary. Remove it.")
 
-    def _name(self, component: str, kind: str, layer: int) -> str:
-        """The component's name, as far as MODFLOW allows, with a suffix if it is taken."""
+    def _new_name(self, component: str, kind: str, layer: int) -> str:
+        """Return the component's name, as far as MODFLOW allows, with a suffix if it is taken."""
         stem = re.sub(r"[^a-z0-9]+", "_", component.lower()).strip("_") or kind
-        taken = {package.name for package in self.packages.values()} | {
-            "disv",
-            "npf",
-            "sto",
-            "ic",
-            "oc",
-            "sfr",
-        }
+        taken = _RESERVED_NAMES | {package.name for package in self._packages.values()}
         suffixes = ["", f"_{layer or kind}", *(f"_{kind}{n}" for n in range(2, len(taken) + 3))]
-        names = (stem[: _LONGEST_NAME - len(suffix)] + suffix for suffix in suffixes)
+        names = (stem[: _MAX_NAME_LENGTH - len(suffix)] + suffix for suffix in suffixes)
         return next(name for name in names if name not in taken)
 
 
-def _same_totals(flow: Floats, stretch: Floats) -> Floats:
-    """Stretched flows, scaled back so that inflow and outflow each keep their total."""
-    side = (flow > 0).astype(np.intp)
-    before, after = sum_by(side, flow, 2), sum_by(side, flow * stretch, 2)
-    return flow * stretch * np.divide(before, after, out=np.ones(2), where=after != 0)[side]
+def _scale_keeping_totals(flow: Floats, ratio: Floats) -> Floats:
+    """Return flow * ratio, scaled back so that inflow and outflow each keep their total."""
+    is_inflow = (flow > 0).astype(np.intp)
+    before = sum_by(is_inflow, flow, 2)
+    after = sum_by(is_inflow, flow * ratio, 2)
+    return flow * ratio * np.divide(before, after, out=np.ones(2), where=after != 0)[is_inflow]
 
 
-def _easier_drainage(river: RiverLaw) -> Floats:
-    """A river that gains more easily than it loses is a river and a drain at its stage."""
+def _extra_drain_conductance(river: RiverLaw) -> Floats:
+    """Return by how much a river's conductance for gaining exceeds that for losing.
+
+    In MODFLOW such a river is a river with the lower conductance, and a drain at its stage.
+    """
     extra = river.conductance - river.infiltration_conductance
     if (extra < -1e-9 * river.conductance).any():
         raise InputError(

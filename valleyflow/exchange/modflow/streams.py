@@ -1,6 +1,5 @@
-"""The routed streams as one SFR package, with a reach for each station."""
+"""The routed streams as one SFR package of MODFLOW 6, with a reach for each station."""
 
-from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
@@ -8,154 +7,177 @@ import numpy as np
 
 from valleyflow.boundaries.streams.build import LEAST_SLOPE
 from valleyflow.boundaries.streams.lines import mean_at_reaches
-from valleyflow.boundaries.streams.routing import StationValues
+from valleyflow.boundaries.streams.routing import Stations, StationValues
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError, Problem
+from valleyflow.exchange.modflow.aquifer import move_to_layer_at_level
 from valleyflow.exchange.modflow.files import write_blocks
 from valleyflow.simulation.model import Model
 
-NAME = "sfr"
 # In the case's unit of length. MODFLOW divides by the bed's thickness.
-_THINNEST = 1e-4
-Seat = Callable[[str, Integers, Floats], tuple[Integers, Floats]]
+_MIN_BED_THICKNESS = 1e-4
+# Layer, cell, length, width, slope, bed top, bed thickness, bed conductivity and Manning's n.
+_REACH_IN_NO_CELL = "0 0 1 1 0.001 0 1 0 0.03"
 
 
 class StreamPackage:
-    """Stations without a bed are reaches in no cell. Each diversion ends in one more of those."""
+    """The SFR package. `period_blocks` has the lines for each step at which a setting changes.
 
-    def __init__(self, model: Model, seat: Seat) -> None:
+    A station without a bed becomes a reach in no cell. Each diversion that takes water out of
+    the network ends in one more such reach, numbered after the stations.
+    """
+
+    def __init__(self, model: Model) -> None:
         assert model.streams is not None
-        self.model, self.network, self.seat = model, model.streams, seat
-        self.changes: dict[int, list[str]] = {}
-        self._settings: dict[str, Floats] = {}
-        self._first: StationValues | None = None
-        self._length = self._of_reaches([s.placement.measure for s in self.network.lines.streams])
-        self._width, self._slope = self._mean("width"), self._mean("slope")
-        lines, derived = self.network.lines, self._slope == 0
-        self._slope[derived] = np.maximum(lines.slope, LEAST_SLOPE)[self.network.line[derived]]
+        self.model = model
+        self.network = network = model.streams
+        self.period_blocks: dict[int, list[str]] = {}
+        self._last_settings: dict[str, Floats] = {}
+        self._first_values: StationValues | None = None
+        streams = network.lines.streams
+        lengths = np.concatenate([stream.placement.measure for stream in streams])
+        self._length = self._at_all_stations(lengths)
+        self._width = self._at_all_stations(mean_at_reaches(streams, "width", model.span))
+        given_slope = self._at_all_stations(mean_at_reaches(streams, "slope", model.span))
+        line_slope = np.maximum(network.lines.slope, LEAST_SLOPE)[network.line]
+        self._slope = np.where(given_slope == 0, line_slope, given_slope)
 
-    def add_step(self, step: int, channel: StationValues, shortfall: Floats) -> None:
-        first = self._first = self._first or channel
-        if not (
-            np.allclose(first.bed, channel.bed)
-            and np.allclose(first.bed_bottom, channel.bed_bottom)
-        ):
+    def add_step(self, step: int, values: StationValues, shortfall: Floats) -> None:
+        """Note the settings that change in a step, given the `shortfall` of each diversion.
+
+        MODFLOW leaves no minimum flow, so a diversion that has one asks only for what it got.
+        """
+        first = self._first_values = self._first_values or values
+        same_top = np.allclose(first.bed, values.bed)
+        if not (same_top and np.allclose(first.bed_bottom, values.bed_bottom)):
             message = "MODFLOW 6 cannot express a stream bed that moves. Give it no series."
             raise InputError(Problem(message, self.network.lines.key(0, "bed")))
-        request, taps = channel.request.copy(), self.network.kinds.diversions
-        request[taps] -= shortfall * (channel.minimum_flow[taps] > 0)
-        settings = {
-            "INFLOW": channel.inflow,
-            "DIVERSION 1": request,
-            "BEDK": self._conductivity(channel),
-            "MANNING": self._roughness(channel),
-        }
-        self._settings = self._settings or {
-            key: values * (key in ("BEDK", "MANNING")) for key, values in settings.items()
-        }
+        diversions = self.network.kinds.diversions
+        request = values.request.copy()
+        request[diversions] -= shortfall * (values.minimum_flow[diversions] > 0)
+        bed = {"BEDK": self._bed_conductivity(values), "MANNING": self._roughness(values)}
+        settings = {"INFLOW": values.inflow, "DIVERSION 1": request, **bed}
+        # Flows start at zero, and the bed's first values are in the block PACKAGEDATA.
+        previous = self._last_settings or bed
         lines = [
-            f"{reach + 1} {key} {values[reach]}"
-            for key, values in settings.items()
-            for reach in np.flatnonzero(values != self._settings[key])
+            f"{reach + 1} {key} {setting[reach]}"
+            for key, setting in settings.items()
+            for reach in np.flatnonzero(setting != previous.get(key, 0))
         ]
-        self._settings = settings
+        self._last_settings = settings
         if lines:
-            self.changes[step] = lines
+            self.period_blocks[step] = lines
 
-    def write(self, folder: Path, period_of: dict[int, int]) -> str:
+    def write(self, folder: Path, period_of_step: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
-        units, stations, taps = self.model.files.units(), self.network.stations, self._taps()
-        count = max(len(stations.below), taps[1].max(initial=0) + 1)
-        flowing = np.flatnonzero(stations.below >= 0)
-        links: list[list[str]] = [[] for _ in range(count)]
-        for upper, lower in zip(
-            *np.hstack([[flowing, stations.below[flowing]], taps]), strict=True
-        ):
-            links[upper].append(str(-lower - 1))
-            links[lower].append(str(upper + 1))
+        units = self.model.files.units()
+        diversions = self._diversion_reaches()
+        connections = self._connections(diversions)
         blocks = {
             "OPTIONS": [
                 f"LENGTH_CONVERSION {1 / units.metres}",
                 f"TIME_CONVERSION {units.seconds}",
-                f"BUDGETCSV FILEOUT {NAME}.budget.csv",
+                "BUDGETCSV FILEOUT sfr.budget.csv",
             ],
-            "DIMENSIONS": [f"NREACHES {count}"],
-            "PACKAGEDATA": self._reaches(list(map(len, links)), taps),
-            "CONNECTIONDATA": [f"{n} {' '.join(of)}" for n, of in enumerate(links, 1)],
+            "DIMENSIONS": [f"NREACHES {len(connections)}"],
+            "PACKAGEDATA": self._package_data(connections, diversions),
+            "CONNECTIONDATA": [f"{n} {' '.join(links)}" for n, links in enumerate(connections, 1)],
         }
-        if taps.size:
-            blocks["DIVERSIONS"] = [f"{a + 1} 1 {b + 1} UPTO" for a, b in taps.T]
-        blocks |= {f"PERIOD {period_of[step]}": lines for step, lines in self.changes.items()}
+        if diversions.size:
+            blocks["DIVERSIONS"] = [f"{source + 1} 1 {to + 1} UPTO" for source, to in diversions]
+        for step, lines in self.period_blocks.items():
+            blocks[f"PERIOD {period_of_step[step]}"] = lines
         names = ", ".join(stream.name for stream in self.network.lines.streams)
-        write_blocks(folder / f"streams.{NAME}", blocks, f"Budget components: {names}")
-        return f"SFR6 streams.{NAME} {NAME}"
+        write_blocks(folder / "streams.sfr", blocks, f"Budget components: {names}")
+        return "SFR6 streams.sfr sfr"
 
-    def _taps(self) -> Integers:
-        """The reach that each diversion takes from, and the one that it gives to."""
-        taps, branch = self.network.kinds.diversions, self.network.stations.branch
-        away = branch[taps] < 0
-        return np.array([taps, np.where(away, len(branch) + np.cumsum(away) - 1, branch[taps])])
+    def _diversion_reaches(self) -> Integers:
+        """Return a row for each diversion: the reach that it takes from, and the one it feeds."""
+        sources = self.network.kinds.diversions
+        branch = self.network.stations.branch
+        leaves_network = branch[sources] < 0
+        extra_reach = len(branch) + np.cumsum(leaves_network) - 1
+        return np.column_stack([sources, np.where(leaves_network, extra_reach, branch[sources])])
 
-    def _reaches(self, links: list[int], taps: Integers) -> list[str]:
-        assert self._first is not None
-        channel, at, layers = self._first, self.network.kinds.reaches, len(self.model.layers)
+    def _connections(self, diversions: Integers) -> list[list[str]]:
+        """Return the numbers of the reaches that each one joins, negative if they are below it."""
+        below = self.network.stations.below
+        count = max(len(below), diversions[:, 1].max(initial=0) + 1)
+        connections: list[list[str]] = [[] for _ in range(count)]
+        flowing = np.flatnonzero(below >= 0)
+        for upper, lower in np.vstack([np.column_stack([flowing, below[flowing]]), diversions]):
+            connections[upper].append(str(-lower - 1))
+            connections[lower].append(str(upper + 1))
+        return connections
+
+    def _package_data(self, connections: list[list[str]], diversions: Integers) -> list[str]:
+        """Return a line for each reach: its cell, its channel and bed, and how it is connected."""
+        assert self._first_values is not None
+        with_bed = self.network.kinds.reaches
         cells, top, thickness = self._beds
-        sizes = self._length, self._width, self._slope
-        rest = thickness, self._conductivity(channel), self._roughness(channel)
-        columns = [*(of[at] for of in sizes), top, *(of[at] for of in rest)]
-        rows = np.full(len(links), "0 0 1 1 0.001 0 1 0 0.03", object)
-        rows[at] = [
-            f"{cell % layers + 1} {cell // layers + 1} {' '.join(map(str, values))}"
-            for cell, values in zip(cells, np.column_stack(columns).tolist(), strict=True)
+        conductivity = self._bed_conductivity(self._first_values)
+        columns = [self._length, self._width, self._slope, self._at_all_stations(top), thickness]
+        table = np.column_stack([*columns, conductivity, self._roughness(self._first_values)])
+        nodes, layers = np.divmod(cells, len(self.model.layers))
+        rows = np.full(len(connections), _REACH_IN_NO_CELL, object)
+        rows[with_bed] = [
+            f"{layer + 1} {node + 1} {' '.join(map(str, numbers))}"
+            for layer, node, numbers in zip(layers, nodes, table[with_bed].tolist(), strict=True)
         ]
-        diverts, fed = (np.isin(np.arange(len(links)), of) for of in taps)
+        diverts = np.isin(np.arange(len(rows)), diversions[:, 0])
+        upstream_fraction = np.where(np.isin(np.arange(len(rows)), diversions[:, 1]), 0.0, 1.0)
         return [
-            f"{n + 1} {row} {links[n]} {1.0 - fed[n]} {int(diverts[n])}"
-            for n, row in enumerate(rows)
+            f"{reach + 1} {row} {len(links)} {upstream_fraction[reach]} {int(diverts[reach])}"
+            for reach, (row, links) in enumerate(zip(rows, connections, strict=True))
         ]
 
     @cached_property
     def _beds(self) -> tuple[Integers, Floats, Floats]:
-        """Each reach's cell and bed, and each station's bed thickness, cut to stay in that cell."""
-        assert self._first is not None
-        channel, at, model = self._first, self.network.kinds.reaches, self.model
+        """Each bed's cell and top, and each station's bed thickness, cut to stay in that cell."""
+        assert self._first_values is not None
+        model = self.model
+        values = self._first_values
+        with_bed = self.network.kinds.reaches
         name = self.network.lines.streams[0].name
-        cells, level = self.seat(name, channel.cell[at], channel.bed[at] - _THINNEST)
+        underside = values.bed[with_bed] - _MIN_BED_THICKNESS
+        cells, underside = move_to_layer_at_level(model, name, values.cell[with_bed], underside)
+        top = underside + _MIN_BED_THICKNESS
         bottom = np.where(model.layers.confined, -np.inf, model.aquifer.surfaces[:, 1:]).ravel()
-        thickness = np.maximum(channel.bed - channel.bed_bottom, _THINNEST)
-        thickness[at] = np.minimum(thickness[at], level + _THINNEST - bottom[cells] - 1e-7)
-        return cells, level + _THINNEST, thickness
+        thickness = np.maximum(values.bed - values.bed_bottom, _MIN_BED_THICKNESS)
+        thickness[with_bed] = np.minimum(thickness[with_bed], top - bottom[cells] - 1e-7)
+        return cells, top, thickness
 
-    def _conductivity(self, channel: StationValues) -> Floats:
-        return channel.conductance * self._beds[2] / (self._length * self._width)
+    def _bed_conductivity(self, values: StationValues) -> Floats:
+        """Return K = conductance * thickness / (length * width) at each station."""
+        _, _, thickness = self._beds
+        return values.conductance * thickness / (self._length * self._width)
 
-    def _roughness(self, channel: StationValues) -> Floats:
-        """Manning's n. For a rating it is the one that best fits the logarithms of its depths."""
-        stations = self.network.stations
-        units = self.model.files.units()
-        friction = channel.friction
-        if (rated := stations.rating >= 0).any():
+    def _roughness(self, values: StationValues) -> Floats:
+        """Return Manning's n at each station, for a wide channel with depth = friction * Q^0.6."""
+        rating = self.network.stations.rating
+        friction = values.friction
+        if (rating >= 0).any():
             self.model.files.warn(
                 "MODFLOW 6 has no rating tables, so each became the Manning's n that fits it best."
             )
-            flow, depth = stations.curves.T
-            used = depth > 0
-            logs = np.log(depth, where=used, out=0 * depth) - 0.6 * np.log(flow + ~used)
-            sums, counts = (
-                np.add.reduceat(of, stations.rows[:-1]) for of in (logs * used, 1.0 * used)
-            )
-            friction = np.where(
-                rated, np.exp(sums / np.maximum(counts, 1))[stations.rating], friction
-            )
+            fitted = _friction_of_ratings(self.network.stations)
+            friction = np.where(rating >= 0, fitted[rating], friction)
+        units = self.model.files.units()
         conversion = units.seconds / units.metres ** (1 / 3)
         return conversion * self._width * np.sqrt(self._slope) * friction ** (5 / 3)
 
-    def _mean(self, name: str) -> Floats:
-        return self._of_reaches(
-            [mean_at_reaches(self.network.lines.streams, name, self.model.span)]
-        )
+    def _at_all_stations(self, at_beds: Floats) -> Floats:
+        """Return values of the stations that have a bed for all stations, with 1 at the others."""
+        values = np.ones(len(self.network.line))
+        values[self.network.kinds.reaches] = at_beds
+        return values
 
-    def _of_reaches(self, parts: list[Floats]) -> Floats:
-        whole = np.ones(len(self.network.line))
-        whole[self.network.kinds.reaches] = np.concatenate(parts)
-        return whole
+
+def _friction_of_ratings(stations: Stations) -> Floats:
+    """Return for each rating table the f of depth = f Q^0.6 that best fits its logarithms."""
+    flow, depth = stations.curves.T
+    wet = depth > 0
+    logs = np.zeros(len(depth))
+    logs[wet] = np.log(depth[wet]) - 0.6 * np.log(flow[wet])
+    counts = np.add.reduceat(wet.astype(float), stations.rows[:-1])
+    return np.exp(np.add.reduceat(logs, stations.rows[:-1]) / np.maximum(counts, 1))
