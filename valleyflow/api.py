@@ -1,4 +1,4 @@
-"""A case, as Python programs use it."""
+"""The class Case, through which Python programs and the command line use a model."""
 
 import copy
 import os
@@ -12,25 +12,38 @@ from valleyflow.postproc.store.demand import Demand
 from valleyflow.postproc.store.folder import default_folder, staging
 from valleyflow.postproc.store.study import Study
 from valleyflow.results import Results
-from valleyflow.runs import run as jobs
-from valleyflow.runs.run import Progress
-from valleyflow.studies.scenarios import applied, overridden, problems_of, scenario_named
+from valleyflow.runs import run as single_run
+from valleyflow.runs.run import RESULTS_FOLDER, Progress
+from valleyflow.studies.scenarios import (
+    apply_scenario,
+    find_scenario,
+    scenario_problems,
+    with_overrides,
+)
 
 if TYPE_CHECKING:
-    from valleyflow.studies.runner import Runner
+    from valleyflow.studies.runner import StudyRunner
 
 CASE_EXPORTS = ("modflow6", "pest")
 Folder = str | os.PathLike[str]
 
 
 def _quiet(stage: str, done: int, total: int) -> None:
-    pass
+    """Report no progress."""
 
 
 class Case:
-    """The contents of a case.toml, as nested dictionaries, and the folder where its paths start.
+    """A model's input, with methods that check it, run it, study it and export it.
 
-    Bad input raises InputError, with every fault. A run that fails raises RunError.
+    `settings` has the contents of a case.toml as nested dictionaries, and `folder` is where its
+    paths start. Bad input raises InputError, with every problem. A run that fails raises RunError.
+
+    These arguments mean the same in every method that has them:
+
+    - `out` is the folder to write to. By default it is one in the case's folder.
+    - `progress` is called with the name of the stage, the periods or runs done, and their number.
+    - `workers` is the number of processes for a study's runs, by default one for each core.
+    - `scheduler` is the address of a Dask scheduler, whose workers do the runs instead.
     """
 
     def __init__(self, settings: Mapping[str, Any], folder: Folder = ".") -> None:
@@ -47,42 +60,48 @@ class Case:
         return f"<Case {self.settings.get('title', '')!r} in {self.folder}>"
 
     def with_changes(self, changes: Mapping[str, Any]) -> "Case":
-        """A copy with new values at keys like "layer.2.kh" or "boundary.streams.resistance".
+        """Return a copy with new values at some dotted keys. A value of None removes the key.
 
-        None removes a key.
+        The keys are like "layer.2.kh" or "boundary.streams.resistance".
         """
-        return Case(overridden(self.settings, changes), self.folder)
+        return Case(with_overrides(self.settings, changes), self.folder)
 
     def with_parameters(self, values: Mapping[str, float] | Folder) -> "Case":
-        """A copy whose parameters have these numbers, or those in a file like parameters.csv."""
+        """Return a copy with numbers for its parameters: by name, or from a parameters.csv."""
         given = dict(values) if isinstance(values, Mapping) else str(Path(values).absolute())
         return self.with_changes({"parameter_values": given})
 
     def with_scenario(self, name: str) -> "Case":
-        """A copy with the changes of one of its scenarios."""
-        return Case(applied(self.settings, scenario_named(self.settings, name)), self.folder)
+        """Return a copy with the changes of one of its scenarios."""
+        scenario = find_scenario(self.settings.get("scenario", []), name)
+        return Case(apply_scenario(self.settings, scenario), self.folder)
 
     def check(self) -> list[str]:
         """Read all the input without solving or writing, and return the warnings.
 
-        A slip in a scenario is among them, since the case itself can run.
+        A problem in a scenario is only a warning, since the case itself can run.
         """
-        files = jobs.check(self.settings, self.folder).model.files
-        return files.warnings + list(map(str, problems_of(self.settings, files.settings.scenario)))
+        files = single_run.check(self.settings, self.folder).model.files
+        problems = scenario_problems(self.settings, files.settings.scenario)
+        return files.warnings + [str(problem) for problem in problems]
 
     def mesh(self, out: Folder | None = None) -> dict[str, Any]:
-        """Write the mesh and its picture. Returns mesh.json, with `reused` and `warnings`."""
-        return jobs.mesh(self.settings, self.folder, self._out(out))
+        """Write the mesh and its picture, by default to `results`.
+
+        Return the contents of mesh.json, with the further keys `reused` and `warnings`.
+        """
+        return single_run.mesh(self.settings, self.folder, self._output_folder(out))
 
     def run(
         self, out: Folder | None = None, *, resume: bool = False, progress: Progress | None = None
     ) -> Results:
-        """Solve the case, or `resume` a run that was cut short.
+        """Solve the case and return its results, which are by default written to `results`.
 
-        `progress` is told the stage, the periods done and their number.
+        With `resume`, a run that was cut short goes on from its last checkpoint.
         """
-        jobs.run(self.settings, self.folder, self._out(out), progress or _quiet, resume)
-        return Results(self._out(out))
+        folder = self._output_folder(out)
+        single_run.run(self.settings, self.folder, folder, progress or _quiet, resume)
+        return Results(folder)
 
     def demand(
         self,
@@ -91,13 +110,13 @@ class Case:
         unit: str | None = None,
         progress: Progress | None = None,
     ) -> Demand:
-        """Balance the land surface and root zone alone, in a `unit` of volume like "acre-ft".
+        """Balance the land surface and root zone alone, and write by default to `demand`.
 
-        `out` defaults to the folder `demand` in the case's.
+        Volumes are in `unit`, such as "acre-ft".
         """
         from valleyflow.runs.demand import demand
 
-        folder = self._out(out, "demand")
+        folder = self._output_folder(out, "demand")
         return demand(self.settings, self.folder, folder, unit, progress or _quiet)
 
     def calibrate(
@@ -108,7 +127,7 @@ class Case:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
-        """Fit the parameters to the targets, on local `workers` or through a Dask `scheduler`."""
+        """Fit the parameters to the targets, and write by default to `calibration`."""
         from valleyflow.studies.calibration import calibrate
 
         with self._runner("calibration", out, workers, scheduler, progress) as runner:
@@ -123,11 +142,14 @@ class Case:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
-        """Run all the scenarios, or those named, and compare each with the case as it stands."""
-        from valleyflow.studies.comparison import scenarios
+        """Run all the scenarios, or those in `names`, and compare each with the unchanged case.
+
+        The results are by default written to `scenarios`.
+        """
+        from valleyflow.studies.comparison import compare_scenarios
 
         with self._runner("scenarios", out, workers, scheduler, progress) as runner:
-            return scenarios(runner, [names] if isinstance(names, str) else names)
+            return compare_scenarios(runner, [names] if isinstance(names, str) else names)
 
     def sweep(
         self,
@@ -137,7 +159,10 @@ class Case:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
-        """Run each parameter low and high, and compare that with the case as it stands."""
+        """Run each parameter low and high, and compare each run with the unchanged case.
+
+        The results are by default written to `sweep`.
+        """
         from valleyflow.studies.comparison import sweep
 
         with self._runner("sweep", out, workers, scheduler, progress) as runner:
@@ -155,12 +180,16 @@ class Case:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
-        """Run random parameters, from their priors or from the folder of a `calibration`."""
-        from valleyflow.studies.ensemble import ensemble
+        """Run `members` with random parameters, and write percentiles, by default to `ensemble`.
+
+        The parameters are drawn from their priors, or from the results in the folder
+        `calibration`. With a `scenario`, the percentiles are of the change that it makes.
+        """
+        from valleyflow.studies.ensemble import run_ensemble
 
         fitted = None if calibration is None else Path(calibration)
         with self._runner("ensemble", out, workers, scheduler, progress) as runner:
-            return ensemble(runner, members, seed, scenario, fitted)
+            return run_ensemble(runner, members, seed, scenario, fitted)
 
     def safe_yield(
         self,
@@ -172,25 +201,30 @@ class Case:
         scheduler: str | None = None,
         progress: Progress | None = None,
     ) -> Study:
-        """Find the largest factor on pumping, or on some `keys`, that keeps to all thresholds."""
-        from valleyflow.studies.safe_yield import safe_yield
+        """Find the largest factor on pumping at which no well falls below its threshold.
+
+        `keys` names other values to multiply instead, and heads before the date `since` are
+        ignored. By default the runs are done in this process, and written to `safe-yield`.
+        """
+        from valleyflow.studies.safe_yield import find_safe_yield
 
         if workers is None and scheduler is None:  # Each trial waits for the one before.
             workers = 1
-        with self._runner("safe-yield", out, workers, scheduler, progress) as runner:
-            return safe_yield(runner, [keys] if isinstance(keys, str) else keys, since)
+        with self._runner("safe yield", out, workers, scheduler, progress) as runner:
+            return find_safe_yield(runner, [keys] if isinstance(keys, str) else keys, since)
 
     def export(self, to: str, out: Folder | None = None) -> list[str]:
         """Write files for another program, "modflow6" or "pest", and return the warnings.
 
-        `out` defaults to a folder of that name in the case's.
+        By default they are written to a folder of that name.
         """
         from valleyflow.exchange.modflow.model import write_modflow6
         from valleyflow.exchange.pest import write_pest
 
         if to not in CASE_EXPORTS:
             raise InputError(f"a case cannot be exported to '{to}'. {suggest(to, CASE_EXPORTS)}")
-        case, folder = jobs.check(self.settings, self.folder), self._out(out, to)
+        case = single_run.check(self.settings, self.folder)
+        folder = self._output_folder(out, to)
         with staging(folder) as stage:
             if to == "pest":
                 write_pest(case, stage, self.settings, folder.absolute())
@@ -205,12 +239,12 @@ class Case:
         workers: int | None,
         scheduler: str | None,
         progress: Progress | None,
-    ) -> "Runner":
-        from valleyflow.studies.runner import Place, Runner
+    ) -> "StudyRunner":
+        from valleyflow.studies.runner import StudyOptions, StudyRunner
 
-        folder = self._out(out, kind)
-        place = Place(folder, workers, scheduler, progress or _quiet)
-        return Runner(self.settings, self.folder, place, kind.replace("-", " "))
+        folder = self._output_folder(out, kind.replace(" ", "-"))
+        options = StudyOptions(kind, folder, workers, scheduler, progress or _quiet)
+        return StudyRunner(self.settings, self.folder, options)
 
-    def _out(self, out: Folder | None, name: str = jobs.RESULTS_FOLDER) -> Path:
+    def _output_folder(self, out: Folder | None, name: str = RESULTS_FOLDER) -> Path:
         return default_folder(self.folder, name) if out is None else Path(out)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,14 @@ import shapely
 from builders import grid_mesh, heads, net
 
 from valleyflow import InputError
-from valleyflow.studies import fitting
-from valleyflow.studies.space import Space
+from valleyflow.studies.least_squares import fit_parameters
+from valleyflow.studies.uncertainty import fit_uncertainty
 
 X = np.arange(100, 1001, 100)
 
 
 def mound(x, kh=5, rain=0.001):
-    """A strip 20 thick, held at 10 on its west side."""
+    """Return the exact head in a strip 20 thick, held at 10 on its west side."""
     return 10 + rain * (1000 * x - x**2 / 2) / (20 * kh)
 
 
@@ -40,7 +41,7 @@ def estimates(site, changes=None):
     return site.case(changes).calibrate(workers=1).tables["estimates"].set_index("name")
 
 
-def test_fitted_parametersset_multiply_and_enter_formulas(strip):
+def test_parameters_set_multiply_and_enter_formulas(strip):
     strip.settings["fields"] = {"power": 2}
     strip.settings["boundary"][1]["rate"] = "0.001 * 3 ** power"
     strip.settings["parameter"] += [{"name": "power"}, {"name": "m", "multiplies": "layer.1.kh"}]
@@ -66,7 +67,7 @@ def test_a_column_of_the_crop_table_can_be_multiplied(district):
         ({"bounds": [1, 2]}, "outside its bounds"),
     ],
 )
-def test_faults_in_a_parameter_are_named(strip, change, complaint):
+def test_problems_in_a_parameter_are_named(strip, change, complaint):
     measure(strip, mound(X))
     strip.settings["parameter"][0] |= change
     with pytest.raises(InputError, match=f"parameter.k.*{complaint}"):
@@ -141,18 +142,10 @@ def test_intervals_cover_as_often_as_they_claim(level):
     """The same fit and statistics on the closed form, which is cheap enough for 400 trials."""
     infinite = np.full(2, np.inf)
     start = np.array([1.0, 9])
-    space = Space(
-        ["k", "h"],
-        None,
-        np.array([True, False]),
-        start,
-        start,
-        -infinite,
-        infinite,
-        infinite,
-        np.array([0.5, 1]),
-        None,
-    )
+    space = SimpleNamespace(names=["log k", "h"], start=start, current=start)
+    space.low = -infinite
+    space.high = space.prior = infinite
+    space.scale = np.array([0.5, 1])
     covered = []
     for seed in range(400):
         data = mound(X) + np.random.default_rng(seed).normal(0, 0.2, 10)
@@ -160,8 +153,8 @@ def test_intervals_cover_as_often_as_they_claim(level):
         def residuals(vectors, _, data=data):
             return mound(X, 10 ** vectors[:, :1]) - 10 + vectors[:, 1:] - data
 
-        found = fitting.fit(space, residuals, 20, 1e-4)
-        half_width = fitting.uncertainty(space, found, 10, level).half_width
+        found = fit_parameters(space, residuals, 20, 1e-4)
+        half_width = fit_uncertainty(space, found, 10, level).half_width
         covered.append(np.abs(found.vector - [np.log10(5), 10]) < half_width)
     assert np.mean(covered, axis=0) == pytest.approx(
         level, abs=3 * np.sqrt(level * (1 - level) / 400)

@@ -1,4 +1,4 @@
-"""Scenarios, sweeps, ensembles and safe yield, and the places where their runs are done."""
+"""Scenarios, sweeps, ensembles and safe yield, and the workers that do their runs."""
 
 import os
 import shutil
@@ -81,7 +81,7 @@ def test_scenarios_say_if_they_do_not_start_alike(strip):
     assert study.tables["summary"].storage_change[0] == pytest.approx(-400, rel=0.05)
 
 
-def test_a_slip_in_a_scenario_is_found_before_any_run(strip):
+def test_a_problem_in_a_scenario_is_found_before_any_run(strip):
     strip.settings["scenario"] = [{"name": "s", "set": {"layer.1.hk": 3}}]
     with pytest.raises(InputError, match=r"scenario.s: layer.1.hk: unknown key"):
         strip.case().scenarios()
@@ -133,7 +133,7 @@ def draining(site):
     return site
 
 
-def test_the_table_of_thresholds_has_each_spell(draining):
+def test_the_table_of_thresholds_has_each_period_below(draining):
     table = draining.run({"report": True}).thresholds
     assert list(table.name) == ["shallow", "deep"]
     assert table.lowest.to_numpy() == pytest.approx(9, abs=1e-4)
@@ -217,7 +217,7 @@ def test_a_cluster_needs_no_shared_disk_and_may_lose_a_worker(strip, tmp_path_fa
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=2, **options) as cluster:
         with distributed.Client(cluster) as client:
-            client.run(forbid, [str(strip.folder), str(outside)])
+            client.run(forbid_opening, [str(strip.folder), str(outside)])
         address = cluster.scheduler_address
         study = strip.case().ensemble(out, members=30, scheduler=address, progress=kill)
     assert study.report["runs"] == {"done": 30, "kept": 0, "failed": 0}
@@ -225,7 +225,7 @@ def test_a_cluster_needs_no_shared_disk_and_may_lose_a_worker(strip, tmp_path_fa
     pd.testing.assert_frame_equal(study.tables["heads"], alone.tables["heads"])
 
 
-def forbid(folders):
+def forbid_opening(folders):
     """Make a worker fail on opening anything in some folders."""
     import sys
 
@@ -255,10 +255,10 @@ def test_a_change_holds_where_a_parameter_sets_the_same_key(strip, numbers):
 def test_a_factor_on_what_takes_none_is_not_passed_over(strip):
     strip.settings["scenario"] = [{"name": "s", "multiply": {"solver.max_iterations": 2}}]
     assert "not a physical value" in strip.case().scenarios(workers=1).tables["runs"].error[1]
-    slip = strip.case({"scenario.s.multiply": {"boundary.rain.rat": 2}})
-    assert "scenario.s: the case has no value at boundary.rain.rat" in slip.check()[0]
+    misspelled = strip.case({"scenario.s.multiply": {"boundary.rain.rat": 2}})
+    assert "scenario.s: the case has no value at boundary.rain.rat" in misspelled.check()[0]
     with pytest.raises(InputError, match="Did you mean 'rate'"):
-        slip.scenarios(workers=1)
+        misspelled.scenarios(workers=1)
 
 
 def test_a_name_in_a_key_may_hold_a_dot(draining):

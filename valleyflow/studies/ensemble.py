@@ -1,6 +1,5 @@
-"""Monte Carlo ensembles, and the percentiles of what they find."""
+"""Monte Carlo ensembles: runs with random parameters, and the percentiles of their results."""
 
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,103 +10,116 @@ from valleyflow.common.arrays import Booleans, Floats
 from valleyflow.common.errors import InputError, Problem, RunError
 from valleyflow.postproc.store.spreadsheet import read_result_table
 from valleyflow.postproc.store.study import PAGE, Study
-from valleyflow.studies.comparison import beside, by_kind
-from valleyflow.studies.runner import Runner
-from valleyflow.studies.scenarios import applied, scenario_named
-from valleyflow.studies.space import Space
+from valleyflow.studies.comparison import compare_series, tables_by_kind
+from valleyflow.studies.parameter_space import ParameterSpace
+from valleyflow.studies.run_summary import RunSummary
+from valleyflow.studies.runner import StudyRunner
+from valleyflow.studies.scenarios import apply_scenario, find_scenario
 
 PERCENTILES = (5, 25, 50, 75, 95)
-MOST_MEMBERS = 100_000
+MAX_MEMBERS = 100_000
 
 
-def ensemble(
-    runner: Runner, members: int, seed: int, scenario: str | None, calibration: Path | None
+def run_ensemble(
+    runner: StudyRunner, members: int, seed: int, scenario: str | None, calibration: Path | None
 ) -> Study:
-    """With a `scenario`, each member runs with it and without, and the bands are of the change."""
-    if not 2 <= members <= MOST_MEMBERS or seed < 0:
-        raise InputError(f"ask for 2 to {MOST_MEMBERS:,} members, and a seed of 0 or more.")
-    space = Space.of(runner.parameters)
-    # Each member has its own stream, so a larger ensemble starts with the members of a smaller.
-    uniform = np.array(
-        [np.random.default_rng([seed, n]).random(len(space.names)) for n in range(members)]
-    )
-    draws = (
-        _from_priors(space, uniform)
-        if calibration is None
-        else _from_fit(space, uniform, calibration)
-    )
-    numbers = {f"member {n}": space.numbers(draw) for n, draw in enumerate(draws, 1)}
-    documents = {name: runner.with_numbers(of) for name, of in numbers.items()}
+    """Run a number of `members` with random parameters, and write the percentiles of each series.
+
+    The parameters are drawn from their priors, or from the results in the folder `calibration`.
+    With a `scenario`, each member runs with and without it, and the percentiles are of the change.
+    """
+    if not 2 <= members <= MAX_MEMBERS or seed < 0:
+        raise InputError(f"ask for 2 to {MAX_MEMBERS:,} members, and a seed of 0 or more.")
+    space = ParameterSpace(runner.parameters)
+    # Each member has its own generator, so a larger ensemble starts with the members of a smaller.
+    generators = (np.random.default_rng([seed, member]) for member in range(members))
+    uniform = np.array([generator.random(len(space.names)) for generator in generators])
+    if calibration is None:
+        vectors = _draw_from_priors(space, uniform)
+    else:
+        vectors = _draw_from_calibration(space, uniform, calibration)
+    draws = {f"member {n}": space.named_values(vector) for n, vector in enumerate(vectors, 1)}
+    documents = {name: runner.document_with(numbers) for name, numbers in draws.items()}
     if scenario is not None:
-        entry = scenario_named({"scenario": runner.model.files.settings.scenario}, scenario)
-        documents |= {f"{name}, {scenario}": applied(d, entry) for name, d in documents.items()}
-    outcomes, found = runner.run(documents, "Running the members"), {}
-    runner.pass_on_warnings(outcomes)
-    for name in numbers:
-        plain, changed = outcomes[name], outcomes.get(f"{name}, {scenario}")
-        if not plain.error and not (changed and changed.error):
-            found[name] = beside(plain, changed)["change"] if changed else plain.table()
-    if not found:
-        raise RunError(
-            f"Every member failed. The first: {next(o.error for o in outcomes.values() if o.error)}"
-        )
-    values = pd.concat(found, axis=1)
-    bands = pd.DataFrame(
-        np.percentile(values, PERCENTILES, axis=1).T, values.index, [f"p{p}" for p in PERCENTILES]
-    )
-    tables = by_kind(bands.assign(mean=values.mean(axis=1)).reset_index())
+        entry = find_scenario(runner.files.settings.scenario, scenario)
+        for name in draws:
+            documents[f"{name}, {scenario}"] = apply_scenario(documents[name], entry)
+    runs = runner.run(documents, "Running the members")
+    runner.pass_on_warnings(runs)
+    series = _series_by_member(runs, list(draws), scenario)
+    percentiles = np.percentile(series, PERCENTILES, axis=1).T
+    bands = pd.DataFrame(percentiles, series.index, [f"p{percent}" for percent in PERCENTILES])
+    tables = tables_by_kind(bands.assign(mean=series.mean(axis=1)).reset_index())
     if scenario is None and "depletion" in tables:
         tables["reaches"] = tables.pop("depletion")
-    drawn = pd.DataFrame(numbers.values(), pd.Index(numbers, name="run")).reset_index()
-    findings = {"members": members, "finished": len(found), "seed": seed, "scenario": scenario}
-    return runner.publish(tables | {"members": drawn}, findings, partial(_write_page, runner))
+    tables["members"] = pd.DataFrame(draws.values(), pd.Index(draws, name="run")).reset_index()
+    findings = {"members": members, "finished": series.shape[1], "seed": seed, "scenario": scenario}
+    return runner.publish(tables, findings, _write_page if runner.files.settings.report else None)
 
 
-def _refuse_loose(space: Space, unknown: Booleans) -> None:
-    """Of the `unknown` parameters, the data say nothing."""
-    if (loose := unknown & ~np.isfinite(space.prior) & ~np.isfinite(space.high - space.low)).any():
+def _series_by_member(
+    runs: dict[str, RunSummary], members: list[str], scenario: str | None
+) -> pd.DataFrame:
+    """Return a column for each member that finished: its series, or the scenario's change."""
+    columns = {}
+    for name in members:
+        run = runs[name]
+        changed = runs.get(f"{name}, {scenario}")
+        if run.error or (changed and changed.error):
+            continue
+        columns[name] = compare_series(run, changed)["change"] if changed else run.stacked_series()
+    if not columns:
+        first_error = next(run.error for run in runs.values() if run.error)
+        raise RunError(f"Every member failed. The first: {first_error}")
+    return pd.concat(columns, axis=1)
+
+
+def _require_prior_or_bounds(space: ParameterSpace, undetermined: Booleans) -> None:
+    """Raise an InputError for the parameters that no data, prior or bounds confine."""
+    unconfined = undetermined & ~np.isfinite(space.prior) & ~np.isfinite(space.high - space.low)
+    if unconfined.any():
         message = "has nothing to be drawn from. Give it bounds or a prior."
-        groups = pd.unique(space.group[loose])
-        raise InputError(*(Problem(message, f"parameter.{name}") for name in groups))
+        names = pd.unique(space.group[unconfined])
+        raise InputError(*(Problem(message, f"parameter.{name}") for name in names))
 
 
-def _from_priors(space: Space, uniform: Floats) -> Floats:
-    """Normal about the present value and cut off at the bounds, or with no prior uniform."""
-    normal = np.isfinite(space.prior)
-    _refuse_loose(space, np.ones_like(normal))
-    spread = np.where(normal, space.prior, 1)
-    ends = ((end - space.present) / spread for end in (space.low, space.high))
+def _draw_from_priors(space: ParameterSpace, uniform: Floats) -> Floats:
+    """Turn uniform numbers, shaped (members, parameters), into independent parameter vectors.
+
+    With a prior, a parameter is normal about its current value and cut off at its bounds.
+    Without one, it is uniform between them.
+    """
+    has_prior = np.isfinite(space.prior)
+    _require_prior_or_bounds(space, np.ones_like(has_prior))
+    deviation = np.where(has_prior, space.prior, 1)
+    limits = (np.array([space.low, space.high]) - space.current) / deviation
+    normal = stats.truncnorm.ppf(uniform, *limits, space.current, deviation)
     with np.errstate(invalid="ignore"):
-        even = space.low + uniform * (space.high - space.low)
-    return np.where(normal, stats.truncnorm.ppf(uniform, *ends, space.present, spread), even)
+        return np.where(has_prior, normal, space.low + uniform * (space.high - space.low))
 
 
-def _from_fit(space: Space, uniform: Floats, folder: Path) -> Floats:
-    """Normal, with the estimates and the covariance of a calibration, within the bounds."""
+def _draw_from_calibration(space: ParameterSpace, uniform: Floats, folder: Path) -> Floats:
+    """Turn uniform numbers into normal vectors with a calibration's estimates and covariance.
+
+    A value beyond a bound is moved onto it.
+    """
     try:
-        estimates, links = (
-            read_result_table(folder / f"{n}.csv") for n in ("estimates", "correlations")
-        )
+        estimates = read_result_table(folder / "estimates.csv")
+        correlations = read_result_table(folder / "correlations.csv")
     except OSError:
-        raise InputError(
-            f"{folder} holds no calibration. Make one: valleyflow calibrate CASE"
-        ) from None
+        message = f"{folder} holds no calibration. Make one: valleyflow calibrate CASE"
+        raise InputError(message) from None
     if list(estimates["name"]) != space.names or list(estimates["log"]) != list(space.log):
-        raise InputError(
-            f"{folder} is a calibration of other parameters. Calibrate the case again."
-        )
-    unknown = estimates["verdict"].isin(["unseen", "confounded"]).to_numpy()
-    _refuse_loose(space, unknown)
-    value = estimates["value"].to_numpy()
-    centre = np.where(space.log, np.log10(value, where=space.log, out=0 * value), value)
-    strength, axes = np.linalg.eigh(links.drop(columns="name").to_numpy())
-    root = axes * np.sqrt(strength.clip(0)) @ axes.T
-    offsets = stats.norm.ppf(uniform) @ root * estimates["standard_deviation"].to_numpy()
-    return np.clip(centre + offsets, space.low, space.high)
+        message = f"{folder} is a calibration of other parameters. Calibrate the case again."
+        raise InputError(message)
+    _require_prior_or_bounds(space, estimates["verdict"].isin(["unseen", "confounded"]).to_numpy())
+    eigenvalues, eigenvectors = np.linalg.eigh(correlations.drop(columns="name").to_numpy())
+    square_root = eigenvectors * np.sqrt(eigenvalues.clip(0)) @ eigenvectors.T
+    offsets = stats.norm.ppf(uniform) @ square_root * estimates["standard_deviation"].to_numpy()
+    return np.clip(space.to_vector(estimates["value"].to_numpy()) + offsets, space.low, space.high)
 
 
-def _write_page(runner: Runner, stage: Path, study: Study) -> None:
-    if runner.model.files.settings.report:
-        from valleyflow.postproc.report.study_pages import write_ensemble  # It loads Matplotlib.
+def _write_page(folder: Path, study: Study) -> None:
+    from valleyflow.postproc.report.study_pages import write_ensemble  # It loads Matplotlib.
 
-        write_ensemble(stage / PAGE, study)
+    write_ensemble(folder / PAGE, study)

@@ -1,4 +1,4 @@
-"""Where a study's runs are done: here, in processes on this machine, or on a Dask cluster."""
+"""Where a study's runs are done: in this process, in others on this machine, or on a cluster."""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -7,141 +7,148 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from valleyflow.common.errors import InputError, RunError
-from valleyflow.studies.member import Outcome, run_member
-from valleyflow.studies.workplace import Workplace
+from valleyflow.studies.run_summary import RunSummary
+from valleyflow.studies.worker import Job, WorkerFiles, run_job
 from valleyflow.version import VERSION
 
-Jobs = Mapping[str, tuple[Mapping[str, Any], bool]]
-_THREADS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_THREAD_LIMITS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _CRASHED = "Its worker died each time that it was run, perhaps for want of memory."
-_WAIT = 60
+_WAIT_SECONDS = 60
 
 
 class Pool(Protocol):
-    def run(self, jobs: Jobs) -> Iterator[tuple[str, Outcome]]:
-        """The outcome of each job, as it is done."""
+    """A set of workers that do the runs of one study."""
 
-    def close(self) -> None: ...
-
-
-class OwnProcess:
-    def __init__(self, workplace: Workplace) -> None:
-        self.workplace = workplace
-
-    def run(self, jobs: Jobs) -> Iterator[tuple[str, Outcome]]:
-        return ((key, run_member(self.workplace, *job)) for key, job in jobs.items())
+    def run(self, jobs: Mapping[str, Job]) -> Iterator[tuple[str, RunSummary]]:
+        """Yield the key and the summary of each job, as soon as it is done."""
 
     def close(self) -> None:
-        pass
+        """Release the workers."""
 
 
-class LocalProcesses:
-    """Workers have one thread each: whole runs side by side use the cores better than one does."""
+class SerialPool:
+    """Does the runs one after another, in this process."""
 
-    def __init__(self, workplace: Workplace, workers: int) -> None:
-        self.workplace, self.workers = workplace, workers
+    def __init__(self, files: WorkerFiles) -> None:
+        self.files = files
+
+    def run(self, jobs: Mapping[str, Job]) -> Iterator[tuple[str, RunSummary]]:
+        """Yield the key and the summary of each job, in order."""
+        return ((key, run_job(self.files, job)) for key, job in jobs.items())
+
+    def close(self) -> None:
+        """Do nothing, since there are no workers to release."""
+
+
+class ProcessPool:
+    """Does the runs in worker processes on this machine.
+
+    Each has one thread, since whole runs side by side use the cores better than one run does.
+    """
+
+    def __init__(self, files: WorkerFiles, workers: int) -> None:
+        self.files = files
+        self.workers = workers
         self._executor = self._start()
 
-    def run(self, jobs: Jobs) -> Iterator[tuple[str, Outcome]]:
-        """A worker that dies takes the pool with it. The first jobs left are then tried alone."""
-        waiting, suspects = dict(jobs), 0
+    def run(self, jobs: Mapping[str, Job]) -> Iterator[tuple[str, RunSummary]]:
+        """Yield the key and the summary of each job, as soon as it is done.
+
+        A worker that dies takes the whole pool with it, and any job under way may be the cause.
+        So the pool is started again, and those jobs are tried alone. One that kills it then fails.
+        """
+        waiting = dict(jobs)
+        suspects = 0
         while waiting:
-            batch = list(waiting)[: 1 if suspects else None]
+            batch = list(waiting)[:1] if suspects else list(waiting)
             try:
-                futures = {
-                    self._executor.submit(run_member, self.workplace, *waiting[k]): k for k in batch
-                }
-                for future in as_completed(futures):
-                    outcome = future.result()
-                    del waiting[futures[future]]
-                    yield futures[future], outcome
+                submit = self._executor.submit
+                key_of = {submit(run_job, self.files, jobs[key]): key for key in batch}
+                for future in as_completed(key_of):
+                    summary = future.result()
+                    del waiting[key_of[future]]
+                    yield key_of[future], summary
                 suspects = max(suspects - 1, 0)
             except BrokenExecutor:
                 self.close()
                 self._executor = self._start()
                 if suspects:
                     del waiting[batch[0]]
-                    yield batch[0], Outcome({}, _CRASHED)
+                    yield batch[0], RunSummary({}, _CRASHED)
                 suspects = 0 if suspects else self.workers
 
     def close(self) -> None:
+        """Stop the workers, even in the middle of a run."""
         self._executor.shutdown(kill_workers=True)
 
     def _start(self) -> Any:
         import loky
 
-        return loky.ProcessPoolExecutor(self.workers, env=dict.fromkeys(_THREADS, "1"))
+        return loky.ProcessPoolExecutor(self.workers, env=dict.fromkeys(_THREAD_LIMITS, "1"))
 
 
-class Cluster:
-    """The files go to the scheduler once, in a task, so that a worker's death cannot lose them."""
+class DaskPool:
+    """Does the runs on the workers of the Dask scheduler at `address`.
 
-    def __init__(self, workplace: Workplace, named: dict[str, Path], address: str) -> None:
+    The files go to the scheduler once, in a task, so that a worker's death cannot lose them.
+    """
+
+    def __init__(self, files: WorkerFiles, inputs: dict[str, Path], address: str) -> None:
         try:
             import distributed
         except ImportError:
             raise InputError("a scheduler needs Dask. Run: pip install distributed") from None
-        self._distributed = distributed
         try:
             self._client = distributed.Client(address, set_as_default=False, timeout=15)
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"no Dask scheduler answers at {address} ({error}). Check it."
-            ) from None
+            message = f"no Dask scheduler answers at {address} ({error}). Check it."
+            raise InputError(message) from None
         try:
             self._check_workers(address)
-            with warnings.catch_warnings(action="ignore"):  # That the task is large.
-                self._workplace = self._client.submit(_same, workplace.packed(named), pure=False)
+            with warnings.catch_warnings(action="ignore"):  # Dask warns that the task is large.
+                self._files = self._client.submit(_identity, files.packed(inputs), pure=False)
         except BaseException:
             self.close()
             raise
 
-    def run(self, jobs: Jobs) -> Iterator[tuple[str, Outcome]]:
-        submit, distributed = self._client.submit, self._distributed
-        # Dask would look for its own tasks among the keys of a plain dictionary.
-        futures = {
-            submit(_run_boxed, self._workplace, _Box(job), pure=False): k for k, job in jobs.items()
-        }
-        for future in distributed.as_completed(list(futures), loop=self._client.loop):
-            key = futures.pop(future)
+    def run(self, jobs: Mapping[str, Job]) -> Iterator[tuple[str, RunSummary]]:
+        """Yield the key and the summary of each job. Dask retries a job whose worker dies."""
+        import distributed
+
+        submit = self._client.submit
+        key_of = {submit(run_job, self._files, job, pure=False): key for key, job in jobs.items()}
+        for future in distributed.as_completed(list(key_of), loop=self._client.loop):
+            key = key_of.pop(future)
             try:
                 yield key, future.result()
             except distributed.KilledWorker:
-                yield key, Outcome({}, _CRASHED)
+                yield key, RunSummary({}, _CRASHED)
             except (OSError, distributed.CancelledError) as error:
-                raise RunError(
-                    f"The cluster was lost ({error}). Run the study again to go on."
-                ) from None
+                message = f"The cluster was lost ({error}). Run the study again to go on."
+                raise RunError(message) from None
 
     def close(self) -> None:
+        """Disconnect from the scheduler, and leave the cluster running."""
         self._client.close()
 
     def _check_workers(self, address: str) -> None:
+        """Raise a RunError unless there is a worker, and all have this version of valleyflow."""
         try:
-            self._client.wait_for_workers(1, timeout=_WAIT)
+            self._client.wait_for_workers(1, timeout=_WAIT_SECONDS)
         except TimeoutError:
-            raise RunError(f"The scheduler at {address} has had no worker for {_WAIT} s.") from None
+            message = f"The scheduler at {address} has had no worker for {_WAIT_SECONDS} s."
+            raise RunError(message) from None
         try:
             versions = set(self._client.run(_version).values())
         except ImportError:
             versions = {"none"}
         if versions != {VERSION}:
-            raise RunError(
-                f"Every worker needs valleyflow {VERSION}, but they have {', '.join(versions)}."
-            )
+            found = ", ".join(versions)
+            raise RunError(f"Every worker needs valleyflow {VERSION}, but they have {found}.")
 
 
-class _Box:
-    def __init__(self, job: tuple[Mapping[str, Any], bool]) -> None:
-        self.job = job
-
-
-def _run_boxed(workplace: Workplace, box: _Box) -> Outcome:
-    return run_member(workplace, *box.job)
-
-
-def _same(workplace: Workplace) -> Workplace:
-    return workplace
+def _identity(files: WorkerFiles) -> WorkerFiles:
+    return files
 
 
 def _version() -> str:

@@ -1,14 +1,14 @@
-"""The runs of a study. Each finished one is kept, so that an interrupted study can go on."""
+"""What all studies share: handing out runs, saving each one, and writing the results."""
 
 import os
 import time
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from valleyflow.case.cache import fingerprint
@@ -24,191 +24,212 @@ from valleyflow.postproc.store.folder import (
 from valleyflow.postproc.store.spreadsheet import write_table
 from valleyflow.postproc.store.study import FILE_NAMES, REPORT, Study
 from valleyflow.readers.features import file_with_companions
-from valleyflow.runs import run as jobs
-from valleyflow.studies import pools
-from valleyflow.studies.member import LAYOUT, Outcome
-from valleyflow.studies.workplace import Workplace, named_files
+from valleyflow.runs.run import Progress, check
+from valleyflow.studies.pools import DaskPool, Pool, ProcessPool, SerialPool
+from valleyflow.studies.run_summary import SUMMARY_FORMAT, RunSummary
+from valleyflow.studies.worker import Job, WorkerFiles, input_files
 from valleyflow.version import FORMAT, VERSION
 
 Document = dict[str, Any]
-# These do not bear on what a member finds.
-_IDLE = (
-    "title",
-    "checkpoints",
-    "calibration",
-    "report",
-    "scenario",
-    "particles",
-    "sources",
-    "zones",
-)
-_STORE, _MOST_WARNINGS = "runs", 5
+# These keys do not affect a run's summary, so a change in them must not cost the saved runs.
+_OUTPUT_KEYS = {"title", "checkpoints", "report", "particles", "sources", "zones"}
+_IGNORED_KEYS = _OUTPUT_KEYS | {"calibration", "scenario"}
+_MAX_WARNINGS = 5
 
 
-@dataclass(frozen=True)
-class Place:
-    """Where a study writes, who does its runs, and who is told of them."""
+class StudyOptions(NamedTuple):
+    """The `kind` of a study, such as "sweep", and the folder `out` to which it writes.
 
+    Its runs are done by a number of local `workers` or through a Dask `scheduler`, and are
+    reported to `progress`.
+    """
+
+    kind: str
     out: Path
     workers: int | None
     scheduler: str | None
-    progress: jobs.Progress
+    progress: Progress
 
 
-class Runner(ExitStack):
-    """`model` is the case as it stands, and `base` its document, with any given numbers."""
+class StudyRunner(ExitStack):
+    """Does the runs of one study, and saves each so that an interrupted study can go on.
 
-    def __init__(self, document: Mapping[str, Any], folder: Path, place: Place, kind: str) -> None:
+    Use it in a `with` block, whose end releases the workers and the lock on the output folder.
+    `model`, `files`, `outputs` and `parameters` are those of the unchanged case. `base` is its
+    document, with any numbers that were given for its parameters in `parameter_values`.
+    """
+
+    def __init__(self, document: Mapping[str, Any], folder: Path, options: StudyOptions) -> None:
         super().__init__()
-        if place.workers is not None and (place.workers < 1 or place.scheduler):
+        if options.workers is not None and (options.workers < 1 or options.scheduler):
             raise InputError("give at least 1 worker, or else a scheduler, which has its own.")
-        self.place, self.kind, self._started = place, kind, time.perf_counter()
-        place.progress("Reading and meshing", 0, 0)
-        self._store = place.out / PRIVATE_FOLDER / _STORE
-        case = jobs.check(document, folder, self._store / "mesh")
+        self._options = options
+        self._started = time.perf_counter()
+        options.progress("Reading and meshing", 0, 0)
+        self._runs_folder = options.out / PRIVATE_FOLDER / "runs"
+        case = check(document, folder, self._runs_folder / "mesh")
         self.model = case.model
+        self.files = case.model.files
         self.outputs = case.outputs
         self.parameters = case.parameters
-        numbers = {name: n for of in self.parameters for name, n in of.given.items()}
-        self.base = {k: v for k, v in document.items() if k not in _IDLE} | {
-            "parameter_values": numbers
-        }
-        self._named = named_files(self.model.files, dict(document))
+        self.base = {key: value for key, value in document.items() if key not in _IGNORED_KEYS}
+        self.base["parameter_values"] = {}
+        for parameter in self.parameters:
+            self.base["parameter_values"] |= parameter.given
+        self._inputs = input_files(self.files, dict(document))
         self._digests = {
-            n: list(map(file_sha256, file_with_companions(path))) for n, path in self._named.items()
+            name: [file_sha256(part) for part in file_with_companions(path)]
+            for name, path in self._inputs.items()
         }
         # A calibration may go on from the numbers that it wrote before.
-        own = (place.out / "parameters.csv").resolve()
-        inputs = [path for path in self._named.values() if path.resolve() != own]
-        protect_inputs(place.out, FILE_NAMES, inputs, kind)
-        self.enter_context(locked(place.out))
-        self._set_aside_other_versions()
-        self._pool: pools.Pool | None = None
+        own_numbers = (options.out / "parameters.csv").resolve()
+        protected = [path for path in self._inputs.values() if path.resolve() != own_numbers]
+        protect_inputs(options.out, FILE_NAMES, protected, options.kind)
+        self.enter_context(locked(options.out))
+        self._warn_of_other_versions()
+        self._pool: Pool | None = None
         self._log: list[tuple[str, str, str]] = []
 
-    def with_numbers(
-        self, numbers: Mapping[str, float], document: Document | None = None
-    ) -> Document:
-        document = document or self.base
+    def document_with(self, numbers: Mapping[str, float]) -> Document:
+        """Return the base document with these numbers for its parameters, by name."""
         given = {name: float(number) for name, number in numbers.items()}
-        return document | {"parameter_values": document["parameter_values"] | given}
+        return self.base | {"parameter_values": self.base["parameter_values"] | given}
 
     def run(
-        self, members: Mapping[str, Document], stage: str, maps: bool = False
-    ) -> dict[str, Outcome]:
-        keys = {name: self._key(document, maps) for name, document in members.items()}
-        found = {key: outcome for key in set(keys.values()) if (outcome := self._kept(key))}
-        kept = set(found)
-        waiting = {key: (members[name], maps) for name, key in keys.items() if key not in kept}
-        self.place.progress(stage, 0, len(waiting))
-        for key, outcome in self._workers().run(waiting) if waiting else ():
-            found[key] = outcome
-            if not outcome.error:
-                self._keep(key, outcome)
-            self.place.progress(stage, len(found) - len(kept), len(waiting))
+        self, documents: Mapping[str, Document], stage: str, with_maps: bool = False
+    ) -> dict[str, RunSummary]:
+        """Return the summary of each named document, running only those that are not yet saved.
+
+        Progress is reported under the name `stage`. A run that fails is not saved.
+        """
+        jobs = {name: Job(document, with_maps) for name, document in documents.items()}
+        keys = {name: self._key(job) for name, job in jobs.items()}
+        loaded = {key: self._load(key) for key in set(keys.values())}
+        summaries = {key: summary for key, summary in loaded.items() if summary}
+        waiting = {key: jobs[name] for name, key in keys.items() if key not in summaries}
+        self._options.progress(stage, 0, len(waiting))
+        if waiting:
+            self._pool = self._pool or self._start_pool()
+            for done, (key, summary) in enumerate(self._pool.run(waiting), 1):
+                summaries[key] = summary
+                if not summary.error:
+                    self._save(key, summary)
+                self._options.progress(stage, done, len(waiting))
         for name, key in keys.items():
-            status = "failed" if found[key].error else "kept" if key in kept else "done"
-            self._log.append((name, status, found[key].error))
-        return {name: found[key] for name, key in keys.items()}
+            status = "done" if key in waiting else "kept"
+            error = summaries[key].error
+            self._log.append((name, "failed" if error else status, error))
+        return {name: summaries[key] for name, key in keys.items()}
 
-    @staticmethod
-    def require(outcome: Outcome, what: str) -> Outcome:
-        if outcome.error:
-            raise RunError(f"The study cannot go on, for {what} failed: {outcome.error}")
-        return outcome
-
-    def pass_on_warnings(self, outcomes: Mapping[str, Outcome]) -> None:
-        """Those that the case itself does not have, from the first few runs that have any."""
-        files = self.model.files
-        found: dict[str, str] = {}
-        for name, outcome in outcomes.items():
-            for warning in () if outcome.error else map(str, outcome.warnings):
-                found.setdefault(warning, name)
-        new = [f"In the run '{name}': {w}" for w, name in found.items() if w not in files.warnings]
-        for warning in new[:_MOST_WARNINGS]:
-            files.warn(warning)
-        if len(new) > _MOST_WARNINGS:
-            files.warn(f"The runs have {len(new) - _MOST_WARNINGS:,} more warnings.")
+    def pass_on_warnings(self, summaries: Mapping[str, RunSummary]) -> None:
+        """Copy to the study the first few of these runs' warnings that it does not yet have."""
+        messages: dict[str, str] = {}
+        for name, summary in summaries.items():
+            for warning in map(str, summary.arrays.get("warnings", ())):
+                if warning not in self.files.warnings:
+                    messages.setdefault(warning, f"In the run '{name}': {warning}")
+        for message in list(messages.values())[:_MAX_WARNINGS]:
+            self.files.warn(message)
+        if len(messages) > _MAX_WARNINGS:
+            self.files.warn(f"The runs have {len(messages) - _MAX_WARNINGS:,} more warnings.")
 
     def publish(
         self,
         tables: dict[str, pd.DataFrame],
         findings: dict[str, Any],
-        write_more: Callable[[Path, Study], None],
+        write_other_files: Callable[[Path, Study], None] | None = None,
     ) -> Study:
-        self.place.progress("Writing", 0, 0)
-        runs, files = pd.DataFrame(self._log, columns=["run", "status", "error"]), self.model.files
-        if len(failed := runs[runs["status"] == "failed"]):
-            name, _, error = failed.iloc[0]
-            files.warn(f"{len(failed)} of {len(runs)} runs failed: see runs.csv. '{name}': {error}")
+        """Write each table, runs.csv, and study.json with the `findings`, and return the study.
+
+        `write_other_files` is given the folder to write in. Earlier results are replaced only
+        when all the files are complete.
+        """
+        self._options.progress("Writing", 0, 0)
+        runs = pd.DataFrame(self._log, columns=["run", "status", "error"])
+        counts = {key: int((runs["status"] == key).sum()) for key in ("done", "kept", "failed")}
+        if counts["failed"]:
+            name, _, error = runs[runs["status"] == "failed"].iloc[0]
+            message = f"{counts['failed']} of {len(runs)} runs failed: see runs.csv."
+            self.files.warn(f"{message} '{name}': {error}")
         report = {
             "format": FORMAT,
             "version": VERSION,
-            "study": self.kind,
-            "title": files.settings.title,
-        }
-        report |= {"units": dict(files.settings.units), "steady": not self.model.schedule}
-        report |= {"inputs": files.hashes(), **findings}
-        report |= {
-            "runs": {s: int((runs["status"] == s).sum()) for s in ("done", "kept", "failed")}
-        }
-        report |= {
+            "study": self._options.kind,
+            "title": self.files.settings.title,
+            "units": dict(self.files.settings.units),
+            "steady": not self.model.schedule,
+            "inputs": self.files.hashes(),
+            **findings,
+            "runs": counts,
             "seconds": round(time.perf_counter() - self._started, 1),
-            "warnings": files.warnings,
+            "warnings": self.files.warnings,
         }
-        study = Study(self.place.out, report, tables | {"runs": runs})
-        with staging(self.place.out, REPORT) as stage:
+        study = Study(self._options.out, report, tables | {"runs": runs})
+        with staging(study.folder, REPORT) as folder:
             for name, table in study.tables.items():
-                write_table(stage / f"{name}.csv", table)
-            write_more(stage, study)
-            report["files"] = sorted(path.name for path in stage.iterdir())
-            write_report(stage / REPORT, report)
+                write_table(folder / f"{name}.csv", table)
+            if write_other_files:
+                write_other_files(folder, study)
+            report["files"] = sorted(path.name for path in folder.iterdir())
+            write_report(folder / REPORT, report)
         return study
 
-    def _set_aside_other_versions(self) -> None:
-        """Runs that another version has kept are never used, since its results may differ."""
-        kept = list(self._store.glob("*.npz"))
-        if others := [path for path in kept if not path.name.startswith(f"{VERSION}-")]:
-            self.model.files.warn(
-                f"{len(others):,} runs that another version of valleyflow kept in {self._store} "
+    def _warn_of_other_versions(self) -> None:
+        """Warn of runs that another version saved. Its results may differ, so none is used."""
+        saved = self._runs_folder.glob("*.npz")
+        if count := sum(not path.name.startswith(f"{VERSION}-") for path in saved):
+            self.files.warn(
+                f"{count:,} runs that another version of valleyflow kept in {self._runs_folder} "
                 "are not used, and were made again. Remove that folder to be rid of them."
             )
 
-    def _key(self, document: Document, maps: bool) -> str:
-        used = {name: self._digests.get(name) for name in named_files(self.model.files, document)}
-        return f"{VERSION}-{fingerprint([LAYOUT, document, used, maps])[:32]}"
+    def _key(self, job: Job) -> str:
+        """Return the name under which a run is saved: a digest of its document and its files."""
+        digests = {name: self._digests.get(name) for name in input_files(self.files, job.document)}
+        digest = fingerprint([SUMMARY_FORMAT, job.document, digests, job.with_map])
+        return f"{VERSION}-{digest[:32]}"
 
-    def _kept(self, key: str) -> Outcome | None:
+    def _load(self, key: str) -> RunSummary | None:
+        """Return a saved run, or None if its file is missing or damaged."""
         try:
-            return Outcome.from_bytes((self._store / f"{key}.npz").read_bytes())
+            with (self._runs_folder / f"{key}.npz").open("rb") as file:
+                return RunSummary(dict(np.load(file, allow_pickle=False)))
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
 
-    def _keep(self, key: str, outcome: Outcome) -> None:
-        part = self._store / f"{key}.{os.getpid()}.part"
+    def _save(self, key: str, summary: RunSummary) -> None:
+        unfinished = self._runs_folder / f"{key}.{os.getpid()}.part"
         try:
-            part.write_bytes(outcome.to_bytes())
-            part.replace(self._store / f"{key}.npz")
+            with unfinished.open("wb") as file:
+                np.savez(file, **summary.arrays)  # type: ignore[arg-type]
+            unfinished.replace(self._runs_folder / f"{key}.npz")
         except OSError as error:
-            raise RunError(f"A run cannot be kept in {self._store}: {error.strerror}.") from None
+            message = f"A run cannot be kept in {self._runs_folder}: {error.strerror}."
+            raise RunError(message) from None
 
-    def _workers(self) -> pools.Pool:
-        if self._pool is None:
-            with staging(self._store / "mesh") as stage:
-                self.model.meshed.write(stage)
-            workplace = Workplace(self.model.files.folder, (self._store / "mesh").absolute())
-            workers = self.place.workers or _cores()
-            if self.place.scheduler:
-                self._pool = pools.Cluster(workplace, self._named, self.place.scheduler)
-            elif workers == 1:
-                self._pool = pools.OwnProcess(workplace)
-            else:
-                self._pool = pools.LocalProcesses(workplace, workers)
-            self.callback(self._pool.close)
-        return self._pool
+    def _start_pool(self) -> Pool:
+        """Write the mesh, so that no worker need make it again, and start the workers."""
+        mesh_folder = self._runs_folder / "mesh"
+        with staging(mesh_folder) as folder:
+            self.model.meshed.write(folder)
+        files = WorkerFiles(self.files.folder, mesh_folder.absolute())
+        workers = self._options.workers or _count_cores()
+        if self._options.scheduler:
+            pool: Pool = DaskPool(files, self._inputs, self._options.scheduler)
+        else:
+            pool = SerialPool(files) if workers == 1 else ProcessPool(files, workers)
+        self.callback(pool.close)
+        return pool
 
 
-def _cores() -> int:
+def require_success(summary: RunSummary, description: str) -> RunSummary:
+    """Return the summary of a run that the study needs, or raise a RunError if it failed."""
+    if summary.error:
+        raise RunError(f"The study cannot go on, for {description} failed: {summary.error}")
+    return summary
+
+
+def _count_cores() -> int:
     import loky
 
     return int(loky.cpu_count())

@@ -1,6 +1,6 @@
-"""The largest factor on pumping at which every well stays above its threshold."""
+"""Safe yield: the largest factor on pumping at which every well stays above its threshold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,86 +11,96 @@ from valleyflow.common.calendar import instants
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.postproc.store.study import Study
 from valleyflow.simulation.model import Model
-from valleyflow.studies.runner import Runner
-from valleyflow.studies.scenarios import multiplied
+from valleyflow.studies.runner import StudyRunner
+from valleyflow.studies.scenarios import with_factors
 
-_LARGEST, _PRECISION = 64.0, 1e-3
+_MAX_FACTOR = 64.0
+_PRECISION = 1e-3
 
 
-def safe_yield(runner: Runner, keys: Sequence[str], since: str | None) -> Study:
-    """Heads are taken to fall as pumping rises, and a run that fails counts as unsafe."""
-    model, wells = runner.model, runner.outputs.wells
+def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None) -> Study:
+    """Find the largest safe factor on the values at some `keys`, or by default on all pumping.
+
+    A well's margin is its lowest head from the date `since`, less its threshold. A factor is safe
+    if no margin is negative. Heads are taken to fall as pumping rises, and a run that fails counts
+    as unsafe.
+    """
+    wells = runner.outputs.wells
     if wells is None or np.isnan(wells.thresholds).all():
         message = "has no thresholds. Add a column `threshold`, with the lowest head allowed."
         raise InputError(Problem(message, "observations.wells"))
-    keys, first = list(keys) or pumping_keys(model), _first(model, since)
-    trials, outcomes = {}, {}
+    keys = list(keys) or _pumping_keys(runner.model)
+    first_time = _first_judged_time(runner.model, since)
+    margins_at = {}
+    runs_at = {}
 
-    def margin(factor: float) -> float:
-        factor, label = float(f"{factor:.6g}"), f"factor {factor:.6g}"
-        if factor not in trials:
-            document = multiplied(runner.base, dict.fromkeys(keys, factor))
-            outcomes[factor] = runner.run({label: document}, f"Trying a {label}")
-            outcome = outcomes[factor][label]
-            if outcome.error and "case.toml" in outcome.error:
-                raise InputError(outcome.error)
-            judged = np.full((1, len(wells.names)), -np.inf)
-            if not outcome.error:
-                judged = outcome.heads[outcome.times >= first]
-            trials[factor] = judged.min(axis=0) - wells.thresholds
-        return max(float(np.nanmin(trials[factor])), -1e6)
+    def least_margin(factor: float) -> float:
+        label = f"factor {factor:.6g}"
+        factor = float(f"{factor:.6g}")
+        if factor not in margins_at:
+            document = with_factors(runner.base, dict.fromkeys(keys, factor))
+            runs_at[factor] = runner.run({label: document}, f"Trying a {label}")
+            run = runs_at[factor][label]
+            if "case.toml" in run.error:
+                raise InputError(run.error)
+            lowest = np.full(len(wells.names), -np.inf)
+            if not run.error:
+                lowest = run.heads[run.times >= first_time].min(axis=0)
+            margins_at[factor] = lowest - wells.thresholds
+        return max(float(np.nanmin(margins_at[factor])), -1e6)
 
-    low, high = 0.0, 1.0
-    while margin(high) >= 0 and high < _LARGEST:
-        low, high = high, 2 * high
-    if margin(high) < 0 <= margin(low):
-        brentq(margin, low, high, xtol=_PRECISION / 2, rtol=1e-9)
-    least = {factor: np.nanmin(margins) for factor, margins in sorted(trials.items())}
-    best = max((factor for factor, of in least.items() if of >= 0), default=None)
-    margins = trials[best or 0.0]
-    runner.pass_on_warnings(outcomes[best or 0.0])
-    limiting = wells.names[int(np.nanargmin(margins))]
+    _search(least_margin)
+    trials = {factor: np.nanmin(margins) for factor, margins in sorted(margins_at.items())}
+    best = max((factor for factor, margin in trials.items() if margin >= 0), default=None)
+    margins = margins_at[best or 0.0]
+    runner.pass_on_warnings(runs_at[best or 0.0])
+    limiting_well = wells.names[int(np.nanargmin(margins))]
     if best is None:
-        model.files.warn(f"'{limiting}' falls below its threshold even with no pumping.")
-    elif best == _LARGEST:
-        model.files.warn(f"No well falls below its threshold at {_LARGEST:g} times the pumping.")
-    columns = {
-        "name": wells.names,
-        "threshold": wells.thresholds,
-        "lowest": wells.thresholds + margins,
-    }
+        runner.files.warn(f"'{limiting_well}' falls below its threshold even with no pumping.")
+    elif best == _MAX_FACTOR:
+        runner.files.warn(f"No well falls below its threshold at {best:g} times the pumping.")
+    table = pd.DataFrame({"name": wells.names, "threshold": wells.thresholds})
+    table = table.assign(lowest=wells.thresholds + margins, margin=margins)
     tables = {
-        "wells": pd.DataFrame(columns | {"margin": margins}).dropna().sort_values("margin"),
-        "trials": pd.DataFrame(least.items(), columns=["factor", "margin"]),
+        "wells": table.dropna().sort_values("margin"),
+        "trials": pd.DataFrame(trials.items(), columns=["factor", "margin"]),
     }
-    findings = {"factor": best, "limiting_well": limiting, "keys": keys}
-    return runner.publish(tables, findings, lambda *_: None)
+    return runner.publish(tables, {"factor": best, "limiting_well": limiting_well, "keys": keys})
 
 
-def pumping_keys(model: Model) -> list[str]:
+def _search(margin: Callable[[float], float]) -> None:
+    """Try factors: double them until the margin is negative, and then close in on its zero."""
+    safe = 0.0
+    factor = 1.0
+    while margin(factor) >= 0 and factor < _MAX_FACTOR:
+        safe = factor
+        factor *= 2
+    if margin(factor) < 0 <= margin(safe):
+        brentq(margin, safe, factor, xtol=_PRECISION / 2, rtol=1e-9)
+
+
+def _pumping_keys(model: Model) -> list[str]:
+    """Return the keys that set the pumping of the root zone, the wells and the towns."""
     settings = model.files.settings
-    keys = ["rootzone.pumping_factor"] * (settings.rootzone is not None)
+    keys = [] if settings.rootzone is None else ["rootzone.pumping_factor"]
     for entry in boundary_entries(settings):
-        if entry.is_well:
-            names = [n for n in ("pumping", "population") if getattr(entry, n, None) is not None]
-            keys += [f"boundary.{entry.name}.{name}" for name in names]
+        for name in ("pumping", "population"):
+            if entry.is_well and getattr(entry, name, None) is not None:
+                keys.append(f"boundary.{entry.name}.{name}")
     if not keys:
         raise InputError("the case has no wells, towns or root zone. Name the keys to multiply.")
     return keys
 
 
-def _first(model: Model, since: str | None) -> float:
-    """The heads at the start are given, so they are not judged."""
+def _first_judged_time(model: Model, since: str | None) -> float:
+    """Return the instant from which heads count. Those at the start are given, so they never do."""
     if not model.schedule:
         return -np.inf
+    start, end = model.span
     try:
-        first = (
-            model.span[0]
-            if since is None
-            else float(instants(pd.Timestamp.fromisoformat(str(since))))
-        )
+        first = start if since is None else float(instants(pd.Timestamp.fromisoformat(str(since))))
     except ValueError:
         raise InputError(f"'{since}' is not a date. Write it as 2020-01-31.") from None
-    if first > model.span[1]:
+    if first > end:
         raise InputError(f"{since} is after the end of the run. Choose an earlier date.")
-    return max(first, model.span[0] + 1e-3)
+    return max(first, start + 1e-3)

@@ -1,46 +1,43 @@
-"""One run of a study, which keeps only what studies compare. It runs in a worker."""
+"""One run of a study. It writes no files, and keeps in memory only what studies compare."""
 
-import io
 import os
-import threading
-from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from valleyflow.case.cache import BuildCache
-from valleyflow.common.errors import InputError, RunError
 from valleyflow.postproc.budgets.aquifer import Budget
 from valleyflow.postproc.budgets.reaches import reach_budgets
 from valleyflow.postproc.budgets.shortfalls import withdrawn_volumes
 from valleyflow.postproc.observations.hydrographs import WellHeads
 from valleyflow.postproc.observations.target_series import TargetSeries
 from valleyflow.postproc.outputs import Outputs
-from valleyflow.runs.reading import CheckedCase, check_case
+from valleyflow.runs.reading import CheckedCase
 from valleyflow.simulation.stepping import Period, Simulation, SolvedStep
-from valleyflow.studies.workplace import Workplace
 
-LABELS = ["kind", "boundary", "name"]
-# Raise it when the arrays of an outcome change, so that kept ones are made again.
-LAYOUT = 1
-_ONE_AT_A_TIME = threading.Lock()
-_MEMORIES: dict[str, tuple[BuildCache, Path, Path, Any]] = {}
+SERIES_LABELS = ["kind", "boundary", "name"]
+# Raise this when the arrays of a summary change, so that saved runs are made again.
+SUMMARY_FORMAT = 1
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a run found, or else its `error`.
+class RunSummary:
+    """The results of one run, or else its `error` and no arrays.
 
-    `series` has a row for each period and a column for each of the `labels`: the head in a well,
-    the net volume of a budget's component or of a reach, a stream's outflow, or a gauge's flow.
-    `heads` has the wells' at each of the `times`. Maps of heads are kept only if asked for.
-    `warnings` has those of the run.
+    Each of the `arrays` can be read as an attribute:
+
+    - `edges` has the instants at which the periods start and end, shaped (periods + 1,).
+    - `series` is shaped (periods, series). A series is the head in a well, the net volume of a
+      budget's component or of a reach, a stream's outflow, or a gauge's flow.
+    - `labels` has the kind, boundary and name of each series, shaped (series, 3).
+    - `heads` has the heads in the observation wells at each of the `times`, shaped (times, wells).
+    - `targets` has the simulated value of each target.
+    - `warnings` has the run's warnings, and `worker` the id of the process that did it.
+    - `map` has the final heads, shaped (nodes, layers), on the mesh of `nodes` and `triangles`.
+      These three are there only if a map was asked for.
     """
 
-    arrays: Mapping[str, np.ndarray]
+    arrays: dict[str, np.ndarray]
     error: str = ""
 
     def __getattr__(self, name: str) -> np.ndarray:
@@ -48,65 +45,42 @@ class Outcome:
             raise AttributeError(name)
         return self.arrays[name]
 
-    def to_bytes(self) -> bytes:
-        np.savez(stream := io.BytesIO(), **self.arrays)  # type: ignore[arg-type]
-        return stream.getvalue()
+    def periods(self) -> pd.MultiIndex:
+        """Return the start and end of each period."""
+        return pd.MultiIndex.from_arrays([self.edges[:-1], self.edges[1:]], names=["start", "end"])
 
-    @classmethod
-    def from_bytes(cls, content: bytes) -> "Outcome":
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            return cls(dict(arrays))
-
-    def table(self) -> pd.Series:
-        """The series in one column, by their labels and the start and end of each period."""
-        periods = pd.MultiIndex.from_arrays(
-            [self.edges[:-1], self.edges[1:]], names=["start", "end"]
-        )
-        labels = pd.MultiIndex.from_arrays(self.labels.T, names=LABELS)
-        return pd.DataFrame(self.series.T, labels, periods).stack(
-            ["start", "end"], future_stack=True
-        )
+    def stacked_series(self) -> pd.Series:
+        """Return all the series in one column, indexed by their labels and then by period."""
+        labels = pd.MultiIndex.from_arrays(self.labels.T, names=SERIES_LABELS)
+        table = pd.DataFrame(self.series.T, labels, self.periods())
+        return table.stack(["start", "end"], future_stack=True)
 
 
-def run_member(workplace: Workplace, document: Mapping[str, Any], with_map: bool) -> Outcome:
-    """Numba's threads cannot serve two runs in one process, and the memory is shared too."""
-    with _ONE_AT_A_TIME:
-        try:
-            if workplace.token not in _MEMORIES:
-                _MEMORIES.clear()
-                _MEMORIES[workplace.token] = workplace.set_up()
-            cache, folder, meshes, _ = _MEMORIES[workplace.token]
-            case = check_case(document, folder, [meshes], cache)
-            return Outcome(_simulate(case, with_map) | {"worker": np.array(os.getpid())})
-        except (InputError, RunError) as error:
-            return Outcome({}, str(error))
-        except Exception as error:  # One member must not end a study.
-            return Outcome({}, f"The run broke down: {error!r}")
-
-
-def _simulate(case: CheckedCase, with_map: bool) -> dict[str, np.ndarray]:
+def simulate(case: CheckedCase, with_map: bool) -> RunSummary:
+    """Solve a case and return its summary, with the final heads at all nodes if `with_map`."""
     model = case.model
     simulation = Simulation(model)
     simulation.begin()
-    series = _Series(simulation, case.outputs)
-    rows = [series.close_period(period) for period in simulation.periods(series.add)]
-    times, heads = series.well_heads.arrays()
+    collector = _SeriesCollector(simulation, case.outputs)
+    rows = [collector.close_period(period) for period in simulation.periods(collector.add)]
+    times, heads = collector.well_heads.arrays()
     arrays = {
         "edges": model.schedule.edges if model.schedule else np.array(model.span),
         "labels": np.array(list(rows[0]), str),
         "series": np.array([list(row.values()) for row in rows]),
         "times": times,
         "heads": heads,
-        "warnings": np.array([*model.files.warnings, *series.warnings()], str),
-        "targets": series.targets.simulated() if series.targets else np.empty(0),
+        "warnings": np.array([*model.files.warnings, *collector.shortfall_warnings()], str),
+        "targets": collector.targets.simulated() if collector.targets else np.empty(0),
+        "worker": np.array(os.getpid()),
     }
     if with_map:
         mesh = model.meshed.mesh
         arrays |= {"nodes": mesh.nodes, "triangles": mesh.triangles, "map": simulation.head}
-    return arrays
+    return RunSummary(arrays)
 
 
-class _Series:
+class _SeriesCollector:
     """Gathers in memory, period by period, the results that studies compare."""
 
     def __init__(self, simulation: Simulation, outputs: Outputs) -> None:
@@ -124,6 +98,7 @@ class _Series:
             self._streams = StreamBudget(model.streams)
 
     def add(self, step: SolvedStep) -> None:
+        """Add the heads and flows of one step."""
         for part in (self.well_heads, self.targets, self._budget, self._streams, *self._reaches):
             if part is not None:
                 part.add(step)
@@ -131,7 +106,8 @@ class _Series:
             for flow, volumes in withdrawn_volumes(step):
                 self._withdrawals[flow.component] += volumes.sum(axis=1)
 
-    def warnings(self) -> list[str]:
+    def shortfall_warnings(self) -> list[str]:
+        """Return a warning for each component that fell over 0.01% short of its withdrawal."""
         return [
             f"'{name}' could not take {short / wanted:.2%} of its withdrawal: its layer ran dry."
             for name, (wanted, short) in self._withdrawals.items()
@@ -139,7 +115,7 @@ class _Series:
         ]
 
     def close_period(self, period: Period) -> dict[tuple[str, str, str], float]:
-        """Return the period's values by their LABELS, and start a new period."""
+        """Return the period's values by kind, boundary and name, and start a new period."""
         row = {}
         for name, (inflow, outflow) in self._budget.volumes.items():
             row["budget", "", name] = inflow - outflow
