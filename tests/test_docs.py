@@ -8,23 +8,29 @@ import sys
 import tomllib
 from collections import defaultdict
 from pathlib import Path
-from pkgutil import resolve_name
 
 import pandas as pd
 
 from valleyflow import Results
-from valleyflow.boundaries.registry import TYPES, case_schema
-from valleyflow.case import schema
+from valleyflow.boundaries.registry import case_schema
+from valleyflow.case.keys.section import Section
 from valleyflow.case.validate import validate_leniently
 from valleyflow.cli.examples import copy_example
 from valleyflow.rootzone import crop_columns
 
 ROOT = Path(__file__).parents[1]
 MANUAL = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
+
+
+def sections(base):
+    case_schema()  # This loads the types of boundary.
+    return {each for child in base.__subclasses__() for each in (child, *sections(child))}
+
+
 FIELDS = [
     pair
-    for section in (*vars(schema).values(), *map(resolve_name, TYPES))
-    if isinstance(section, type) and issubclass(section, schema.Section)
+    for section in sections(Section)
+    if section.__module__.startswith("valleyflow.")
     for pair in section.model_fields.items()
 ]
 LITERAL = re.compile(r'true|false|"[^"]*"|\d+(?:,\d{3})*(?:\.\d+)?')

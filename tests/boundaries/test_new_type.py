@@ -11,7 +11,7 @@ from builders import net, node_heads
 from valleyflow import InputError
 from valleyflow.boundaries import registry
 from valleyflow.boundaries.base import ELEVATION, BoundaryType
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values.fields import product
 from valleyflow.case.values.rules import Rule
 from valleyflow.common.units import AREA, VELOCITY

@@ -5,8 +5,8 @@ import pandas as pd
 from scipy import sparse
 
 from valleyflow.aquifer.layers import Layers
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, distinct_names, read_columns, require
 from valleyflow.common.arrays import Floats, Integers
@@ -23,7 +23,7 @@ _COLUMNS = {
 }
 
 
-def read_wells(files: CaseFiles, given: schema.AnyFile, key: str) -> tuple[Features, list[str]]:
+def read_wells(files: CaseFiles, given: AnyFile, key: str) -> tuple[Features, list[str]]:
     """Return the wells of a file as points, and their names, which must differ."""
     with under_key(key):
         wells = files.features(given).require(POINT)

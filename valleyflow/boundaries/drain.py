@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, Extent, Fields, Means, Rules
 from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Weighted
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.fem.terms import CellTerm, Law, Ramp

@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, BoundaryType, Extent, Fields, Means, Rules
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Rule, Static, Weighted, product
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError

@@ -5,7 +5,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, BoundaryType, Extent, Fields, Means, Rules
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import derive
 from valleyflow.common.arrays import Integers
 from valleyflow.fem.terms import CellTerm, HeldHead

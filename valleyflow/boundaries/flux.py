@@ -4,7 +4,7 @@ from typing import Literal
 
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Rule, product
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import FLOW

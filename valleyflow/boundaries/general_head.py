@@ -5,7 +5,7 @@ from typing import Literal
 
 from valleyflow.boundaries.base import ELEVATION, Extent, Fields, Means, Rules
 from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Weighted
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.fem.terms import CellTerm, Law

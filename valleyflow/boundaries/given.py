@@ -3,7 +3,7 @@
 from typing import ClassVar
 
 from valleyflow.boundaries.base import BoundaryType, Extent, Fields, Means, Rules
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Field, Rule, Static, product
 from valleyflow.common.arrays import Integers
 from valleyflow.common.units import FLOW

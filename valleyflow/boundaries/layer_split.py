@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import BoundaryType
-from valleyflow.case import schema
+from valleyflow.case.keys.maps import ColumnForm
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Rule, Sites
 from valleyflow.common.arrays import Floats, Integers
@@ -31,7 +31,7 @@ def layer_weights(layers: Layers, entry: BoundaryType, placement: Placement) -> 
     key = f"boundary.{entry.name}"
     indices = listed_layers(layers, entry)
     shares = getattr(entry, "shares", None)
-    by_column = isinstance(entry.layers, schema.ColumnForm)
+    by_column = isinstance(entry.layers, ColumnForm)
     with under_key(key):
         if (shares is not None) + _has_screen(entry) + by_column > 1:
             raise InputError("is split over layers in two ways. Keep shares, a screen or a column.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from valleyflow.boundaries.base import BoundaryType, Fields, Rules
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Field, Rule, Static, derive, product
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import CONDUCTANCE, TIME

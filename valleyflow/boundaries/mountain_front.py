@@ -11,7 +11,7 @@ from scipy import sparse
 from valleyflow.boundaries.base import BoundaryType
 from valleyflow.boundaries.flux import Flux
 from valleyflow.boundaries.given import GivenBoundary
-from valleyflow.case.schema import AnyValue, MonthlyShares
+from valleyflow.case.keys.section import AnyValue, MonthlyShares
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import CheckedValue, Field, Rule, Sites, Static, apply_matrix, product
 from valleyflow.case.values.columns import require

@@ -8,7 +8,8 @@ from typing import Annotated, Any, cast
 from pydantic import Field, create_model
 
 from valleyflow.boundaries.base import BoundaryType
-from valleyflow.case.schema import Entries, Settings
+from valleyflow.case.keys.section import Entries
+from valleyflow.case.schema import Settings
 
 TYPES = [
     "valleyflow.boundaries.flux:Flux",

@@ -6,7 +6,7 @@ import numpy as np
 
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary, spread_over_features
-from valleyflow.case.schema import AnyValue, MonthlyShares
+from valleyflow.case.keys.section import AnyValue, MonthlyShares
 from valleyflow.case.values import Rule, Static, derive, product
 from valleyflow.case.values.fields import yearly_pattern
 from valleyflow.case.values.formula import select

@@ -4,7 +4,7 @@ from typing import ClassVar, Literal
 
 from valleyflow.boundaries.base import Extent, Fields, Rules
 from valleyflow.boundaries.given import GivenBoundary, spread_over_features
-from valleyflow.case.schema import AnyValue
+from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Rule
 from valleyflow.common.units import FLOW
 

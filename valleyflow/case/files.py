@@ -14,6 +14,9 @@ import shapely
 
 from valleyflow.case import schema
 from valleyflow.case.cache import BuildCache
+from valleyflow.case.keys.files import FileForm
+from valleyflow.case.keys.maps import MapForm
+from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.validate import validate
 from valleyflow.common.errors import (
     InputError,
@@ -113,14 +116,14 @@ class CaseFiles:
         self._used[name] = path
         return path
 
-    def table(self, given: schema.AnyFile) -> Table:
+    def table(self, given: AnyFile) -> Table:
         """Return the table in a file, with only the rows that its `where` option selects."""
         form = file_form(given)
         table = self._whole_table(form.file, form.sheet)
         table = replace(table, given_unit=form.unit)
         return table.take(_selected_rows(table, form)) if form.where else table
 
-    def features(self, given: schema.AnyFile) -> Features:
+    def features(self, given: AnyFile) -> Features:
         """Return the features in a file, in the case's frame.
 
         Features that the model has derived itself are returned as they are.
@@ -135,7 +138,7 @@ class CaseFiles:
         key = (form.file, form.layer, form.sheet, form.crs, repr(form.where))
         return self._read_once(key, read)
 
-    def raster(self, form: schema.MapForm) -> Raster:
+    def raster(self, form: MapForm) -> Raster:
         """Open one band of a raster, and warn if it names no coordinate system."""
         stated = None if form.crs is None else parse_crs(form.crs)
         raster = Raster.open(self.path(form.file), form.file, form.band, stated)
@@ -168,7 +171,7 @@ class CaseFiles:
             (name, sheet), lambda: read_table(self.path(name), name, self._conventions, sheet)
         )
 
-    def _features_in_own_crs(self, form: schema.FileForm) -> Features:
+    def _features_in_own_crs(self, form: FileForm) -> Features:
         path = self.path(form.file)
         if path.suffix.lower() in TABLE_SUFFIXES and path.is_file():
             features = points_of_table(self._whole_table(form.file, form.sheet))
@@ -266,16 +269,16 @@ class CaseFiles:
         return CoordinateFrame.from_crs(crs)
 
 
-def file_form(given: schema.AnyFile) -> schema.FileForm:
+def file_form(given: AnyFile) -> FileForm:
     """Return a file's name and options, whether the case gives a bare path or a table of keys."""
     if given is None:
         raise InputError("missing. Give the name of a file.")
-    if isinstance(given, schema.FileForm):
+    if isinstance(given, FileForm):
         return given
-    return validate(schema.FileForm, given if isinstance(given, dict) else {"file": str(given)})
+    return validate(FileForm, given if isinstance(given, dict) else {"file": str(given)})
 
 
-def _selected_rows(table: Table, form: schema.FileForm) -> np.ndarray:
+def _selected_rows(table: Table, form: FileForm) -> np.ndarray:
     """Return the indices of the rows that match every column of the `where` option."""
     keep = np.ones(len(table), bool)
     for column, wanted in form.where.items():

@@ -17,6 +17,7 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.document import TABLE_COLUMN, TABLES, value_at
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.section import Quantity
 from valleyflow.case.values.checked import CheckedValue
 from valleyflow.case.values.columns import Number, distinct_names, look_up
 from valleyflow.case.values.maps import NEAREST, PointValue, ZoneValue
@@ -276,7 +277,7 @@ class FittedParameters:
             return np.empty(0, object), sites, lambda numbers: constant(numbers[0])
         return labels, sites, partial(_interpolate_pilot_points, entry, sites.points)
 
-    def _pilot_point_grid(self, spacing: schema.Quantity) -> Floats:
+    def _pilot_point_grid(self, spacing: Quantity) -> Floats:
         """Return a triangular pattern of points, in the domain or within half a spacing of it."""
         domain = self.files.domain()
         step = self.files.units().quantity(spacing, LENGTH) / self.files.scale()

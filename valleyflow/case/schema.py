@@ -5,136 +5,28 @@ a run asks for no more than it needs. Each type of boundary declares its own fur
 file in `boundaries`.
 """
 
-import datetime
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BeforeValidator, Field
 
-
-def _listed(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
-
-
-def _lower(given: Any) -> Any:
-    return given.strip().lower() if isinstance(given, str) else given
-
-
-def _no_number(given: Any) -> Any:
-    if isinstance(given, int | float):
-        raise ValueError("write a date, like 2020-10-01")
-    return given
-
-
-def _some_positive(shares: list[float]) -> list[float]:
-    if min(shares) < 0 or not sum(shares):
-        raise ValueError("should have no negative share, and some positive one")
-    return shares
-
-
-MonthlyShares = Annotated[
-    list[float], Field(min_length=12, max_length=12), AfterValidator(_some_positive)
-]
-Entry = TypeVar("Entry")
-# A list, for which a single entry may stand.
-Entries = Annotated[list[Entry], BeforeValidator(_listed)]
-# A physical value in any of its forms, and a file's name or its FileForm.
-AnyValue = Any
-AnyFile = Any
-Quantity = float | str
-Date = Annotated[
-    datetime.datetime, BeforeValidator(_no_number), AfterValidator(lambda d: d.replace(tzinfo=None))
-]
-LayerNumbers = Annotated[Entries[Annotated[int, Field(ge=1)]], Field(min_length=1)]
-Selection = dict[str, Entries[str | float]]
-
-
-class Section(BaseModel):
-    """A table of case.toml. It cannot be changed, and refuses unknown keys."""
-
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _refuse_booleans_as_numbers(cls, given: Any) -> Any:
-        """pydantic would take true for 1. As text it is refused, unless a boolean is wanted."""
-
-        def as_text(value: Any) -> Any:
-            if isinstance(value, list):
-                return list(map(as_text, value))
-            return str(value).lower() if isinstance(value, bool) else value
-
-        return {k: as_text(v) for k, v in given.items()} if isinstance(given, dict) else given
-
-
-class FileForm(Section):
-    """A file with the options for reading it. A bare path stands for `{ file = path }`."""
-
-    file: str
-    layer: str | None = None
-    sheet: str | None = None
-    crs: str | int | None = None
-    where: Selection = {}
-    unit: str | None = None
-
-
-class Fillable(Section):
-    """`default` and `fill` are two names for what takes the place of a blank."""
-
-    default: Quantity | None = None
-    fill: Quantity | None = None
-
-    @property
-    def filling(self) -> Quantity | None:
-        """What takes the place of a blank, under either name."""
-        return self.default if self.fill is None else self.fill
-
-
-class MapForm(FileForm, Fillable):
-    """A value from a raster, from polygons or from scattered points."""
-
-    column: str | None = None
-    band: int = Field(1, ge=1)
-    variable: str | None = None
-    method: Literal["linear", "nearest", "idw"] = "linear"
-
-
-class ColumnForm(Fillable):
-    """A value from an attribute of the feature in hand."""
-
-    column: str
-    unit: str | None = None
-
-
-class SeriesForm(Section):
-    """A value from a table with a row for each date."""
-
-    series: str
-    where: Selection = {}
-    sheet: str | None = None
-    column: str | None = None
-    key: str | None = None
-    unit: str | None = None
-    missing: float | None = None
-    fill: Quantity | None = None
-    rating: AnyFile = None
-    averages: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
-
-
-class GaugeForm(SeriesForm):
-    """A series with a column for each gauge, interpolated between them."""
-
-    gauges: AnyFile
-    along: AnyFile = None
-    missing: float | None = -99
-
-
-class MonthlyForm(Section):
-    """Twelve values, January first."""
-
-    monthly: list[Annotated[float, Field(allow_inf_nan=True)] | str] = Field(
-        min_length=12, max_length=12
-    )
-    unit: str | None = None
+from valleyflow.case.keys.files import TableKeys
+from valleyflow.case.keys.land import (
+    ChannelKeys,
+    DemandKeys,
+    DiversionKeys,
+    RootZoneKeys,
+)
+from valleyflow.case.keys.maps import ColumnForm
+from valleyflow.case.keys.section import (
+    AnyFile,
+    AnyValue,
+    Date,
+    Entries,
+    LayerNumbers,
+    Quantity,
+    Section,
+    lower_case,
+)
 
 
 class UnitKeys(Section):
@@ -142,13 +34,6 @@ class UnitKeys(Section):
 
     length: str = "m"
     time: str = "day"
-
-
-class TableKeys(Section):
-    """[tables]: how numbers and dates are written, where a table does not show it."""
-
-    decimal: Literal[".", ","] | None = None
-    day_first: bool | None = None
 
 
 class RefineKeys(Section):
@@ -191,7 +76,7 @@ class AquiferKeys(Section):
 class LayerKeys(Section):
     """[[layer]]: one layer's extent and hydraulic properties."""
 
-    type: Annotated[Literal["confined", "convertible"], BeforeValidator(_lower)] = "confined"
+    type: Annotated[Literal["confined", "convertible"], BeforeValidator(lower_case)] = "confined"
     thickness: AnyValue = None
     bottom: AnyValue = None
     pinch_out: bool = False
@@ -212,15 +97,6 @@ class LinkForm(Section):
     key: str = "name"
 
 
-class LabelForm(Section):
-    """A name that each feature has in a `column`."""
-
-    column: str
-
-
-Label = LabelForm | str | int
-
-
 class BoundaryKeys(Section):
     """[[boundary]]: the keys that all types of boundary have."""
 
@@ -229,81 +105,6 @@ class BoundaryKeys(Section):
     geometry: AnyFile = None
     layers: LayerNumbers | ColumnForm | None = None
     exclude: Entries[str] = []
-
-
-class ChannelKeys(Section):
-    """[[channel]]: a canal or ditch that carries surface water, and loses some of it."""
-
-    name: str = Field(min_length=1)
-    geometry: AnyFile = None
-    inflow: AnyValue = None
-    source: str | None = None
-    share: AnyValue = None
-    outflow: AnyValue = None
-    loss: AnyValue = None
-    loss_per_length: AnyValue = None
-    evaporation_share: AnyValue = 0.05
-    to: str | None = None
-    district: str | int | None = None
-
-
-class DiversionKeys(Section):
-    """[[diversion]]: points at which water is taken from routed streams."""
-
-    name: str = Field(min_length=1)
-    geometry: AnyFile = None
-    rate: AnyValue = None
-    minimum_flow: AnyValue = 0
-    district: Label | None = None
-    to: Label | None = None
-
-
-class VadoseKeys(Section):
-    """[rootzone.vadose]: the deep unsaturated zone, which delays recharge."""
-
-    thickness: AnyValue = "100 ft"
-    ksat: AnyValue = "5 ft/day"
-    porosity: AnyValue = 0.25
-    exponent: AnyValue = 4
-
-
-class DemandKeys(Section):
-    """[demand]: how storage is estimated from measured heads."""
-
-    specific_yield: AnyValue = None
-    head_months: list[Annotated[int, Field(ge=1, le=12)]] = Field([1, 2, 3], min_length=1)
-
-
-class LandUseKeys(Section):
-    """rootzone.land_use: a table of the crops on each polygon, by year."""
-
-    file: str
-    sheet: str | None = None
-    key: str
-
-
-class RootZoneKeys(Section):
-    """[rootzone]: the land, crops, soils, weather and supply that give recharge and pumping."""
-
-    method: Annotated[Literal["daily", "monthly"], BeforeValidator(_lower)] = "daily"
-    land: AnyFile = None
-    land_use: LandUseKeys | None = None
-    uncovered: Literal["report", "nearest"] = "report"
-    crops: AnyFile = None
-    calendar: AnyFile = None
-    year_types: AnyFile = None
-    soils: AnyFile = None
-    precipitation: AnyValue = None
-    storm_depth: Quantity | None = None
-    reference_et: AnyValue = None
-    land_use_factor: AnyValue = 1
-    cropped_share: AnyValue = 1
-    supply: AnyValue = None
-    pumping_factor: AnyValue = 1
-    pumping_layers: LayerNumbers = [1]
-    pumping_shares: list[AnyValue] | None = None
-    wells: AnyFile = None
-    vadose: VadoseKeys | None = None
 
 
 class ObservationKeys(Section):
@@ -378,7 +179,7 @@ class ParameterKeys(Section):
 class TargetKeys(Section):
     """[[target]]: measurements that a calibration fits."""
 
-    type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(_lower)]
+    type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(lower_case)]
     file: AnyFile = None
     geometry: AnyFile = None
     column: str | None = None

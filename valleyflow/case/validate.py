@@ -7,7 +7,7 @@ from typing import Any, TypeVar, get_args
 from pydantic import ValidationError
 
 from valleyflow.case.document import entry_label
-from valleyflow.case.schema import Section
+from valleyflow.case.keys.section import Section
 from valleyflow.common.errors import InputError, Problem, suggest
 
 Model = TypeVar("Model", bound=Section)

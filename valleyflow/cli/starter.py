@@ -15,6 +15,7 @@ import shapely
 from valleyflow.case import schema
 from valleyflow.case.document import CASE_FILE
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.values import CheckedValue, Rule, Sites
 from valleyflow.case.values.reader import ValueReader
 from valleyflow.common.errors import InputError, gather_all, under_key
@@ -87,7 +88,7 @@ def _has_own_crs(role: str, path: Path, form: dict[str, Any]) -> bool:
     try:
         if role == "dem":
             is_netcdf = path.suffix.lower() == ".nc"
-            return is_netcdf or probe.raster(schema.MapForm(**form)).crs is not None
+            return is_netcdf or probe.raster(MapForm(**form)).crs is not None
         probe.features(form)
     except InputError:
         return False

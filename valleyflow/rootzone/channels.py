@@ -10,7 +10,7 @@ from scipy import sparse
 
 from valleyflow.boundaries.flux import Flux
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.schema import ChannelKeys
+from valleyflow.case.keys.land import ChannelKeys
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import CheckedValue, Field, Rule, Sites, apply_matrix
 from valleyflow.case.values.columns import indices_of

@@ -12,12 +12,13 @@ from valleyflow.aquifer.wells import read_wells, well_weights
 from valleyflow.boundaries.layer_split import by_shares, cells_where_present
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of
 from valleyflow.boundaries.transfers import DIVERSIONS, LAND, RUNOFF, STREAMS
-from valleyflow.case.schema import RootZoneKeys
+from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.values import Field
 from valleyflow.case.values.columns import look_up, require
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import STEADY_SPAN
 from valleyflow.common.errors import Stage, gather_all, under_key
+from valleyflow.fem.process import Process
 from valleyflow.fem.solution import Transfer, Transfers
 from valleyflow.fem.terms import CellTerm, GivenFlow
 from valleyflow.mesh.footprint import Footprint
@@ -101,6 +102,7 @@ class LandStresses:
     """
 
     terms: list[CellTerm]
+    processes: list[Process]
     transfers: Transfers
     districts: Floats
     demand: Floats
@@ -162,7 +164,7 @@ class CoupledRootZone:
         if self.runoff is not None:
             rate = self.runoff @ runoff
             transfers[RUNOFF] = Transfer(LAND, STREAMS, rate, rate)
-        return LandStresses(terms, transfers, districts, demand, pumped, self.supplied - needed)
+        return LandStresses(terms, [], transfers, districts, demand, pumped, self.supplied - needed)
 
     def _mean_rates(self, start: float, end: float) -> tuple[Floats, Floats, Floats]:
         """Return the _NEEDED depths on each parcel, and each district's budget and supply."""

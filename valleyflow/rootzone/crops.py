@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.values.columns import distinct_names, indices_of, look_up, require
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import InputError, gather_all, nearest, once, quoted_list, under_key
@@ -69,7 +69,7 @@ class CropTables:
     problems of all three can be reported together.
     """
 
-    def __init__(self, files: CaseFiles, settings: schema.RootZoneKeys) -> None:
+    def __init__(self, files: CaseFiles, settings: RootZoneKeys) -> None:
         self.files = files
         self.settings = settings
         self.crops = once(partial(self._read_catalogue, "crops", "crop", crop_columns.read_crops))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.values import Rule
 from valleyflow.case.values.columns import Choice, Number, indices_of, look_up, require
 from valleyflow.common.arrays import Booleans, Integers
@@ -54,7 +54,7 @@ class Land:
         return np.unique(np.concatenate([cover.indices for cover in self.covers.values()]))
 
 
-def read_land(files: CaseFiles, settings: schema.RootZoneKeys, tables: CropTables) -> Land:
+def read_land(files: CaseFiles, settings: RootZoneKeys, tables: CropTables) -> Land:
     """Read the polygons of `rootzone.land`, with their crops from any `rootzone.land_use`."""
     with under_key("rootzone.land"):
         features = files.features(settings.land).require(POLYGON)
@@ -87,7 +87,7 @@ def _read_soils(files: CaseFiles, tables: CropTables, land: Table) -> Integers:
 
 
 def _read_covers(
-    files: CaseFiles, settings: schema.RootZoneKeys, tables: CropTables, land: Table
+    files: CaseFiles, settings: RootZoneKeys, tables: CropTables, land: Table
 ) -> Covers:
     """Return `Land.covers`, from the land-use table or else from the land's own column `crop`."""
     crops = tables.crops()

@@ -11,8 +11,8 @@ import numpy as np
 
 from valleyflow.boundaries.streams.diversions import Diversion, districts_on_demand, read_diversions
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.schedule import Schedule
-from valleyflow.case.schema import RootZoneKeys
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field, Rule, Static, product, zones_of
 from valleyflow.case.values.fields import common_record

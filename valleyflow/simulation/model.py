@@ -107,6 +107,7 @@ class Model:
         layers = self.aquifer.convertible
         given = [term for term in stresses.terms if isinstance(term, GivenFlow)]
         terms: list[Term] = [stresses.streams] if stresses.streams else []
+        terms += stresses.land.processes if stresses.land else []
         terms += [term for term in stresses.terms if not isinstance(term, GivenFlow | StreamBed)]
         if layers or any(term.makeup for term in given):
             terms.append(Withdrawals(given, layers, self.initial_head.size))

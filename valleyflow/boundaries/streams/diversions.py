@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from valleyflow.boundaries.streams.stream import Stream
-from valleyflow.case import schema
+from valleyflow.case.keys.land import DiversionKeys, Label, LabelForm
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field, Rule, Sites
 from valleyflow.case.values.columns import look_up
@@ -56,7 +56,7 @@ def districts_on_demand(diversions: list[Diversion]) -> Integers:
 
 
 def _read(
-    values: CaseValues, districts: Stage[list[str]] | None, entry: schema.DiversionKeys
+    values: CaseValues, districts: Stage[list[str]] | None, entry: DiversionKeys
 ) -> Diversion:
     key = f"diversion.{entry.name}"
     with under_key(f"{key}.geometry"):
@@ -84,15 +84,15 @@ def _read(
     return Diversion(entry.name, names, sites.points, rate, minimum_flow, district, to)
 
 
-def _labels(given: schema.Label | None, features: Features, key: str) -> Objects:
+def _labels(given: Label | None, features: Features, key: str) -> Objects:
     with under_key(key):
-        if isinstance(given, schema.LabelForm):
+        if isinstance(given, LabelForm):
             return features.table.labels(given.column)
     return np.full(len(features), "" if given is None else str(given), object)
 
 
 def _find_districts(
-    entry: schema.DiversionKeys, features: Features, districts: Stage[list[str]] | None
+    entry: DiversionKeys, features: Features, districts: Stage[list[str]] | None
 ) -> Integers:
     key = f"diversion.{entry.name}.district"
     labels = _labels(entry.district, features, key)

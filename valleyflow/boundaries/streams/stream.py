@@ -10,7 +10,8 @@ import numpy as np
 
 from valleyflow.boundaries.base import ELEVATION, Extent, Fields, Means, Rules
 from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
-from valleyflow.case.schema import AnyFile, AnyValue, LinkForm, Quantity
+from valleyflow.case.keys.section import AnyFile, AnyValue, Quantity
+from valleyflow.case.schema import LinkForm
 from valleyflow.case.values import Rule, Static, derive
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, sparse
 
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Derived, Field, Static, Stepwise
 from valleyflow.case.values.maps import NEAREST, NO_OVERLAP, Smooth
@@ -56,7 +56,7 @@ class GridValue(Smooth):
     """
 
     def __init__(
-        self, files: CaseFiles, form: schema.MapForm, conversion: UnitConversion, span: Span
+        self, files: CaseFiles, form: MapForm, conversion: UnitConversion, span: Span
     ) -> None:
         self.files = files
         self.form = form

@@ -12,8 +12,9 @@ from typing import Any, cast
 import numpy as np
 import shapely
 
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.maps import ColumnForm, MapForm
+from valleyflow.case.keys.series import GaugeForm, MonthlyForm, SeriesForm
 from valleyflow.case.validate import validate
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Field, Monthly, Static, derive
@@ -214,16 +215,16 @@ class ValueReader:
             case Smooth():  # The model has derived it.
                 return cast(Value, given)
             case {"gauges": _}:
-                return self._read_gauges(validate(schema.GaugeForm, given), dimension)
+                return self._read_gauges(validate(GaugeForm, given), dimension)
             case {"series": _}:
-                form = validate(schema.SeriesForm, given)
+                form = validate(SeriesForm, given)
                 return SeriesValue(self.files, form, dimension, self.span)
             case {"monthly": _}:
-                return self._read_monthly(validate(schema.MonthlyForm, given), dimension)
+                return self._read_monthly(validate(MonthlyForm, given), dimension)
             case {"file": _}:
-                return self._read_map(validate(schema.MapForm, given), dimension)
+                return self._read_map(validate(MapForm, given), dimension)
             case {"column": _}:
-                column = validate(schema.ColumnForm, given)
+                column = validate(ColumnForm, given)
                 conversion = UnitConversion(self.files.units(), column.unit, dimension)
                 return AttributeValue(column, conversion)
         raise InputError(
@@ -235,7 +236,7 @@ class ValueReader:
         """Read a raster's name, a formula or a quantity. A formula wins over a quantity."""
         found = self.files.find(text) if text.strip() and text not in scope else None
         if text.strip().lower().endswith(_FILE_SUFFIXES) or (found and found.is_file()):
-            return self._read_map(schema.MapForm(file=text), dimension)
+            return self._read_map(MapForm(file=text), dimension)
         try:
             expression = parse_formula(text)
             for name in names_in(expression):
@@ -250,7 +251,7 @@ class ValueReader:
             return constant(self.files.units().quantity(text, dimension))
         return _formula_value(expression, dimension, scope)
 
-    def _read_gauges(self, form: schema.GaugeForm, dimension: Dimension | None) -> Value:
+    def _read_gauges(self, form: GaugeForm, dimension: Dimension | None) -> Value:
         from valleyflow.case.values.gauges import GaugedValue
 
         by_name = form.model_copy(update={"key": form.key or "name"})
@@ -261,13 +262,13 @@ class ValueReader:
         )
         return GaugedValue(gauges, series, course)
 
-    def _read_monthly(self, form: schema.MonthlyForm, dimension: Dimension | None) -> Value:
+    def _read_monthly(self, form: MonthlyForm, dimension: Dimension | None) -> Value:
         conversion = UnitConversion(self.files.units(), form.unit, dimension)
         values = [conversion.number(np.nan if month == "" else month) for month in form.monthly]
         per_month = [_is_per_month(month, form.unit) for month in form.monthly]
         return Uniform(Monthly(np.array(values), np.array(per_month)))
 
-    def _read_raster(self, form: schema.MapForm, conversion: UnitConversion) -> Value:
+    def _read_raster(self, form: MapForm, conversion: UnitConversion) -> Value:
         raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
         if form.unit is None:
             # A unit that does not fit is ignored: a raster often keeps that of its source.
@@ -283,7 +284,7 @@ class ValueReader:
         fill = conversion.fill(form.filling, [NEAREST])
         return RasterValue(raster, self.files.frame(), factor, fill, self.files.warn)
 
-    def _read_map(self, form: schema.MapForm, dimension: Dimension | None) -> Value:
+    def _read_map(self, form: MapForm, dimension: Dimension | None) -> Value:
         """Read a column of polygons or points, a NetCDF grid or a raster."""
         conversion = UnitConversion(self.files.units(), form.unit, dimension)
         if form.column is not None:
@@ -294,9 +295,7 @@ class ValueReader:
             return GridValue(self.files, form, conversion, self.span)
         return self._read_raster(form, conversion)
 
-    def _read_features(
-        self, form: schema.MapForm, column: str, conversion: UnitConversion
-    ) -> Value:
+    def _read_features(self, form: MapForm, column: str, conversion: UnitConversion) -> Value:
         """Read a column of polygons as zones, or a column of points to be interpolated."""
         features = self.files.features(form)
         conversion = conversion.for_column(features.table, column)

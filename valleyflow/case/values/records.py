@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.maps import ColumnForm
+from valleyflow.case.keys.series import SeriesForm
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Field, Static
 from valleyflow.case.values.maps import Smooth
@@ -62,7 +63,7 @@ def read_rating(units: Units, table: Table, name: str, column: str) -> tuple[Flo
 class AttributeValue(Smooth):
     """A value given as `{ column = "..." }`: an attribute of the feature that a site belongs to."""
 
-    form: schema.ColumnForm
+    form: ColumnForm
     conversion: UnitConversion
 
     def at(self, sites: Sites) -> Field:
@@ -91,7 +92,7 @@ class SeriesValue(Smooth):
     """
 
     def __init__(
-        self, files: CaseFiles, form: schema.SeriesForm, dimension: Dimension | None, span: Span
+        self, files: CaseFiles, form: SeriesForm, dimension: Dimension | None, span: Span
     ) -> None:
         if form.column is None and form.key is None:
             raise InputError(

@@ -10,8 +10,8 @@ from scipy import sparse
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.wells import read_wells, well_weights
-from valleyflow.case import schema
 from valleyflow.case.files import CaseFiles
+from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, indices_of, read_columns
@@ -85,7 +85,7 @@ def read_observation_wells(layers: Layers) -> ObservationWells | None:
 
 
 def read_measured_heads(
-    values: CaseValues, given: schema.AnyFile, wells: Features, well_names: list[str]
+    values: CaseValues, given: AnyFile, wells: Features, well_names: list[str]
 ) -> pd.DataFrame:
     """Return the heads measured in some wells, with the columns name, time, head and weight."""
     files = values.files

@@ -8,7 +8,8 @@ import shapely
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.schema import AnyFile, ParticleKeys, SourceKeys
+from valleyflow.case.keys.section import AnyFile
+from valleyflow.case.schema import ParticleKeys, SourceKeys
 from valleyflow.case.values import Rule, Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, group_positions
 from valleyflow.common.calendar import Span, instants, iso

@@ -1,0 +1,1 @@
+"""The parts of the schema of case.toml, which `case.schema` puts together."""
