@@ -8,13 +8,15 @@ from functools import partial
 
 import numpy as np
 
-from valleyflow.aquifer.convertible import ConvertibleLayers
+from valleyflow.aquifer.contacts import Contacts, find_contacts
+from valleyflow.aquifer.convertible import ConvertibleLayers, ObtuseEdges
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import gather, gather_all, once
 from valleyflow.fem.element import edge_conductances, lumped
 from valleyflow.fem.flow_matrix import FlowMatrix
+from valleyflow.mesh.triangles import TriangleMesh
 
 # The values on the elements, by the index of a layer and the name of a property.
 _Properties = dict[tuple[int, str], Floats]
@@ -53,13 +55,16 @@ def build_aquifer(layers: Layers) -> Aquifer:
     storage = integrate(stacked("storativity"))
     varying = np.flatnonzero(~layers.confined)
     convertible = None
-    greatest = horizontal
+    greatest = np.empty((len(horizontal), 0))
     drainable = np.zeros(len(storage))
     if len(varying):
-        convertible = _convertible(layers, horizontal, integrate(stacked("sy")), storage)
+        contacts = find_contacts(layers, stacked("kh"), thickness)
+        if contacts:
+            vertical += contacts.vertical
+        convertible = _convertible(layers, horizontal, integrate(stacked("sy")), storage, contacts)
         horizontal[:, varying] = storage[:, varying] = 0
-        greatest = horizontal.copy()
-        greatest[:, varying] = convertible.weight * convertible.thickness[mesh.edges].mean(axis=1)
+        full_thickness = (convertible.flow_top - convertible.flow_bottom)[mesh.edges].mean(axis=1)
+        greatest = convertible.weight * full_thickness
         drainable = convertible.drainable.sum(axis=1)
     part = mesh.part_of_node
     stores = np.bincount(part, storage.sum(axis=1) + drainable) > 0
@@ -109,25 +114,60 @@ def _conducting_thickness(layers: Layers, thickness: Floats) -> Floats:
 
 
 def _convertible(
-    layers: Layers, weight: Floats, drainable: Floats, elastic: Floats
+    layers: Layers,
+    conductance: Floats,
+    drainable: Floats,
+    elastic: Floats,
+    contacts: Contacts | None,
 ) -> ConvertibleLayers:
-    """An edge between obtuse angles would draw water out of a dry cell, so it carries none.
-
-    A cell of an absent layer only passes water between those above and below it.
-    """
+    """A cell of an absent layer only passes water up and down, unless it is at a contact."""
     index = np.flatnonzero(~layers.confined)
-    edges = layers.basin.mesh().edges
-    bottom = layers.surfaces()[:, index + 1]
-    top = np.maximum(layers.surfaces()[:, index], bottom + layers.least_thickness)
-    on_confined_edges = edges[weight[:, layers.confined].any(axis=1)]
-    unconfined_only = ~np.isin(np.arange(len(top)), on_confined_edges)
-    active = layers.present()[:, index] | ~layers.present().any(axis=1, keepdims=True)
-    weight = np.maximum(weight[:, index], 0) * active[edges].all(axis=1)
-    arrays = bottom, top, weight, drainable[:, index] * active, elastic[:, index] * active
-    bottom, top, weight, drainable, elastic = map(np.ascontiguousarray, arrays)
+    mesh = layers.basin.mesh()
+
+    def own(array: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(array[:, index])
+
+    bottom = own(layers.surfaces()[:, 1:])
+    top = np.maximum(own(layers.surfaces()), bottom + layers.least_thickness)
+    on_confined_edges = mesh.edges[conductance[:, layers.confined].any(axis=1)]
+    active = own(layers.present() | ~layers.present().any(axis=1, keepdims=True))
+    galerkin = own(conductance)
+    weight = galerkin * active[mesh.edges].all(axis=1)
+    flow_bottom = bottom
+    flow_top = top
+    if contacts:
+        weight = np.where(own(contacts.is_contact), own(contacts.weight), weight)
+        flow_bottom = np.where(own(contacts.borrows), own(contacts.bottom), bottom)
+        flow_top = np.where(own(contacts.borrows), own(contacts.top), top)
     return ConvertibleLayers(
-        index, len(layers), edges, bottom, top, weight, drainable, elastic, unconfined_only
+        layer=index,
+        count=len(layers),
+        edges=mesh.edges,
+        bottom=bottom,
+        top=top,
+        weight=np.maximum(weight, 0),
+        drainable=own(drainable) * active,
+        elastic=own(elastic) * active,
+        unconfined_only=~np.isin(np.arange(len(top)), on_confined_edges),
+        flow_bottom=flow_bottom,
+        flow_top=flow_top,
+        galerkin_weight=galerkin,
+        obtuse=_obtuse_edges(mesh, weight),
     )
+
+
+def _obtuse_edges(mesh: TriangleMesh, weight: Floats) -> ObtuseEdges | None:
+    """An edge that is negative only by a trace, or by a contrast in kh, carries nothing."""
+    negative = weight.min(axis=1) < 0
+    if negative.any():
+        negative &= edge_conductances(mesh, np.ones((len(mesh.triangles), 1)))[:, 0] < -0.02
+    if not negative.any():
+        return None
+    corners = np.flatnonzero(negative[mesh.opposite_edges.ravel()])
+    corners = corners[np.argsort(mesh.opposite_edges.ravel()[corners], kind="stable")]
+    edge, first, count = np.unique(mesh.opposite_edges.ravel()[corners], True, return_counts=True)
+    opposite = mesh.triangles.ravel()[corners[np.column_stack([first, first + count - 1])]]
+    return ObtuseEdges(edge, np.hstack([mesh.edges[edge], opposite]), np.minimum(weight[edge], 0))
 
 
 def _warn_of_gaps(layers: Layers, thickness: Floats) -> None:

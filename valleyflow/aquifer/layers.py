@@ -70,24 +70,30 @@ class Layers:
         order = np.r_[index : len(self), index - 1 : -1 : -1]
         return order[np.argmax(present[:, order], axis=1)]
 
-    def screened_transmissivity(self, nodes: Integers, top: Floats, bottom: Floats) -> Floats:
-        """Return each layer's transmissivity between two elevations, shaped (nodes, layers)."""
-        surfaces = self.surfaces()[nodes]
-        upper = np.minimum(surfaces[:, :-1], top[:, None])
-        lower = np.maximum(surfaces[:, 1:], bottom[:, None])
-        return self.at("kh", self.basin.nodes().take(nodes)) * np.maximum(upper - lower, 0)
-
     def at(self, name: str, sites: Sites) -> Floats:
         """Return a property at some sites, shaped (sites, layers)."""
         return np.column_stack(gather_all(*(partial(layer.at, name, sites) for layer in self)))
 
-    def _surfaces(self) -> Floats:
-        top = self.values.land_surface()
-        nodes = self.basin.nodes()
+    def storage_coefficients(self, sites: Sites) -> Floats:
+        """Return sy in convertible layers and storativity in others, or 1 in a steady run."""
+        if self.files.settings.time is None:
+            return np.ones((len(sites), len(self)))
+        keys = np.where(self.confined, "storativity", "sy").tolist()
+        return np.column_stack(
+            [layer.at(key, sites) for layer, key in zip(self, keys, strict=True)]
+        )
+
+    def surfaces_at(self, sites: Sites) -> Floats:
+        """Return the land surface and each layer's bottom, shaped (sites, layers + 1)."""
         # A problem in one surface is a problem in all those below it, so these are not gathered.
-        surfaces = [top.fixed_at(nodes), *(layer.at("bottom", nodes) for layer in self)]
-        gather_all(*(partial(layer.present, nodes) for layer in self))
+        top = self.values.land_surface().fixed_at(sites)
+        surfaces = [top, *(layer.at("bottom", sites) for layer in self)]
+        gather_all(*(partial(layer.present, sites) for layer in self))
         return np.column_stack(surfaces)
+
+    def _surfaces(self) -> Floats:
+        self.values.land_surface()  # A missing value is reported even if there is no mesh.
+        return self.surfaces_at(self.basin.nodes())
 
     def _present(self) -> Booleans:
         return -np.diff(self.surfaces(), axis=1) > self.least_thickness

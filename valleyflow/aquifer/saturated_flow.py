@@ -31,7 +31,7 @@ class EdgeGeometry(NamedTuple):
     @classmethod
     def of(cls, layers: ConvertibleLayers) -> "EdgeGeometry":
         """Return the geometry of some convertible layers."""
-        return cls(layers.layer, layers.edges, layers.bottom, layers.top, layers.weight)
+        return cls(layers.layer, layers.edges, layers.flow_bottom, layers.flow_top, layers.weight)
 
 
 class EdgeSlopes(NamedTuple):
@@ -97,7 +97,7 @@ def thickness_times_drop(geometry: EdgeGeometry, head: Floats) -> Floats:
         j = geometry.edges[e, 1]
         for k, layer in enumerate(geometry.layer):
             flows[e, k] = _edge(geometry, k, i, j, head[i, layer], head[j, layer])[0]
-    return flows * (geometry.weight > 0)
+    return flows
 
 
 @compiled

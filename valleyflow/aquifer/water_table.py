@@ -6,6 +6,7 @@ import numpy as np
 
 from valleyflow.aquifer import saturated_flow
 from valleyflow.aquifer.convertible import ConvertibleLayers
+from valleyflow.aquifer.obtuse_flow import ObtuseFlow
 from valleyflow.common.arrays import Floats
 from valleyflow.fem.process import Linearisation, Process, Term, TransferVectors
 from valleyflow.fem.solution import HEAD, STORAGE, Flow, Role, Solution, State
@@ -39,17 +40,16 @@ class WaterTable(Process):
 
     def begin(self, start: State, storage_rate: float) -> None:
         """Take note of the heads from which storage is released."""
-        self._start = start[HEAD][self.layers.cells]
+        self._start = self.layers.take(start[HEAD])
         self._rate = storage_rate
 
     def linearise(self, head: Floats, equations: Linearisation) -> None:
         """Add the flows along the edges and from storage, and their slopes."""
         layers = self.layers
-        cells = layers.cells
-        level = head[cells]
-        inflow = self._by_node(equations.inflow)
+        level = layers.take(head)
+        inflow = self.layers.by_node(equations.inflow)
         own, shared = saturated_flow.linearise(
-            self._geometry, self._by_node(head), self._slopes, inflow, equations.exact
+            self._geometry, self.layers.by_node(head), self._slopes, inflow, equations.exact
         )
         storing = self._rate * np.where(level > layers.top, layers.elastic, layers.drainable)
         nearly_dry = level < layers.bottom + _NEARLY_DRY * layers.thickness
@@ -58,20 +58,20 @@ class WaterTable(Process):
             if equations.exact
             else nearly_dry * _TRACE * layers.weight_at_nodes * layers.thickness
         )
-        equations.inflow[cells] += self._release(level)
-        equations.local[cells] += storing * (level >= layers.bottom) + trace
-        equations.coupled[cells] += own
-        equations.lumped[cells] += np.maximum(own - shared, 0)
+        layers.add_to(equations.inflow, self._release(level))
+        layers.add_to(equations.local, storing * (level >= layers.bottom) + trace)
+        layers.add_to(equations.coupled, own)
+        layers.add_to(equations.lumped, np.maximum(own - shared, 0))
         equations.edge_conductances = self._slopes.symmetric
 
     def apply_jacobian(self, change: Floats, inflow: Floats, transfers: TransferVectors) -> None:
         """Add the change in the flows along the edges."""
-        vectors = map(self._by_node, (change, inflow))
+        vectors = map(self.layers.by_node, (change, inflow))
         saturated_flow.apply_slopes(self._geometry, self._slopes, *vectors)
 
     def apply_transpose(self, weight: Floats, result: Floats, transfers: TransferVectors) -> None:
         """Add the transpose of `apply_jacobian`."""
-        vectors = map(self._by_node, (weight, result))
+        vectors = map(self.layers.by_node, (weight, result))
         saturated_flow.apply_transposed_slopes(self._geometry, self._slopes, *vectors)
 
     def limit_step(self, step: NewtonStep) -> None:
@@ -85,17 +85,13 @@ class WaterTable(Process):
 
     def bound(self, head: Floats) -> None:
         """Keep the heads from falling below the base of the aquifer."""
-        by_node = self._by_node(head)
+        by_node = self.layers.by_node(head)
         np.maximum(by_node, self._lowest[:, None], out=by_node)
 
     def report(self, solution: Solution) -> None:
         """Add the release from storage."""
-        cells = self.layers.cells
-        release = self._release(solution.head[cells])
-        solution.flows.append(Flow(STORAGE, Role.STORAGE, cells.ravel(), release.ravel()))
-
-    def _by_node(self, vector: Floats) -> Floats:
-        return vector.reshape(-1, self.layers.count)
+        release = self._release(self.layers.take(solution.head)).ravel()
+        solution.flows.append(Flow(STORAGE, Role.STORAGE, self.layers.cells.ravel(), release))
 
     def _release(self, level: Floats) -> Floats:
         layers = self.layers
@@ -103,3 +99,15 @@ class WaterTable(Process):
         drained = np.clip(self._start, *within) - np.clip(level, *within)
         relieved = np.maximum(self._start, layers.top) - np.maximum(level, layers.top)
         return self._rate * (layers.drainable * drained + layers.elastic * relieved)
+
+
+def flow_per_galerkin_weight(layers: ConvertibleLayers, head: Floats) -> Floats:
+    """Return each edge's flow over its Galerkin weight, for heads shaped (nodes, layers).
+
+    In an ordinary edge, that is its saturated thickness times the drop in head.
+    """
+    drops = saturated_flow.thickness_times_drop(saturated_flow.EdgeGeometry.of(layers), head)
+    flow = layers.weight * drops
+    if layers.obtuse:
+        flow[layers.obtuse.edge] += ObtuseFlow(layers, layers.obtuse).flows(head)
+    return np.divide(flow, layers.galerkin_weight, out=0 * flow, where=layers.galerkin_weight != 0)

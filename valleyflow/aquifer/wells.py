@@ -5,14 +5,15 @@ import pandas as pd
 from scipy import sparse
 
 from valleyflow.aquifer.layers import Layers
+from valleyflow.aquifer.screens import Screens
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, distinct_names, read_columns, require
-from valleyflow.common.arrays import Floats, Integers
+from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import under_key
 from valleyflow.common.units import LENGTH, NUMBER
-from valleyflow.mesh.placement import place
+from valleyflow.mesh.placement import Placement, place
 from valleyflow.readers.features import POINT, Features
 
 _COLUMNS = {
@@ -48,7 +49,7 @@ def well_weights(layers: Layers, wells: Features, key: str) -> sparse.csr_array:
         require(table, exists, f"is not a layer. Choose 1 to {count}.", "layer")
         placed = place(layers.basin, wells, [], key)
         well = placed.feature
-        weights = _in_layers(layers, placed.node, **{k: v[well] for k, v in given.items()})
+        weights = _in_layers(layers, placed, **{k: v[well] for k, v in given.items()})
         shut = np.isin(np.arange(len(table)), well[~weights.any(axis=1)])
         require(table, ~shut, "has a screen that is open to no layer. Give elevations, not depths.")
     weights *= (placed.measure / placed.feature_measure())[:, None] / weights.sum(1, keepdims=True)
@@ -61,22 +62,25 @@ def well_weights(layers: Layers, wells: Features, key: str) -> sparse.csr_array:
 
 def _in_layers(
     layers: Layers,
-    nodes: Integers,
+    placed: Placement,
     layer: Floats,
     depth: Floats,
     screen_top: Floats,
     screen_bottom: Floats,
 ) -> Floats:
     """Weigh the given layer, or the screened ones by transmissivity, or that at a depth, or 1."""
-    surfaces = layers.surfaces()[nodes]
-    at_depth = 1 + (surfaces[:, 1:-1] > (surfaces[:, 0] - depth)[:, None]).sum(axis=1)
-    number = np.where(np.isnan(layer), at_depth, layer)
-    for index in np.flatnonzero(~layers.present()[nodes].all(axis=0)).tolist():
-        number = np.where(number == index + 1, layers.nearest_present(nodes, index) + 1, number)
-    weights = (number[:, None] == np.arange(len(layers)) + 1).astype(float)
+    weights = 1.0 * (np.nan_to_num(layer, nan=1)[:, None] == np.arange(len(layers)) + 1)
     screened = np.isnan(layer) & ~(np.isnan(screen_top) & np.isnan(screen_bottom))
-    if screened.any():
+    by_depth = np.isnan(layer) & ~screened & ~np.isnan(depth)
+    if (screened | by_depth).any():
         top = np.nan_to_num(screen_top, nan=np.inf)
         bottom = np.nan_to_num(screen_bottom, nan=-np.inf)
-        weights[screened] = layers.screened_transmissivity(nodes, top, bottom)[screened]
-    return weights
+        screens = Screens(layers, placed.on_features().sites, top, bottom)
+        above = screens.surfaces[:, 1:-1] > (screens.surfaces[:, 0] - depth)[:, None]
+        weights[by_depth] = np.eye(len(layers))[above.sum(axis=1)[by_depth]]
+        weights[screened] = screens.transmissivity()[screened]
+    # A layer that is at the well may be absent at one of its nodes.
+    moved = np.zeros_like(weights)
+    for index, weight in enumerate(weights.T):
+        moved[placed.entry, layers.nearest_present(placed.node, index)] += weight
+    return moved

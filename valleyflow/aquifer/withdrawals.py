@@ -51,14 +51,14 @@ class Withdrawals(Process):
             wanted = wanted + makeup
         if (layers := self.layers) is None:
             return
-        cells = layers.cells
-        height = head[cells] - layers.bottom
+        wanted = layers.take(wanted)
+        height = layers.take(head) - layers.bottom
         cutback_depth = CUTBACK * layers.thickness
         lacking = 1 - np.clip(height / cutback_depth, 0, 1)
-        self._mean_slope = wanted[cells] / cutback_depth
-        self._share[cells] = 1 - lacking**2
-        equations.inflow[cells] += wanted[cells] * lacking**2
-        equations.local[cells] += 2 * self._mean_slope * lacking * (height >= 0)
+        self._mean_slope = wanted / cutback_depth
+        layers.by_node(self._share)[:, layers.columns] = 1 - lacking**2
+        layers.add_to(equations.inflow, wanted * lacking**2)
+        layers.add_to(equations.local, 2 * self._mean_slope * lacking * (height >= 0))
 
     def apply_jacobian(self, change: Floats, inflow: Floats, transfers: TransferVectors) -> None:
         """Add the pumping that is saved when a transfer brings more."""

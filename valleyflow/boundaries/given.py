@@ -14,6 +14,7 @@ class GivenBoundary(BoundaryType):
     """A flow that is given, by default as a `total` for each feature.
 
     It is divided between its layers equally, by `shares`, or by transmissivity within a screen.
+    Unless it has `fixed_shares`, a well takes from its wet layers what a dry one cannot give.
     """
 
     is_given: ClassVar[bool] = True
@@ -21,6 +22,12 @@ class GivenBoundary(BoundaryType):
     shares: list[AnyValue] | None = None
     screen_top: AnyValue = None
     screen_bottom: AnyValue = None
+    fixed_shares: bool = False
+
+    @property
+    def has_screen(self) -> bool:
+        """Whether the entry gives either end of a screen."""
+        return self.gives("screen_top") or self.gives("screen_bottom")
 
     def rules(self, dimension: int) -> Rules:
         """Read the total, in length^3 / time."""

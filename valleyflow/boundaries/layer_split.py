@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from valleyflow.aquifer.layers import Layers
+from valleyflow.aquifer.screens import Screens
 from valleyflow.boundaries.base import BoundaryType
+from valleyflow.boundaries.given import GivenBoundary
 from valleyflow.case.keys.maps import ColumnForm
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Rule, Sites
@@ -14,6 +16,7 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
 from valleyflow.common.units import LENGTH, NUMBER
 from valleyflow.mesh.placement import Placement
+from valleyflow.readers.features import POLYGON
 
 
 def listed_layers(layers: Layers, entry: BoundaryType) -> list[int]:
@@ -94,7 +97,7 @@ def by_shares(
 
 
 def _has_screen(entry: BoundaryType) -> bool:
-    return entry.is_given and (entry.gives("screen_top") or entry.gives("screen_bottom"))
+    return isinstance(entry, GivenBoundary) and entry.has_screen
 
 
 def _warn_of_unused_column(layers: Layers, key: str, placement: Placement) -> None:
@@ -118,26 +121,30 @@ def _by_column(layers: Layers, form: Any, key: str, sites: Sites) -> Floats:
 def _by_screen(
     layers: Layers, entry: BoundaryType, placement: Placement, indices: list[int]
 ) -> Floats:
-    key = f"boundary.{entry.name}"
-    sites = placement.sites
+    screens = read_screens(layers, entry, placement)
+    weights = screens.transmissivity()[:, indices]
+    total = weights.sum(axis=1, keepdims=True)
+    with under_key(f"boundary.{entry.name}.screen_top"):
+        if not total.all():
+            site = int(np.argmin(total))
+            land, *_, base = screens.surfaces[site]
+            raise InputError(
+                f"the screen from {screens.top[site]:g} down to {screens.bottom[site]:g} at "
+                f"{screens.sites.describe(site)} is open to none of the boundary's layers; the "
+                f"aquifer there goes from {land:g} down to {base:g}. Give elevations, not depths."
+            )
+    return weights / total
+
+
+def read_screens(layers: Layers, entry: BoundaryType, placement: Placement) -> Screens:
+    """Return the screen of each site, at the well itself. An end that is not given is open."""
+    sites = placement.sites if placement.dimension == POLYGON else placement.on_features().sites
 
     def end(name: str, if_open: float) -> Floats:
         if not entry.gives(name):
             return np.full(len(sites), if_open)
-        value = layers.values.read(getattr(entry, name), f"{key}.{name}", Rule(LENGTH))
-        return value.fixed_at(sites)
+        key = f"boundary.{entry.name}.{name}"
+        return layers.values.read(getattr(entry, name), key, Rule(LENGTH)).fixed_at(sites)
 
     ends = partial(end, "screen_top", np.inf), partial(end, "screen_bottom", -np.inf)
-    top, bottom = gather_all(*ends)
-    weights = layers.screened_transmissivity(placement.node, top, bottom)[:, indices]
-    total = weights.sum(axis=1, keepdims=True)
-    with under_key(f"{key}.screen_top"):
-        if not total.all():
-            site = int(np.argmin(total))
-            land, *_, base = layers.surfaces()[placement.node[site]]
-            raise InputError(
-                f"the screen from {top[site]:g} down to {bottom[site]:g} at {sites.describe(site)} "
-                f"is open to none of the boundary's layers; the aquifer there goes from {land:g} "
-                f"down to {base:g}. Give elevations, not depths."
-            )
-    return weights / total
+    return Screens(layers, sites, *gather_all(*ends))

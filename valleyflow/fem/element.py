@@ -26,6 +26,16 @@ def edge_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
     return np.column_stack([sum_by(edge, layer, len(mesh.edges)) for layer in by_corner.T])
 
 
+def corner_shares(mesh: TriangleMesh, per_area: Floats) -> Floats:
+    """Return each corner's share of what `lumped` gives to its node, shaped (elements, 3, layers).
+
+    Where a node gets nothing, the shares go by area.
+    """
+    per_area = per_area + 1e-30
+    thirds = per_area * mesh.areas[:, None] / 3
+    return thirds[:, None] / lumped(mesh, 1.0, per_area)[mesh.triangles]
+
+
 def lumped(mesh: TriangleMesh, scale: float, per_area: Floats) -> Floats:
     """Integrate values over the elements, and give a third of each element's to each of its nodes.
 

@@ -20,7 +20,7 @@ class FlowMatrix:
     `vertical` joins each cell to the one below it, and like `storage` is shaped (nodes, layers).
 
     In the `varying_layers`, a process supplies the horizontal flow and the storage, so both are
-    zero here. `greatest_horizontal` includes the most that those layers can conduct.
+    zero here. `greatest_varying` has the most that their edges can conduct.
 
     A part is a piece of the mesh that touches no other. `part_of_node` numbers them, and
     `part_stores` says which have any storage, here or in a process.
@@ -31,7 +31,7 @@ class FlowMatrix:
     vertical: Floats
     storage: Floats
     varying_layers: Integers
-    greatest_horizontal: Floats
+    greatest_varying: Floats
     part_of_node: Integers
     part_stores: Booleans
 
@@ -40,6 +40,15 @@ class FlowMatrix:
         """The numbers of nodes and of layers."""
         nodes, layers = self.vertical.shape
         return nodes, layers
+
+    @property
+    def greatest_horizontal(self) -> Floats:
+        """The horizontal conductances, with the varying layers at their greatest."""
+        if not len(self.varying_layers):
+            return self.horizontal
+        greatest = self.horizontal.copy()
+        greatest[:, self.varying_layers] = self.greatest_varying
+        return greatest
 
     @cached_property
     def cells(self) -> Integers:

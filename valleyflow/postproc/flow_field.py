@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.fem.element import element_conductances
+from valleyflow.fem.element import corner_shares, element_conductances
 from valleyflow.mesh.triangles import TriangleMesh
 
 # The share of its thickness that stands for the water in a dry layer.
@@ -29,7 +29,7 @@ class FlowState:
     """The heads and flows of a step, or their mean over several. Arrays are shaped (nodes, layers).
 
     `inflows` has each boundary's net inflow as a sparse row over the cells, and `release` that from
-    all kinds of storage. In each convertible layer, `drops` is the thickness times the drop in head
+    the layers' storage. In each convertible layer, `drops` is the thickness times the drop in head
     along each edge, from its higher-numbered node, and `saturated` the thickness at each node.
     """
 
@@ -74,14 +74,15 @@ class Route:
 
 @dataclass(frozen=True)
 class Prisms:
-    """The elements' layers: their conductivity and full thickness, and which are `convertible`.
+    """The elements' layers: their conductivity, full thickness and storage coefficient.
 
-    `edge` numbers the edge opposite each corner as a FlowState does. `highest` is the highest
-    layer that is present at each node.
+    Some are `convertible`. `edge` numbers the edge opposite each corner as a FlowState does.
+    `highest` is the highest layer that is present at each node.
     """
 
     conductivity: Floats
     thickness: Floats
+    storage: Floats
     convertible: Integers
     edge: Integers
     highest: Integers
@@ -98,6 +99,7 @@ class Recovery:
         self.prisms = prisms
         self.node = mesh.triangles.ravel()
         self._conductances = element_conductances(mesh, prisms.conductivity)
+        self._storage_shares = corner_shares(mesh, prisms.storage)
         share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[self.node]
         corners = np.arange(len(self.node))
         shape = len(corners), len(mesh.nodes)
@@ -159,11 +161,15 @@ class Recovery:
             thickness[:, index] = np.maximum(wet, DRY * thickness[:, index])
         return thickness
 
+    def released(self, state: FlowState) -> Floats:
+        """Return the release from storage at each corner, shaped (elements, 3, layers)."""
+        return self._storage_shares * state.release[self.mesh.triangles]
+
     def edge_flows(self, state: FlowState, sources: Floats, sides: Floats) -> Floats:
         """Return the flow out across the edge opposite each corner, shaped (elements, 3, layers).
 
-        `sources` is the inflow at the nodes, and `sides` that through the outline, as `Route.side`
-        gives it.
+        `sources` is the inflow at the nodes apart from storage, and `sides` that through the
+        outline, as `Route.side` gives it.
         """
         by_position, before, fan = self._fans
         corners = np.arange(len(self.node))
@@ -172,6 +178,7 @@ class Recovery:
         galerkin = self._galerkin(state)
         first_side, second_side = np.split(sides, 2)
         left = self.to_corners @ sources + first_side + second_side - galerkin
+        left += self.released(state).reshape(left.shape)
         # The solver's residual is spread over the fan, so that its flows close exactly.
         by_fan = sparse.csr_array((np.ones(len(fan)), (fan, corners)))
         left -= (by_fan @ left / by_fan.sum(axis=1)[:, None])[fan]
@@ -237,7 +244,7 @@ class ElementFlows:
             downward += top[:, None] * above_aquifer
             given += np.maximum(within, 0)
             taken += np.maximum(-within, 0)
-        sources = -np.diff(downward, axis=1) + given - taken + state.release
+        sources = -np.diff(downward, axis=1) + given - taken
         self.outward = recovery.edge_flows(state, sources, sides)
         self.downward = recovery.to_elements @ downward
         self.given = recovery.to_elements @ given

@@ -23,7 +23,7 @@ def flow_state(model: Model, solution: Solution) -> FlowState:
     release = np.zeros(head.size)
     inflows: dict[str, sparse.csr_array] = {}
     for flow in solution.flows:
-        if flow.role is Role.STORAGE:
+        if flow.role is Role.STORAGE and flow.footprint is None:
             release += sum_by(flow.cells, flow.rate, head.size)
         else:
             row = sparse.csr_array((flow.rate, (0 * flow.cells, flow.cells)), (1, head.size))
@@ -31,9 +31,9 @@ def flow_state(model: Model, solution: Solution) -> FlowState:
     inflows = {name: inflows.pop(name) for name in model.components if name in inflows} | inflows
     drops = saturated = np.empty((0, 0))
     if layers := model.aquifer.convertible:
-        from valleyflow.aquifer import saturated_flow  # It loads Numba.
+        from valleyflow.aquifer.water_table import flow_per_galerkin_weight  # It loads Numba.
 
-        drops = saturated_flow.thickness_times_drop(saturated_flow.EdgeGeometry.of(layers), head)
+        drops = flow_per_galerkin_weight(layers, head)
         saturated = layers.saturated_thickness(head)
     return FlowState(head, release.reshape(head.shape), drops, saturated, inflows)
 
@@ -49,6 +49,7 @@ class FlowRecovery:
         prisms = Prisms(
             layers.at("kh", centroids),
             layers.at("thickness", centroids),
+            layers.storage_coefficients(centroids),
             model.aquifer.matrix.varying_layers,
             mesh.opposite_edges[elements],
             layers.nearest_present(np.arange(len(mesh.nodes)), 0),

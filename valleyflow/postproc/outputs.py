@@ -21,6 +21,7 @@ from valleyflow.postproc.observations.target_series import TargetRecorder
 from valleyflow.postproc.observations.targets import Targets, read_targets
 from valleyflow.postproc.observations.wells import ObservationWells, read_observation_wells
 from valleyflow.postproc.pathlines.releases import ParticlePlan, read_particle_plan
+from valleyflow.postproc.plausibility.check import PlausibilityCheck
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Simulation
@@ -60,6 +61,7 @@ def open_recorders(
     yield BudgetRecorder(model, folder)
     yield ReachRecorder(model, folder)
     yield WellRecorder(model.files, folder, well_heads)
+    yield PlausibilityCheck(model, outputs.wells)
     if outputs.targets:
         yield TargetRecorder(model, folder, outputs.targets, well_heads)
     if model.root_zone:

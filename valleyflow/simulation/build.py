@@ -16,6 +16,7 @@ from valleyflow.aquifer.initial_heads import read_initial_heads, warn_of_changed
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.placing import Boundary, build_boundaries
 from valleyflow.boundaries.registry import boundary_entries
+from valleyflow.boundaries.screens import intakes_of
 from valleyflow.boundaries.streams.diversions import Diversion
 from valleyflow.boundaries.streams.stream import Stream
 from valleyflow.case.files import CaseFiles
@@ -89,6 +90,7 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
             aquifer=aquifer(),
             initial_state={HEAD: initial_head().ravel()} | process_state(basin, saved()),
             boundaries=boundaries() + seepage(),
+            intakes=intakes_of(layers, boundaries()),
             streams=streams(),
             conveyance=conveyance(),
             root_zone=root_zone(),

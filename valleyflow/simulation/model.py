@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from valleyflow.aquifer.assembly import Aquifer
+from valleyflow.aquifer.intakes import Intakes, WellIntakes
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.withdrawals import Withdrawals
 from valleyflow.boundaries.placing import Boundary
@@ -20,6 +21,7 @@ from valleyflow.fem.solution import HEAD, STORAGE, State
 from valleyflow.fem.step import Equations
 from valleyflow.fem.terms import CellTerm, GivenFlow, hold_each_cell_once
 from valleyflow.mesh.case_mesh import CaseMesh
+from valleyflow.mesh.footprint import Footprint
 from valleyflow.rootzone.channels import Conveyance
 from valleyflow.rootzone.coupling import PUMPING, RECHARGE, CoupledRootZone, LandStresses
 
@@ -44,6 +46,7 @@ class Model:
     """All that determines the heads and flows of a case. It knows nothing of outputs.
 
     The heads of the `initial_state` are NaN in the layers that start from the steady state.
+    `intakes` describes the wells whose pumping follows the water table, by their footprints.
     """
 
     files: CaseFiles
@@ -53,6 +56,7 @@ class Model:
     aquifer: Aquifer
     initial_state: State
     boundaries: list[Boundary]
+    intakes: dict[Footprint, Intakes]
     streams: "StreamNetwork | None"
     conveyance: Conveyance
     root_zone: CoupledRootZone | None
@@ -109,13 +113,18 @@ class Model:
         terms: list[Term] = [stresses.streams] if stresses.streams else []
         terms += stresses.land.processes if stresses.land else []
         terms += [term for term in stresses.terms if not isinstance(term, GivenFlow | StreamBed)]
+        for footprint, intakes in self.intakes.items():
+            terms.append(WellIntakes([t for t in given if t.footprint is footprint], intakes))
+        given = [term for term in given if term.footprint not in self.intakes]
         if layers or any(term.makeup for term in given):
             terms.append(Withdrawals(given, layers, self.initial_head.size))
         else:
             terms += given
         if layers:
-            from valleyflow.aquifer.water_table import WaterTable  # It loads Numba.
+            from valleyflow.aquifer.obtuse_flow import ObtuseFlow  # These load Numba.
+            from valleyflow.aquifer.water_table import WaterTable
 
+            terms += [ObtuseFlow(layers, layers.obtuse)] if layers.obtuse else []
             terms.append(WaterTable(layers, terms))
         return Equations(terms, stresses.land.transfers if stresses.land else {})
 

@@ -167,3 +167,23 @@ def test_closing_passes_the_solvers_error_along_the_existing_flows():
     exchange = np.array([[0, 10.1, 0], [0, 0, 9.8], [0, 0, 0]])
     closed = close_exchange(exchange, np.array([10.0, 0, 0]), np.array([0, 0, 10.0]))
     assert closed == pytest.approx(np.array([[0, 10, 0], [0, 0, 10], [0, 0, 0]]))
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_storage_belongs_to_the_ground_that_holds_it(site, overlapping):
+    """All heads rise by 1 m, so the west stores 0.2 x 400 x 400 and the east 0.002 x 600 x 400."""
+    halves = site.shapes(
+        shapely.box([0, 400], 0, [400, 1000], 400), name=["w", "e"], s=[0.2, 0.002]
+    )
+    site.settings["mesh"]["refine"] = [{"geometry": halves, "size": 50}]
+    site.add("held", "fixed_head", head=11)
+    site.transient("2020-01-01", "2020-01-02", "day", 10, {"file": halves, "column": "s"})
+    areas = shapely.box([0, 400, 0], 0, [400, 1000, 1000], 400)[: 2 + overlapping]
+    target = {
+        "type": "storage",
+        "geometry": site.shapes(areas, name=["w", "e", "all"]),
+        "file": site.table("name,date,change\ne,2020-01-02,1\nw,2020-01-02,1"),
+    }
+    results = site.run({"zones": [{"name": "z", "geometry": halves}], "target": [target]})
+    assert [zone_net(results, zone, "storage")[0] for zone in "ew"] == pytest.approx([-480, -32000])
+    assert list(results.targets.simulated) == pytest.approx([480, 32000])

@@ -38,12 +38,14 @@ class ShortfallRecorder(Recorder):
                 self._features[boundary.name] = code[boundary.placement.feature], np.array(names)
         self._period: dict[str, Floats] = defaultdict(lambda: np.zeros((2, 1)))
         self._whole_run: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+        self._moved: dict[str, float] = defaultdict(float)
         self._first_date: dict[str, str] = {}
         self._lacking: dict[str, Floats] = defaultdict(lambda: np.zeros(model.initial_head.size))
 
     def add(self, step: SolvedStep) -> None:
         """Add the volumes of a step."""
         for flow, volumes in withdrawn_volumes(step):
+            self._moved[flow.component] -= np.minimum(volumes[1], 0).sum()
             if volumes[1].any():
                 np.add.at(self._lacking[flow.component], flow.cells, volumes[1])
             if flow.component in self._features:
@@ -65,14 +67,21 @@ class ShortfallRecorder(Recorder):
         self._period.clear()
 
     def conclude(self) -> dict[str, Any]:
-        """Warn of each component that went short."""
+        """Warn of each component that went short, or took water from other layers."""
+        for component, moved in self._moved.items():
+            if moved > 1e-6 * self._whole_run[component][0]:
+                self.model.files.warn(
+                    f"'{component}' took {moved:,.0f} {self.model.volume_unit} from its wet layers "
+                    "that dry ones could not give. To count that as a shortfall instead, set "
+                    "fixed_shares = true."
+                )
         for component, first in self._first_date.items():
             wanted, short = self._whole_run[component]
             when = f", first in the period from {first}" if first else ""
             where = self.model.describe(int(np.argmax(self._lacking[component])))
             self.model.files.warn(
                 f"'{component}' could not take {short:,.0f} {self.model.volume_unit} "
-                f"({short / wanted:.2%} of its withdrawal), since its layer ran dry{when}. "
-                f"The most was lacking at {where}. See shortfalls.csv."
+                f"({short / wanted:.2%} of its withdrawal), since its layer or screen ran dry"
+                f"{when}. The most was lacking at {where}. See shortfalls.csv."
             )
         return {}

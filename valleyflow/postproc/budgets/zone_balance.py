@@ -5,7 +5,7 @@ each zone has its share of the area and of each edge. What one zone's part then 
 flow to the others.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
@@ -13,53 +13,28 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.postproc.budgets.ground_shares import GroundShares
 from valleyflow.postproc.budgets.zone_shares import SharedFlow
 from valleyflow.postproc.flow_field import ElementFlows, Recovery
 
-# A cut element's area is shared by this number squared of points, and an edge by twice this many.
-_FINENESS = 8
-
 
 class ZoneExchange:
-    """`zone_of` gives the zone of each area in each layer. Borders cross only the `cut` elements.
+    """`zone_of` gives the zone of each area in each layer.
 
-    `recovery` covers the elements round those, which are the `inner` ones in it. `node_shares`,
-    shaped (areas, nodes), has each area's share of the ground that a node stands for.
+    `recovery` covers the elements round the `ground`'s cut ones, which are the `inner` ones in it.
     """
 
     def __init__(
-        self,
-        mesh: TriangleMesh,
-        cut: Integers,
-        area_at: Callable[[Floats], Integers],
-        zone_of: Integers,
-        recovery: Recovery,
-        inner: Integers,
+        self, ground: GroundShares, zone_of: Integers, recovery: Recovery, inner: Integers
     ) -> None:
         self.zone_of = zone_of
         self.recovery = recovery
         self.inner = inner
         self.count = zone_of.max() + 1
         self.layers = zone_of.shape[1]
-
-        def shares(points: Floats) -> sparse.coo_array:
-            """Return the share of each row of points that lies in each area."""
-            rows = np.repeat(np.arange(len(points)), points.shape[1])
-            each = np.full(len(rows), 1 / points.shape[1])
-            places = rows, area_at(points.reshape(-1, 2))
-            return sparse.csr_array((each, places), (len(points), len(zone_of))).tocoo()
-
-        self._element_shares = shares(_spread_over_triangle() @ mesh.nodes[mesh.triangles[cut]])
-        ends = mesh.nodes[mesh.edges[mesh.opposite_edges[cut].ravel()]]
-        fractions = (np.arange(2 * _FINENESS) + 0.5) / (2 * _FINENESS)
-        self._edge_shares = shares(np.column_stack([1 - fractions, fractions]) @ ends)
-        whole = np.setdiff1d(np.arange(len(mesh.triangles)), cut)
-        by_element = sparse.vstack([self._element_shares, shares(mesh.centroids[whole, None])])
-        order = np.r_[cut, whole]
-        thirds = np.repeat(mesh.areas[order] / 3, 3) / mesh.lump()[mesh.triangles[order].ravel()]
-        places = np.repeat(np.arange(len(order)), 3), mesh.triangles[order].ravel()
-        self.node_shares = (by_element.tocsr().T @ sparse.csr_array((thirds, places))).tocsr()
+        self.node_shares = ground.of_nodes()
+        self._element_shares = ground.of_elements[ground.cut].tocoo()
+        self._edge_shares = ground.of_cut_edges()
 
     def neighbours(self) -> Booleans:
         """Return which zones may exchange water: those near one node, or one above the other."""
@@ -75,7 +50,7 @@ class ZoneExchange:
     ) -> Floats:
         """Return the flow from each zone (row) to each other (column).
 
-        `areal`, shaped (nodes, layers), is the inflow that acts evenly on the nodes' areas.
+        `areal`, shaped (nodes, layers), is what acts evenly on the nodes' areas, storage aside.
         """
         downward = vertical[:, :-1] * -np.diff(flows.state.head, axis=1)
         areal = areal - np.diff(downward, axis=1, prepend=0, append=0)
@@ -93,6 +68,7 @@ class ZoneExchange:
         layer = np.arange(self.layers)
         element, area = self._element_shares.coords
         in_elements = self.recovery.to_elements[self.inner] @ areal
+        in_elements += self.recovery.released(flows.state)[self.inner].sum(axis=1)
         gains = in_elements[element] * self._element_shares.data[:, None]
         edge, edge_area = self._edge_shares.coords
         # What crosses the outline comes with the other sources, in the zone of its feature.
@@ -137,12 +113,3 @@ def close_exchange(exchange: Floats, inflow: Floats, outflow: Floats) -> Floats:
     potential = np.atleast_1d(spsolve((laplacian + remaining).tocsc(), imbalance))
     corrected = exchange * (1 + potential[:, None] - potential)
     return np.maximum(corrected, 0) + np.maximum(-corrected, 0).T
-
-
-def _spread_over_triangle() -> Floats:
-    """Return the barycentric centres of equal small triangles that fill a triangle."""
-    i, j = np.nonzero(np.add.outer(*[np.arange(_FINENESS)] * 2) < _FINENESS)
-    upright = np.column_stack([i, j]) + 1 / 3
-    hanging = np.column_stack([i, j])[i + j < _FINENESS - 1] + 2 / 3
-    points = np.vstack([upright, hanging]) / _FINENESS
-    return np.column_stack([points, 1 - points.sum(axis=1)])

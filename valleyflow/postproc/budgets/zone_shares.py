@@ -7,17 +7,15 @@ at each node is divided as the feature's count, length or area at that node is.
 from typing import NamedTuple
 
 import numpy as np
-import shapely
 from scipy import sparse
 
 from valleyflow.common.arrays import Floats, Integers, sum_by, unique_rows
-from valleyflow.common.planar import as_lines, segments_of, simple_parts
 from valleyflow.fem.solution import Flow
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.cutting import cut_at_outlines, points_within
 from valleyflow.mesh.footprint import Footprint
 from valleyflow.postproc.budgets.zonings import Zoning
-from valleyflow.readers.features import POINT, POLYGON
+from valleyflow.readers.features import POINT
 
 
 class SharedFlow(NamedTuple):
@@ -49,12 +47,6 @@ class FootprintShares:
         amount = self._measure @ np.abs(intensity)
         total = sum_by(self._entry, amount, 0)[self._entry]
         return np.divide(amount, total, out=np.zeros_like(total), where=total > 0)
-
-
-def border_segments(zoning: Zoning, step: float) -> np.ndarray:
-    """Return the borders of a zoning as straight lines no longer than `step`."""
-    rings = shapely.get_rings(simple_parts(zoning.polygons.geometry, POLYGON)[0])
-    return as_lines(segments_of(shapely.segmentize(rings, step))[0])
 
 
 def _measures_by_area(

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.fem.solution import Role
+from valleyflow.postproc.budgets.ground_shares import GroundShares, elements_around
 from valleyflow.postproc.budgets.zone_balance import ZoneExchange, close_exchange
-from valleyflow.postproc.budgets.zone_shares import FootprintShares, border_segments
+from valleyflow.postproc.budgets.zone_shares import FootprintShares
 from valleyflow.postproc.budgets.zonings import Zoning
 from valleyflow.postproc.flow_field import FlowState
 from valleyflow.postproc.flow_recovery import FlowRecovery, flow_state
@@ -64,17 +66,12 @@ class ZoningBudget:
         self.model = model
         self.zoning = zoning
         self.zones, self._zone_of = zoning.zones(len(model.layers))
-        mesh = model.meshed.mesh
-        overlay = model.meshed.overlay
-        borders = border_segments(zoning, 2 * np.sqrt(np.median(mesh.areas)))
-        # Element 0 is always among them, so that no array is empty.
-        cut = _around(mesh.triangles, np.union1d(overlay.elements_near(borders), [0]))
-        surrounding = _around(mesh.triangles, cut)
+        ground = GroundShares(model.meshed.overlay, zoning)
+        surrounding = elements_around(model.meshed.mesh, ground.cut)
         self._recover = FlowRecovery(model, surrounding)
-        area_at = partial(zoning.area_at, domain=overlay.domain)
-        inner = np.searchsorted(surrounding, cut)
-        recovery = self._recover.recovery
-        self._exchange = ZoneExchange(mesh, cut, area_at, self._zone_of, recovery, inner)
+        inner = np.searchsorted(surrounding, ground.cut)
+        self._exchange = ZoneExchange(ground, self._zone_of, self._recover.recovery, inner)
+        self._storage_shares = ground.of_storage(model.layers)
         self._shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
         self._pairs = self._exchange.neighbours() | (len(self.zones) <= _ALL_PAIRS)
         np.fill_diagonal(self._pairs, False)
@@ -88,10 +85,14 @@ class ZoningBudget:
         for flow in step.solution.flows:
             volumes = self._volumes[flow.component]
             if flow.footprint is None:
-                by_cell = sum_by(flow.cells, flow.rate, areal.size).reshape(areal.shape)
-                areal += by_cell
+                by_cell = sum_by(flow.cells, flow.rate, areal.size)
                 zone = self._zone_of.ravel()
-                ways = [self._exchange.node_shares @ way for way in _in_and_out(by_cell)]
+                if flow.role is Role.STORAGE:
+                    ways = [self._storage_shares @ way for way in _in_and_out(by_cell)]
+                else:
+                    by_node = by_cell.reshape(areal.shape)
+                    areal += by_node
+                    ways = [self._exchange.node_shares @ way for way in _in_and_out(by_node)]
             else:
                 shared.append(part := self._shares_of(flow.footprint).share(flow))
                 zone = self._zone_of[part.area, part.cells % len(self.model.layers)]
@@ -130,8 +131,3 @@ class ZoningBudget:
 
 def _in_and_out(rate: Floats) -> list[Floats]:
     return [np.maximum(rate, 0), np.maximum(-rate, 0)]
-
-
-def _around(triangles: Integers, elements: Integers) -> Integers:
-    """Return the elements that share a node with some."""
-    return np.flatnonzero(np.isin(triangles, triangles[elements]).any(axis=1))

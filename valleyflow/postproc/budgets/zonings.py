@@ -12,7 +12,7 @@ from valleyflow.case.schema import ZoningKeys
 from valleyflow.case.values import Sites
 from valleyflow.case.values.columns import indices_of
 from valleyflow.case.values.maps import ZoneValue
-from valleyflow.common.arrays import Floats, Integers
+from valleyflow.common.arrays import Floats, Integers, Objects
 from valleyflow.common.errors import gather_all, gather_each, require_unique_names, under_key
 from valleyflow.readers.features import POLYGON, Features
 from valleyflow.readers.text import canonical
@@ -70,6 +70,11 @@ def _read(layers: Layers, entry: ZoningKeys) -> Zoning:
         labels = polygons.names if entry.column is None else polygons.table.labels(entry.column)
     if unnamed := np.sum(labels == ""):
         layers.files.warn(f"{key}: {unnamed} polygons have no name, and are {UNZONED}.")
+    return make_zoning(entry, polygons, labels)
+
+
+def make_zoning(entry: ZoningKeys, polygons: Features, labels: Objects) -> Zoning:
+    """Return the zoning in which polygons with the same label are one area."""
     named = {canonical(name): name for name in pd.unique(labels)}
     names = [*(name for plain, name in named.items() if plain not in ("", UNZONED)), UNZONED]
     return Zoning(entry, polygons, names, indices_of(labels, names) % len(names))

@@ -41,10 +41,10 @@ class TargetSeries(Recorder):
             for component, sites in self.targets.flows
         ]
         self._rates["flow"].append(np.array(outflows))
-        zones, nodes = self.targets.zones.shape
+        zones, cells = self.targets.zones.shape
         if zones:
             release = sum(
-                sum_by(flow.cells // len(self.model.layers), flow.rate, nodes)
+                sum_by(flow.cells, flow.rate, cells)
                 for flow in solution.flows_in_role(Role.STORAGE)
             )
             self._rates["storage"].append(self.targets.zones @ -release)

@@ -13,16 +13,18 @@ import shapely
 from scipy import sparse
 
 from valleyflow.boundaries.placing import Boundary
-from valleyflow.case.schema import TargetKeys
+from valleyflow.case.schema import TargetKeys, ZoningKeys
 from valleyflow.case.values.columns import indices_of, look_up, require
 from valleyflow.case.values.records import column_in_case_units
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import InputError, gather_all, quoted_list, under_key
 from valleyflow.common.units import FLOW, VOLUME, Dimension
-from valleyflow.mesh.placement import place
+from valleyflow.mesh.placement import pieces_within
+from valleyflow.postproc.budgets.ground_shares import GroundShares
+from valleyflow.postproc.budgets.zonings import make_zoning
 from valleyflow.postproc.observations.weighting import with_sets, with_weights
 from valleyflow.postproc.observations.wells import WEIGHT_COLUMN, ObservationWells
-from valleyflow.readers.features import POLYGON
+from valleyflow.readers.features import POLYGON, Features
 from valleyflow.readers.tables import Table
 from valleyflow.simulation.model import Model
 
@@ -35,7 +37,7 @@ class Targets:
     """`table` has columns kind, site, x, y, start, end, measured, weight, share, set and series.
 
     A `series` is numbered within its kind. Those of flows are the `flows`. Those of storage are the
-    rows of `zones`, which has each zone's share of each node.
+    rows of `zones`, which has each zone's share of each cell's storage.
     """
 
     table: pd.DataFrame
@@ -78,7 +80,7 @@ class _TargetReader:
         self.wells = wells
         self.gauges = model.streams.gauges if model.streams else None
         self.flows: list[FlowSeries] = []
-        self.zones = [sparse.csr_array((0, len(model.meshed.mesh.nodes)))]
+        self.zones = [sparse.csr_array((0, model.initial_head.size))]
 
     def read(self, number: int, entry: TargetKeys) -> pd.DataFrame:
         readers = {
@@ -162,16 +164,14 @@ class _TargetReader:
         code, names = pd.factorize(labels)
         where = partial(table.place, column="name")
         zone = look_up(table.labels("name"), list(names), where, f"in {zones.table.name}")
-        placed = place(basin, zones, [], "target")
-        outside = np.setdiff1d(zone, code[placed.feature])
+        _, inside = pieces_within(basin, zones, [], "target")
+        outside = np.setdiff1d(zone, code[inside])
         if len(outside):
             raise InputError(
                 f"{quoted_list(names[outside])} lies outside the domain. Remove its rows."
             )
         first = sum(each.shape[0] for each in self.zones)
-        whole = basin.node_areas()
-        shares = placed.measure / whole[placed.node], (code[placed.feature], placed.node)
-        self.zones.append(sparse.csr_array(shares, (len(names), len(whole))))
+        self.zones.append(_storage_shares(self.model, zones, code))
         rows = self._measured(table, "change", VOLUME)
         if not table.has("start"):
             rows["start"] = self.model.span[0]
@@ -190,6 +190,31 @@ class _TargetReader:
         values = column_in_case_units(self.files.units(), table, column, dimension)
         weight = WEIGHT_COLUMN.read(table, "weight", self.files.units())
         return pd.DataFrame({"start": start, "end": end, "measured": values, "weight": weight})
+
+
+def _storage_shares(model: Model, polygons: Features, zone: Integers) -> sparse.csr_array:
+    """Return each zone's share of each cell's storage, just as a zone budget has it.
+
+    Unlike the zones of a budget, these may overlap. Each is then a zoning by itself.
+    """
+    layers = len(model.layers)
+
+    def ground(rows: Integers) -> GroundShares:
+        labels = zone[rows].astype(str).astype(object)
+        zoning = make_zoning(ZoningKeys(name="target"), polygons.take(rows), labels)
+        return GroundShares(model.meshed.overlay, zoning)
+
+    def grounds() -> list[GroundShares]:
+        union = shapely.union_all(polygons.geometry)
+        if shapely.area(polygons.geometry).sum() <= 1.0001 * union.area:
+            return [ground(np.arange(len(zone)))]
+        return [ground(np.flatnonzero(zone == each)) for each in np.unique(zone)]
+
+    inputs = [model.layers.basin.basis, polygons.geometry, zone]
+    known = model.files.cache.get_or_build("storage zones", inputs, grounds, 20)
+    # The last area of each zoning is the remainder.
+    by_layer = sparse.vstack([each.of_storage(model.layers)[:-layers] for each in known])
+    return (sparse.kron(sparse.eye_array(zone.max() + 1), np.ones((1, layers))) @ by_layer).tocsr()
 
 
 def _sites_of(boundary: Boundary, feature: str, table: Table) -> Integers | slice:

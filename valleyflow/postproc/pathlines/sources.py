@@ -72,7 +72,7 @@ class SourceTracer:
         It is exp(-integral of q dt / V), for a release q in a pore volume V. That integral is the
         travel time if each pore volume is taken to be q.
         """
-        release = self.flows.recovery.to_elements @ self.flows.state.release
+        release = self.flows.recovery.released(self.flows.state).sum(axis=1)
         if not (release > 0).any():
             return np.ones(len(particles))
         volume = np.maximum(release, 1e-30 * release.max())

@@ -1,0 +1,1 @@
+"""Warnings of results that solve the equations, but that nobody can have meant."""
