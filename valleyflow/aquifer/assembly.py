@@ -18,6 +18,10 @@ from valleyflow.fem.element import edge_conductances, lumped
 from valleyflow.fem.flow_matrix import FlowMatrix
 from valleyflow.mesh.triangles import TriangleMesh
 
+# A negative edge matters if all such have this share of the mesh's weight, or if its own weight for
+# a unit conductivity is below this, as between two angles of 110 degrees.
+_MANY_OBTUSE = 0.002
+_VERY_OBTUSE = -0.35
 # The values on the elements, by the index of a layer and the name of a property.
 _Properties = dict[tuple[int, str], Floats]
 
@@ -157,10 +161,12 @@ def _convertible(
 
 
 def _obtuse_edges(mesh: TriangleMesh, weight: Floats) -> ObtuseEdges | None:
-    """An edge that is negative only by a trace, or by a contrast in kh, carries nothing."""
+    """Return the negative edges that matter. The few mild ones of a good mesh carry nothing."""
     negative = weight.min(axis=1) < 0
     if negative.any():
-        negative &= edge_conductances(mesh, np.ones((len(mesh.triangles), 1)))[:, 0] < -0.02
+        by_shape = edge_conductances(mesh, np.ones((len(mesh.triangles), 1)))[:, 0]
+        are_many = -by_shape[by_shape < 0].sum() > _MANY_OBTUSE * by_shape.sum()
+        negative &= by_shape < (0 if are_many else _VERY_OBTUSE)
     if not negative.any():
         return None
     corners = np.flatnonzero(negative[mesh.opposite_edges.ravel()])

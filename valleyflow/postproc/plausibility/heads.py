@@ -67,6 +67,9 @@ class HeadCheck(Recorder):
         self._above = self._above.worst_of(above, self._top_cells, period.end, self._far)
         is_low = period.head < (surfaces[:, -1:] - self._far)
         if is_low.any():
+            if layers := self.model.aquifer.convertible:
+                # A water table falls below the base only where a boundary's level lies there.
+                is_low &= ~layers.unconfined_only[:, None]
             cells = np.flatnonzero(is_low & self.model.layers.present())
             below = surfaces[cells // is_low.shape[1], -1] - period.head.ravel()[cells]
             self._below = self._below.worst_of(below, cells, period.end, self._far)

@@ -32,7 +32,7 @@ _REGION = 0.25
 # The head at a pumped node is that at about a seventh of the mesh size from the well.
 _UNRESOLVED = 0.25
 # In metres: the drawdown for each factor e in distance, Q / (2 pi T), from which that matters.
-_NOTABLE_DRAWDOWN = 0.05
+_NOTABLE_DRAWDOWN = 0.1
 
 
 class RateCheck(Recorder):
