@@ -215,3 +215,11 @@ def test_a_hairline_between_two_parts_is_closed_and_adds_no_nodes():
     mesh = make_mesh(BOX.difference(shapely.box(1000, -1, 1000.05, 1001)), 150)
     assert mesh.part_of_node.max() == 0
     assert len(mesh.nodes) < 1.3 * len(make_mesh(BOX, 150).nodes)
+
+
+def test_a_speck_is_dropped_and_not_moved():
+    pond = shapely.box(200, 200, 500, 500)
+    speck = shapely.Polygon([(1200, 600), (1202, 600), (1201, 600.01)])
+    changes = clean(BOX, [Refinement(np.array([pond, speck]), 100)], 200, 0.2).changes
+    assert changes["largest_line_shift"] == pytest.approx(0, abs=1e-6)
+    assert changes["features_dropped"] == 1

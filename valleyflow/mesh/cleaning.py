@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from valleyflow.common.arrays import Floats, Objects
 from valleyflow.common.planar import as_lines, simple_parts
-from valleyflow.mesh.linework import INNER_LINE, OUTLINE, POINT_FEATURE, Linework
+from valleyflow.mesh.linework import INNER_LINE, MERGE_DISTANCE, OUTLINE, POINT_FEATURE, Linework
 from valleyflow.mesh.resample import PINNED
 from valleyflow.mesh.sizing import SizeField
 
@@ -64,7 +64,7 @@ def clean(
     size = _refine_at_outline_detail(domain, size)
     linework, faces = _draw(domain, lines, points, size)
     changes = _outline_changes(domain, shapely.coverage_union_all(faces))
-    return Drawing(linework, faces, size, changes | _feature_changes(linework, lines, points))
+    return Drawing(linework, faces, size, changes | _feature_changes(linework, lines, points, size))
 
 
 def _draw(
@@ -224,15 +224,24 @@ def _outline_changes(domain: shapely.Geometry, meshed: shapely.Geometry) -> dict
     }
 
 
-def _feature_changes(linework: Linework, lines: Objects, points: Floats) -> dict[str, float]:
-    """Measure how far the features' own vertices are from the edges and nodes that replace them."""
+def _feature_changes(
+    linework: Linework, lines: Objects, points: Floats, size: SizeField
+) -> dict[str, float]:
+    """Measure how far the features' own vertices are from the edges and nodes that replace them.
+
+    A speck, or a feature on an island that was left out, has nothing in its place. It is counted
+    as dropped, since its distance from some other feature is no shift.
+    """
     drawn = np.concatenate([as_lines(linework.segments), shapely.points(linework.vertices)])
     tree = shapely.STRtree(drawn)
-    line_vertices = shapely.points(shapely.get_coordinates(lines))
-    line_shifts = tree.query_nearest(line_vertices, return_distance=True, all_matches=False)[1]
+    vertices, line = shapely.get_coordinates(lines, return_index=True)
+    line_shifts = tree.query_nearest(shapely.points(vertices), None, True, all_matches=False)[1]
+    line_kept = np.isin(line, line[line_shifts <= MERGE_DISTANCE * size(vertices)])
     point_shifts = KDTree(linework.vertices).query(points)[0]
+    point_kept = point_shifts <= size(points)
     return {
-        "largest_line_shift": float(line_shifts.max(initial=0)),
-        "points_moved": int(np.count_nonzero(point_shifts)),
-        "largest_point_shift": float(point_shifts.max(initial=0)),
+        "largest_line_shift": float(line_shifts[line_kept].max(initial=0)),
+        "points_moved": int(np.count_nonzero(point_shifts[point_kept])),
+        "largest_point_shift": float(point_shifts[point_kept].max(initial=0)),
+        "features_dropped": len(np.unique(line[~line_kept])) + int(np.sum(~point_kept)),
     }

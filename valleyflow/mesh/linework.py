@@ -1,6 +1,6 @@
 """Vertices joined by straight edges, and the snapping that leaves room for good triangles.
 
-Snapped linework has no crossings, no two vertices within _MERGE_DISTANCE mesh sizes of each other,
+Snapped linework has no crossings, no two vertices within MERGE_DISTANCE mesh sizes of each other,
 and no vertex within _CLEARANCE mesh sizes of an edge that it does not end. That bounds every angle
 from below.
 """
@@ -20,7 +20,7 @@ INNER_LINE = 2
 TILE_SEAM = PLAIN - 1
 POINT_FEATURE = PINNED + 1
 _OUTLINE_CORNER = POINT_FEATURE + 1
-_MERGE_DISTANCE = 0.45
+MERGE_DISTANCE = 0.45
 _CLEARANCE = 0.3
 _MAX_ROUNDS = 60
 
@@ -105,7 +105,7 @@ class Linework:
     def _merge_close_vertices(self, size: SizeField) -> "Linework":
         """Merge vertices by rank, except that one on the outline outranks all that are not."""
         priority = self.rank + 10 * self._on_outline
-        survivor = thin(self.vertices, _MERGE_DISTANCE * size(self.vertices), priority)
+        survivor = thin(self.vertices, MERGE_DISTANCE * size(self.vertices), priority)
         rank = self.rank.copy()
         np.maximum.at(rank, survivor, np.minimum(self.rank, POINT_FEATURE))
         merged = replace(self, rank=rank, edges=survivor[self.edges])._drop_duplicate_edges()
