@@ -1,5 +1,6 @@
 """The lines of all the streams of a case, as one network: their order, direction and junctions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -146,17 +147,15 @@ def _downhill(files: CaseFiles, lines: StreamLines, into: Integers) -> StreamLin
     option = lines.setting("uphill")
     rising = (rise * units.metres > _LEVEL) & (option != "keep")
     wrong = drainage.off_trusted_paths(rising, into)
-    problems = [
-        Problem(
-            f"{lines.describe(line)} is drawn uphill: its bed rises by {rise[line]:.3g} "
-            f'{units.length}. Draw it downstream, or set uphill = "reverse" to turn such lines '
-            'round, or "keep" if the water does go that way.',
-            lines.key(line),
+
+    def complaint(line: int) -> str:
+        return (
+            f"is drawn uphill: its bed rises by {rise[line]:.3g} {units.length}. Draw it "
+            'downstream, or set uphill = "reverse" to turn such lines round, or "keep" if the '
+            "water does go that way."
         )
-        for line in np.flatnonzero(wrong & (option == "refuse"))[:_MOST_PROBLEMS]
-    ]
-    if problems:
-        raise InputError(*problems)
+
+    _refuse(lines, wrong & (option == "refuse"), complaint, "are drawn uphill")
     for chosen, outcome in ((wrong, "turned round"), (rising & ~wrong, "taken as drawn")):
         if chosen.any():
             files.warn(
@@ -173,15 +172,28 @@ def _downhill(files: CaseFiles, lines: StreamLines, into: Integers) -> StreamLin
 
 
 def _refuse_forks(lines: StreamLines, into: Integers, rival: Integers) -> None:
-    problems = [
-        Problem(
-            f"{lines.describe(line)} ends where both {lines.describe(into[line])} and "
-            f"{lines.describe(rival[line])} start. Name the one that it flows into in a column, as "
-            'downstream = { column = "..." }, or feed the other by a [[diversion]].',
-            lines.key(line),
+    def complaint(line: int) -> str:
+        return (
+            f"ends where both {lines.describe(into[line])} and {lines.describe(rival[line])} "
+            'start. Name the one that it flows into in a column, as downstream = { column = "..." '
+            "}, or feed the other by a [[diversion]]."
         )
-        for line in np.flatnonzero(rival >= 0)[:_MOST_PROBLEMS]
-    ]
+
+    _refuse(lines, rival >= 0, complaint, "end at forks")
+
+
+def _refuse(
+    lines: StreamLines, bad: Booleans, complaint: Callable[[int], str], all_do: str
+) -> None:
+    """Raise an InputError that describes the first few bad lines, if any, and counts the rest."""
+    shown, rest = np.split(np.flatnonzero(bad), [_MOST_PROBLEMS])
+    problems = [Problem(f"{lines.describe(n)} {complaint(n)}", lines.key(n)) for n in shown]
+    if len(rest):
+        message = (
+            f"likewise for {len(rest):,} more: {quoted_list(lines.names[rest])}. "
+            f"In all, {bad.sum():,} lines {all_do}."
+        )
+        problems.append(Problem(message, lines.key(rest[0])))
     if problems:
         raise InputError(*problems)
 
