@@ -71,7 +71,10 @@ def _from_file(files: CaseFiles) -> CaseMesh:
 
     if files.settings.mesh.domain is not None:
         files.warn("mesh.file is given, so the other keys of [mesh] are not used.")
-    mesh, _ = gather_all(read, files.frame)
+    mesh, frame = gather_all(read, files.frame)
+    if files.assumed_crs() is not None:
+        nodes = frame.transform_from(mesh.nodes, files.assumed_crs())
+        mesh = TriangleMesh.from_raw(nodes, mesh.triangles)
     return CaseMesh(Overlay(mesh, mesh.polygon), _report(files, mesh))
 
 

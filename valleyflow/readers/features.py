@@ -8,10 +8,12 @@ import re
 import shutil
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,7 @@ import shapely
 
 from valleyflow.common.arrays import Integers, Objects
 from valleyflow.common.errors import InputError, quoted_list, suggest
+from valleyflow.readers.archives import gis_files_in
 from valleyflow.readers.crs import CoordinateFrame, parse_crs
 from valleyflow.readers.offline import offline_vectors, require_self_contained
 from valleyflow.readers.tables import Table, TableConventions
@@ -28,7 +31,7 @@ POINT = 0
 LINE = 1
 POLYGON = 2
 KINDS = ("points", "lines", "polygons")
-_URL_CHARACTERS = re.compile("[!;?]")
+_URL_CHARACTERS = re.compile("[!;?{}]")
 _DEGREE_COLUMNS = (("longitude", "latitude"), ("lon", "lat"), ("long", "lat"))
 
 
@@ -101,6 +104,28 @@ class Features:
         return replace(self, geometry=shapes, crs=frame.crs)
 
 
+class _Layer(NamedTuple):
+    """What GDAL opens to read a layer, the layer's name, and its file within any zip archive."""
+
+    source: str
+    name: str | None
+    member: str = ""
+
+    @property
+    def full_name(self) -> str:
+        """Return the layer's file in its archive, and its name if that is not the file's."""
+        if not self.member:
+            return str(self.name)
+        is_whole_file = PurePosixPath(self.member).stem == self.name
+        return self.member if is_whole_file else f"{self.member}/{self.name}"
+
+    def answers_to(self, wanted: str) -> bool:
+        """Return whether a text is the layer's name, or its path with or without the suffix."""
+        paths = (self.full_name, self.member, self.member.rpartition(".")[0])
+        is_nested = "/" in wanted or "\\" in wanted or "." in wanted
+        return wanted == self.name or (is_nested and wanted.replace("\\", "/") in paths)
+
+
 def points_of_table(table: Table) -> Features:
     """Return a point for each row, from the columns x and y, or else longitude and latitude."""
     degree_pairs = [pair for pair in _DEGREE_COLUMNS if all(map(table.has, pair))]
@@ -108,7 +133,9 @@ def points_of_table(table: Table) -> Features:
     points = np.column_stack([table.numbers(column) for column in columns])
     blank = ~np.isfinite(points).all(axis=1)
     if blank.any():
-        raise InputError(f"{table.place(int(np.argmax(blank)))} has no coordinates. Fill them in.")
+        others = f" (and {blank.sum() - 1:,} more)" if blank.sum() > 1 else ""
+        place = table.place(int(np.argmax(blank)))
+        raise InputError(f"{place} has no coordinates{others}. Fill them in.")
     crs = None if columns == ("x", "y") else pyproj.CRS.from_epsg(4326)
     return Features(shapely.points(points), table, crs)
 
@@ -126,8 +153,8 @@ def read_vector(
             offline_vectors(),
             _gdal_path(path) as source,
         ):
-            layer = _choose_layer(pyogrio.list_layers(source), name, layer)
-            metadata, _, wkb, columns = pyogrio.raw.read(source, layer=layer, force_2d=True)
+            chosen = _choose_layer(_layers(source, name), name, layer) or _Layer(str(source), None)
+            metadata, _, wkb, columns = pyogrio.raw.read(chosen.source, chosen.name, force_2d=True)
     except (RuntimeError, UnicodeDecodeError) as error:
         reason = str(error).replace(str(path), name).split(";")[0].rstrip(". ")
         raise InputError(
@@ -184,14 +211,36 @@ def _is_xml(path: Path) -> bool:
         return file.read(200).lstrip(codecs.BOM_UTF8 + b" \t\r\n").startswith(b"<")
 
 
-def _choose_layer(layers: np.ndarray, name: str, wanted: str | None) -> str | None:
-    """Return the layer to read: the one wanted, or else the only one that has geometries."""
-    names = [str(layer) for layer, kind in layers if kind is not None]
-    if wanted is not None and wanted not in names:
-        raise InputError(f"{name} has no layer '{wanted}'. {suggest(wanted, names)}")
-    if wanted is None and len(names) > 1:
+def _layers(path: Path, name: str) -> list[_Layer]:
+    """Return the layers that have geometries, in a file or anywhere in a zip archive."""
+    import pyogrio
+
+    members = gis_files_in(path, name) if path.suffix.lower() == ".zip" and path.is_file() else []
+    sources = {member: f"/vsizip/{{{path.absolute()}}}/{member}" for member in members}
+    layers = []
+    for member, source in (sources or {"": str(path)}).items():
+        try:
+            listed = pyogrio.list_layers(source)
+        except RuntimeError:
+            if member.lower().endswith(".json"):  # Downloads often come with a description.
+                continue
+            raise
+        layers += [_Layer(source, str(layer), member) for layer, kind in listed if kind is not None]
+    return layers
+
+
+def _choose_layer(layers: list[_Layer], name: str, wanted: str | None) -> _Layer | None:
+    """Return the layer that is wanted, by its name or its full name, or else the only one."""
+    counts = Counter(layer.name for layer in layers)
+    labels = {each: str(each.name) if counts[each.name] == 1 else each.full_name for each in layers}
+    if wanted is not None:
+        layers = [layer for layer in layers if layer.answers_to(wanted)]
+        if not layers:
+            raise InputError(f"{name} has no layer '{wanted}'. {suggest(wanted, labels.values())}")
+    if len(layers) > 1:
+        choices = [labels[layer] for layer in layers]
         raise InputError(
-            f"{name} has the layers {quoted_list(names, 12)}. "
-            f'Choose one: {{ file = "{name}", layer = "{names[0]}" }}.'
+            f"{name} has the layers {quoted_list(choices, 12)}. "
+            f'Choose one: {{ file = "{name}", layer = "{choices[0]}" }}.'
         )
-    return wanted or (names[0] if names else None)
+    return layers[0] if layers else None

@@ -1,17 +1,21 @@
-"""Guards that stop GDAL from reading anything but the file that it is given.
+"""Guards that stop GDAL and PROJ from reading anything but the files that they are given.
 
 A case may come from a stranger, so its files must not be able to reach the network, open other
 files or run code. Rasters are opened only with RASTER_DRIVERS, which leaves out virtual rasters
 and web services.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pyproj.network
+
 from valleyflow.common.errors import InputError
 
+HEAD_BYTES = 65_536  # A virtual file shows what it is within so many bytes.
 GDAL_OFFLINE_OPTIONS = {
     # A proxy of an unknown kind fails before any connection is made.
     "GDAL_HTTP_PROXY": "offline://none",
@@ -51,11 +55,25 @@ def require_self_contained(path: Path, name: str) -> None:
     """Reject a virtual file, which tells GDAL to open other data that may be anywhere."""
     if path.is_file():
         with path.open("rb") as file:
-            if _EXTERNAL_REFERENCE.search(file.read(65_536)):
-                raise InputError(
-                    f"{name} refers to data elsewhere, and valleyflow reads only what is in "
-                    "a file. Export it as a GeoPackage or a GeoTIFF."
-                )
+            refuse_references(file.read(HEAD_BYTES), name)
+
+
+def refuse_references(head: bytes, name: str) -> None:
+    """Reject a file whose first bytes are those of a virtual file."""
+    if _EXTERNAL_REFERENCE.search(head):
+        raise InputError(
+            f"{name} refers to data elsewhere, and valleyflow reads only what is in "
+            "a file. Export it as a GeoPackage or a GeoTIFF."
+        )
+
+
+def keep_proj_offline() -> None:
+    """Stop PROJ from downloading datum grids, for the rest of this process and in its children.
+
+    pyproj has a switch. The copies of PROJ inside GDAL read the environment when first used.
+    """
+    os.environ["PROJ_NETWORK"] = "OFF"
+    pyproj.network.set_network_enabled(False)
 
 
 @contextmanager
