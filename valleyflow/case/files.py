@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyproj
 import shapely
 
 from valleyflow.case import schema
@@ -18,6 +19,7 @@ from valleyflow.case.keys.files import FileForm
 from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.validate import validate
+from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import (
     InputError,
     Problem,
@@ -67,6 +69,7 @@ class CaseFiles:
         self.folder = folder
         self.warnings: list[str] = []
         self.units = once(self._read_units)
+        self._stated_frame = once(self._read_frame)
         self.frame = once(self._choose_frame)
         self.domain = once(self._read_domain)
         self._conventions = TableConventions(settings.tables.decimal, settings.tables.day_first)
@@ -84,6 +87,17 @@ class CaseFiles:
     def scale(self) -> float:
         """Return the length of one unit of x and y, in the case's unit of length."""
         return self.frame().metres / self.units().metres
+
+    def unstated_frame(self) -> CoordinateFrame:
+        """Return the frame of any x and y that name no system.
+
+        That is the case's own, unless the domain's system was too distorted to solve the case in.
+        """
+        return self._stated_frame()[0]
+
+    def assumed_crs(self) -> pyproj.CRS | None:
+        """Return the system from which such x and y must be transformed, if they must."""
+        return None if self.unstated_frame() is self.frame() else self.unstated_frame().crs
 
     def find(self, name: str) -> Path | None:
         """Return the path of a file that the case names, or None if there is none.
@@ -133,7 +147,9 @@ class CaseFiles:
         form = file_form(given)
 
         def read() -> Features:
-            return self._drop_empty(self._features_in_own_crs(form).into(self.frame()))
+            features = self._features_in_own_crs(form)
+            features = replace(features, crs=features.crs or self.assumed_crs())
+            return self._drop_empty(features.into(self.frame()))
 
         key = (form.file, form.layer, form.sheet, form.crs, repr(form.where))
         return self._read_once(key, read)
@@ -144,6 +160,7 @@ class CaseFiles:
         raster = Raster.open(self.path(form.file), form.file, form.band, stated)
         if raster.crs is None:
             self.warn_of_missing_crs(form.file)
+            return replace(raster, crs=self.assumed_crs())
         return raster
 
     def inputs(self) -> list[Path]:
@@ -242,15 +259,32 @@ class CaseFiles:
         return Units(self.settings.units.length, self.settings.units.time)
 
     def _choose_frame(self) -> CoordinateFrame:
+        """Return the stated frame, or a UTM zone in place of a file's that is not true to scale."""
+        stated, centre = self._stated_frame()
+        if centre is None:
+            return stated
+        frame = stated.true_to_scale(centre)
+        if frame is not stated:
+            self.warn(
+                f"The domain's system, {stated.label}, changes areas here by "
+                f"{stated.area_distortion(centre):+z.1%} and lengths by up to "
+                f"{stated.length_distortion(centre):+.1%}, so the case is solved, and its results "
+                f"are written, in {frame.name}. Any x and y that name no system are still taken "
+                "to be in the domain's. To choose the system, set crs."
+            )
+        return frame
+
+    def _read_frame(self) -> tuple[CoordinateFrame, Floats | None]:
         """Return the frame that `crs` names, or else that of the domain's or the land's file.
 
-        For a file in degrees, the frame is the UTM zone of its centre.
+        For a file in degrees, the frame is the UTM zone of its centre. For a projected file, its
+        centre is returned too.
         """
         if self.settings.crs == LOCAL:
-            return CoordinateFrame(None, self.units().metres)
+            return CoordinateFrame(None, self.units().metres), None
         if self.settings.crs is not None:
             with under_key("crs"):
-                return CoordinateFrame.from_crs(parse_crs(self.settings.crs))
+                return CoordinateFrame.from_crs(parse_crs(self.settings.crs)), None
         remedy = f'Give it, as in crs = "EPSG:26910", or crs = "{LOCAL}" for a plane on no map.'
         if self.settings.mesh.file is not None and self.settings.mesh.domain is None:
             raise InputError(Problem(f"missing, and a mesh file names none. {remedy}", "crs"))
@@ -265,8 +299,9 @@ class CaseFiles:
             message = f"missing, and {domain.table.name} names no coordinate system. {remedy}"
             raise InputError(Problem(message, "crs"))
         centre = shapely.total_bounds(domain.geometry).reshape(2, 2).mean(axis=0)
-        crs = utm_zone(domain.crs, centre) if domain.crs.is_geographic else domain.crs
-        return CoordinateFrame.from_crs(crs)
+        if domain.crs.is_geographic:
+            return CoordinateFrame.from_crs(utm_zone(domain.crs, centre)), None
+        return CoordinateFrame.from_crs(domain.crs), centre
 
 
 def file_form(given: AnyFile) -> FileForm:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyproj
 import shapely
 
 from valleyflow.case import schema
@@ -23,8 +22,9 @@ from valleyflow.common.planar import grid_within
 from valleyflow.common.units import LENGTH
 from valleyflow.mesh.sizing import NODE_AREA
 from valleyflow.postproc.store.folder import copy_into
-from valleyflow.readers.crs import LOCAL, utm_zone
+from valleyflow.readers.crs import LOCAL
 from valleyflow.readers.features import LINE, file_with_companions
+from valleyflow.readers.grids import NetcdfGrid
 
 _TEMPLATES = Path(__file__).parent / "templates"
 # The numbers of nodes to aim for, over the whole domain and in the refinement beside the streams.
@@ -87,8 +87,9 @@ def _has_own_crs(role: str, path: Path, form: dict[str, Any]) -> bool:
     probe = CaseFiles(schema.Settings(crs="EPSG:3857"), Path())
     try:
         if role == "dem":
-            is_netcdf = path.suffix.lower() == ".nc"
-            return is_netcdf or probe.raster(MapForm(**form)).crs is not None
+            if path.suffix.lower() in (".nc", ".nc4"):
+                return NetcdfGrid.open(path, path.name, None, None).crs is not None
+            return probe.raster(MapForm(**form)).crs is not None
         probe.features(form)
     except InputError:
         return False
@@ -98,24 +99,22 @@ def _has_own_crs(role: str, path: Path, form: dict[str, Any]) -> bool:
 def _open_domain(domain: dict[str, Any], crs: str | None) -> CaseFiles:
     """Return the files of a case that has only a domain, in a suitable coordinate system.
 
-    That is the domain's own system, or else its UTM zone if the former distorts areas by more than
-    2%, as Web Mercator does.
+    That is the domain's own system, or else its UTM zone if the former is not true to scale, as
+    Web Mercator is not.
     """
     local_crs = LOCAL if crs == LOCAL else None
     settings = schema.Settings(crs=local_crs, mesh=schema.MeshKeys(domain=domain))
     files = CaseFiles(settings, Path())
     try:
         frame = files.frame()
-        centre = shapely.get_coordinates(files.domain().centroid)[0]
+        files.domain()
     except InputError as error:
         hint = " For init, that is --crs." if "crs" in str(error) else ""
         messages = (f"crs is {p.message}" if p.key == "crs" else p.message for p in error.faults)
         raise InputError(*(f"--domain: {message}{hint}" for message in messages)) from None
-    if abs(frame.area_distortion(centre)) <= 0.02:
+    if files.assumed_crs() is None:
         return files
-    degrees = pyproj.CRS.from_epsg(4326)
-    zone = utm_zone(degrees, frame.take(centre[None], degrees)[0])
-    return CaseFiles(settings.model_copy(update={"crs": zone.to_string()}), Path())
+    return CaseFiles(settings.model_copy(update={"crs": frame.name}), Path())
 
 
 def _mesh_sizes(files: CaseFiles, streams: dict[str, Any] | None) -> dict[str, str]:

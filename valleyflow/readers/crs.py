@@ -8,11 +8,18 @@ from functools import cache
 
 import numpy as np
 import pyproj
+import pyproj.network
 
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError
+from valleyflow.readers.offline import keep_proj_offline
 
 LOCAL = "local"  # What a case gives as its `crs` when its coordinates are tied to no map.
+# A file's system is not taken for the case's if it changes areas or lengths by more than this.
+_MOST_AREA_DISTORTION = 0.01
+_MOST_LENGTH_DISTORTION = 0.03
+
+keep_proj_offline()
 
 
 @dataclass(frozen=True)
@@ -64,12 +71,36 @@ class CoordinateFrame:
         """Return map area divided by ground area, less 1, for a square kilometre at a point."""
         if self.crs is None or not self.crs.is_projected:
             return 0.0
-        corners = point + np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * 1000 / self.metres
-        ellipsoid = self.crs.get_geod()
-        assert ellipsoid is not None
-        longitudes, latitudes = self.take(corners, self.crs.geodetic_crs).T
-        ground_area, _ = ellipsoid.polygon_area_perimeter(longitudes, latitudes)
+        ellipsoid, corners = self._square_on_ground(point)
+        ground_area, _ = ellipsoid.polygon_area_perimeter(*corners.T)
         return 1e6 / abs(ground_area) - 1
+
+    def length_distortion(self, point: Floats) -> float:
+        """Return map length divided by ground length, less 1, in the worst of four directions."""
+        if self.crs is None or not self.crs.is_projected:
+            return 0.0
+        ellipsoid, corners = self._square_on_ground(point)
+        ground_lengths = ellipsoid.inv(*corners[[0, 0, 0, 1]].T, *corners[[1, 3, 2, 3]].T)[2]
+        return float(max(1000 * np.sqrt([1, 1, 2, 2]) / ground_lengths - 1, key=abs))
+
+    def true_to_scale(self, point: Floats) -> "CoordinateFrame":
+        """Return this frame, or a point's UTM zone if this one distorts areas or lengths there."""
+        if self.crs is not None and (
+            abs(self.area_distortion(point)) > _MOST_AREA_DISTORTION
+            or abs(self.length_distortion(point)) > _MOST_LENGTH_DISTORTION
+        ):
+            return CoordinateFrame.from_crs(utm_zone(self.crs, point))
+        return self
+
+    def _square_on_ground(self, point: Floats) -> tuple[pyproj.Geod, Floats]:
+        """Return the ellipsoid, and the corners in degrees of a square kilometre of the map."""
+        assert self.crs is not None
+        ellipsoid = self.crs.get_geod()
+        geodetic = self.crs.geodetic_crs
+        assert ellipsoid is not None and geodetic is not None
+        corners = point + np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) * 1000 / self.metres
+        radians = geodetic.axis_info[0].unit_conversion_factor  # Some French systems use grads.
+        return ellipsoid, np.degrees(self.take(corners, geodetic) * radians)
 
 
 def parse_crs(given: str | int) -> pyproj.CRS:
@@ -83,7 +114,7 @@ def parse_crs(given: str | int) -> pyproj.CRS:
 
 
 def utm_zone(crs: pyproj.CRS, point: Floats) -> pyproj.CRS:
-    """Return the UTM zone, on WGS 84, of one point given as longitude and latitude in `crs`."""
+    """Return the UTM zone, on WGS 84, of one point given in `crs`."""
     longitude, latitude = _transform(point[None], crs, pyproj.CRS.from_epsg(4326))[0]
     zone = int((longitude + 180) // 6) % 60 + 1
     return pyproj.CRS.from_epsg((32600 if latitude >= 0 else 32700) + zone)
@@ -128,6 +159,8 @@ def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer |
 
 
 def _transform(points: Floats, source: pyproj.CRS | None, target: pyproj.CRS | None) -> Floats:
+    if pyproj.network.is_network_enabled():  # The program that imports us may have turned it on.
+        keep_proj_offline()
     transformer = _transformer(source, target) if source and target else None
     if transformer is None:
         return points

@@ -1,66 +1,91 @@
 """Reading NetCDF grids over x and y, which may also have a time axis."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyproj
 
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.calendar import instants
 from valleyflow.common.errors import InputError, quoted_list, suggest
+from valleyflow.readers import cf
+from valleyflow.readers.cf_time import TimeAxis, read_time_axis
 from valleyflow.readers.crs import parse_crs
 from valleyflow.readers.rasters import no_data_to_nan
 
 MAX_VALUES = 250_000_000
 _X_NAMES = {"x", "lon", "longitude", "easting", "projection_x_coordinate"}
+_X_NAMES |= {"rlon", "grid_longitude", "degrees_east", "degree_east"}
 _Y_NAMES = {"y", "lat", "latitude", "northing", "projection_y_coordinate"}
+_Y_NAMES |= {"rlat", "grid_latitude", "degrees_north", "degree_north"}
 
 
 @dataclass(frozen=True)
 class NetcdfGrid:
     """One `variable` of the NetCDF file at `path`, which messages call `name`.
 
-    `x` and `y` are the centres of the columns and rows in `crs`, with kilometres turned into
-    metres. `times` is the instant from which each time slice holds, in seconds since 1970, and
-    `unit` is the variable's own. `crs`, `times` and `unit` are None if the file has none.
+    `x` and `y` are the centres of the columns and rows, in the unit of `crs`. `unit` is the
+    variable's own, as the file spells it, and `valid` its least and greatest valid value.
+    `time_method` and `ecmwf_step` say how a slice stands for its time: see `readers.cf`.
+    What the file does not state is None.
     """
 
     path: Path
     name: str
     variable: str
     crs: pyproj.CRS | None
-    times: Floats | None
+    time: TimeAxis | None
     x: Floats
     y: Floats
     unit: str | None
+    valid: tuple[float, float]
+    time_method: str | None
+    ecmwf_step: str | None
 
     @classmethod
     def open(
-        cls, path: Path, name: str, variable: str | None, crs: str | int | None
+        cls,
+        path: Path,
+        name: str,
+        variable: str | None,
+        crs: str | int | None,
+        metres: float = 1.0,
     ) -> "NetcdfGrid":
         """Read the axes and attributes of a grid, but none of its values.
 
-        `variable` may be None if the file has only one grid. A `crs` overrides the file's own.
+        `variable` may be None if the file has only one grid. A `crs` overrides the file's own, and
+        the unit of its axes too, unless that is km. With neither, x and y are returned in units
+        of so many `metres`.
         """
         with _open_dataset(path, name) as dataset:
             grid = _choose_variable(dataset, name, variable)
-            system = _stated_crs(dataset, grid) if crs is None else parse_crs(crs)
-            times = _start_times(dataset, grid)
-            y, x = (_coordinates(grid[dimension]) for dimension in grid.dims[-2:])
-            unit = str(grid.attrs.get("units", "")).strip()
-        return cls(path, name, grid.name, system, times, x, y, None if unit in ("", "1") else unit)
+            system = cf.stated_crs(dataset, grid, name) if crs is None else parse_crs(crs)
+            axes = [grid[dimension] for dimension in grid.dims[-2:]]
+            y, x = (cf.coordinates(axis, system, metres, crs is not None) for axis in axes)
+            return cls(
+                path=path,
+                name=name,
+                variable=grid.name,
+                crs=system,
+                time=_time_axis(dataset, grid.name, name),
+                x=x,
+                y=y,
+                unit=str(grid.attrs.get("units", "")).strip() or None,
+                valid=cf.valid_range(grid),
+                time_method=cf.time_method(grid),
+                ecmwf_step=cf.ecmwf_step(dataset, grid),
+            )
 
-    def read(self, rows: slice, columns: slice, time_indices: Integers | None) -> Floats:
+    def read(self, rows: slice, columns: slice, time_indices: Integers) -> Floats:
         """Return a window of the grid, shaped (times, rows, columns), with NaN for no data.
 
-        For a grid with no time axis, `time_indices` is None and one time is returned.
+        A grid with no time axis has one slice. Numbers that are not `valid` are still there.
         """
         with _open_dataset(self.path, self.name) as dataset:
             window = _as_grid(dataset[self.variable])[..., rows, columns]
-            if time_indices is not None:
+            if window.ndim == 3:
                 window = window[time_indices]
             if window.size > MAX_VALUES:
                 raise InputError(
@@ -76,7 +101,9 @@ def _open_dataset(path: Path, name: str) -> Any:
 
     try:
         with warnings.catch_warnings(action="ignore"):
-            return xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False)
+            return xarray.open_dataset(
+                path, engine="netcdf4", decode_times=False, decode_timedelta=False
+            )
     except (OSError, ValueError, RuntimeError) as error:
         reason = str(error).replace(str(path), name).split(". ")[0]
         raise InputError(f"{name} cannot be read as NetCDF ({reason}). Export it again.") from None
@@ -106,7 +133,7 @@ def _as_grid(variable: Any) -> Any:
 
     def is_axis(dimension: str, known_names: set[str]) -> bool:
         attributes = variable[dimension].attrs
-        names = (dimension, attributes.get("standard_name"), attributes.get("axis"))
+        names = (dimension, *map(attributes.get, ("standard_name", "axis", "units")))
         return dimension in variable.coords and any(str(n).lower() in known_names for n in names)
 
     y = [dimension for dimension in variable.dims if is_axis(dimension, _Y_NAMES)]
@@ -118,40 +145,15 @@ def _as_grid(variable: Any) -> Any:
     return grid if grid.ndim <= 3 else None
 
 
-def _coordinates(axis: Any) -> Floats:
-    """Return the coordinates along an axis, in metres if the file has them in kilometres."""
-    in_kilometres = str(axis.attrs.get("units")).lower().startswith(("km", "kilomet"))
-    return axis.to_numpy() * (1000.0 if in_kilometres else 1.0)
-
-
-def _stated_crs(dataset: Any, grid: Any) -> pyproj.CRS | None:
-    """Return WGS 84 for a grid in degrees, or else the system of its CF grid mapping, or None."""
-    x = grid[grid.dims[-1]]
-    if str(x.name).lower().startswith("lon") or "degree" in str(x.attrs.get("units")):
-        return pyproj.CRS.from_epsg(4326)
-    try:
-        return pyproj.CRS.from_cf(dataset[grid.attrs["grid_mapping"]].attrs)
-    except (KeyError, pyproj.exceptions.CRSError):
-        return None
-
-
-def _start_times(dataset: Any, grid: Any) -> Floats | None:
-    """Return the instant from which each time slice holds, or None if there is no time axis.
-
-    That is its lower bound, if the file has bounds. Otherwise, three or more slices in consecutive
-    months or days hold from the start of their month or day, and any others from their own time.
-    """
-    if grid.ndim == 2:
-        return None
-    time = grid[grid.dims[0]]
-    bounds = time.attrs.get("bounds", time.encoding.get("bounds"))
-    dates = (dataset[bounds][:, 0] if bounds in dataset else time).to_numpy()
-    if dates.dtype.kind != "M":
-        raise InputError(
-            f"its dimension '{time.name}' is not a time in the standard calendar. Convert it."
-        )
-    if bounds not in dataset and len(dates) >= 3:
-        for starts in (dates.astype("datetime64[M]"), dates.astype("datetime64[D]")):
-            if (np.diff(starts).astype(int) == 1).all():
-                return instants(starts)
-    return instants(dates)
+def _time_axis(dataset: Any, variable: str, name: str) -> TimeAxis | None:
+    """Return the time axis of a grid. A lone slice has one only if it has bounds."""
+    grid = _as_grid(dataset[variable])
+    if grid.ndim == 3:
+        return read_time_axis(dataset, grid[grid.dims[0]], name)
+    for coordinate in dataset[variable].coords.values():
+        if coordinate.size == 1 and "since" in str(coordinate.attrs.get("units")):
+            with suppress(InputError):
+                axis = read_time_axis(dataset, coordinate, name)
+                if axis.bounds is not None:
+                    return axis
+    return None

@@ -1,26 +1,23 @@
 """Values from NetCDF grids, which may change in time."""
 
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
 from scipy import ndimage, sparse
 
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Derived, Field, Static, Stepwise
+from valleyflow.case.values.grid_series import GridSeries
 from valleyflow.case.values.maps import NEAREST, NO_OVERLAP, Smooth
-from valleyflow.case.values.series import Timeline
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.common.calendar import STEADY_SPAN, Span, iso
-from valleyflow.common.errors import InputError
+from valleyflow.common.calendar import Span
 from valleyflow.readers.grids import NetcdfGrid
-from valleyflow.readers.tables import Table
 
 # This many cells beyond the sites are searched for the nearest one with data.
 _SEARCH_CELLS = 20
+# So few sites may all lie beyond a grid that is in the right place.
+_FEW_SITES = 50
 
 
 class _InterpolatedCells(Derived):
@@ -29,12 +26,14 @@ class _InterpolatedCells(Derived):
     Blank cells give their weight to the others. A site with only blank cells takes `fill`.
     """
 
-    def __init__(self, cells: Stepwise, weights: sparse.csr_array, fill: float, why: str) -> None:
-        def interpolate(values: Floats) -> Floats:
+    def __init__(
+        self, cells: Stepwise, weights: sparse.csr_array, fill: Stepwise, why: str
+    ) -> None:
+        def interpolate(values: Floats, fills: Floats) -> Floats:
             mean = (weights @ np.nan_to_num(values).T / (weights @ ~np.isnan(values).T)).T
-            return np.where(np.isnan(mean), fill, mean)
+            return np.where(np.isnan(mean), fills, mean)
 
-        super().__init__(interpolate, cells)
+        super().__init__(interpolate, cells, fill)
         self.width = weights.shape[0]
         self._weights = weights
         self._why_blank = why
@@ -60,55 +59,63 @@ class GridValue(Smooth):
     ) -> None:
         self.files = files
         self.form = form
-        self.span = span
-        self.grid = NetcdfGrid.open(files.path(form.file), form.file, form.variable, form.crs)
+        path = files.path(form.file)
+        metres = files.unstated_frame().metres
+        self.grid = NetcdfGrid.open(path, form.file, form.variable, form.crs, metres)
         if self.grid.crs is None:
             files.warn_of_missing_crs(form.file)
-        self.conversion = (
-            replace(conversion, unit=self.grid.unit) if form.unit is None else conversion
-        )
-        try:
-            self.factor = self.conversion.factor()
-        except InputError as error:
-            remedy = 'Give the true one, as in unit = "mm/day".'
-            raise InputError(f"{form.file}: {error} {remedy}") from None
+        self.series = GridSeries(self.grid, form, conversion, span, files.warn)
 
     def at(self, sites: Sites) -> Field:
-        """Return the grid's bilinear interpolation at each site."""
-        fill = self.conversion.fill(self.form.filling, [NEAREST])
-        (rows, columns), weights, used_cells = self._weights(sites, extend=fill == NEAREST)
-        timeline, time_indices = self._timeline()
-        cells = self.grid.read(rows, columns, time_indices)
-        if fill == NEAREST:
-            cells = _fill_from_nearest(cells)
-        values = cells.reshape(len(cells), -1)[:, used_cells] * self.factor
-        edges, rates = self._by_interval(timeline, values)
-        why = (
-            f'{self.grid.name} has no data there. Extend it, or give fill = "nearest" or a number.'
-        )
-        series = Stepwise(edges, rates, np.arange(len(used_cells)), lambda *_: why)
-        field = _InterpolatedCells(
-            series, weights, fill if isinstance(fill, float) else np.nan, why
-        )
-        return field if timeline else Static(field.at(np.zeros(1))[0], lambda _: why)
+        """Return the grid's bilinear interpolation at each site, or the value of its cell."""
+        extend = self.series.fill == NEAREST
+        window, weights, used_cells = self._weights(sites, extend, self.form.method == NEAREST)
+
+        def read_cells(time_indices: Integers) -> Floats:
+            cells = self._without_invalid(self.grid.read(*window, time_indices), used_cells)
+            if extend:
+                cells = _fill_sites_from_nearest(cells, weights, used_cells)
+            return cells.reshape(len(cells), -1)[:, used_cells]
+
+        edges, values, fills = self.series.read(read_cells)
+        remedy = "a number" if extend else '"nearest" or a number'
+        why = f"{self.grid.name} has no data there. Extend it, or give fill = {remedy}."
+        cells = Stepwise(edges, values, np.arange(len(used_cells)), lambda *_: why)
+        fill = Stepwise(edges, fills, np.zeros(1, int), lambda *_: why)
+        field = _InterpolatedCells(cells, weights, fill, why)
+        return field if self.series.slices else Static(field.at(np.zeros(1))[0], lambda _: why)
+
+    def _without_invalid(self, cells: Floats, used_cells: Integers) -> Floats:
+        """Return a window with blanks for the numbers that the file itself calls invalid."""
+        low, high = self.grid.valid
+        invalid = (cells < low) | (cells > high)
+        if invalid.reshape(len(cells), -1)[:, used_cells].any():
+            self.files.warn(
+                f"{self.grid.name}: numbers outside its valid range of {low:.5g} to {high:.5g} are "
+                "taken as blank. If they are good, correct that attribute in the file."
+            )
+        cells[invalid] = np.nan
+        return cells
 
     def _weights(
-        self, sites: Sites, extend: bool
-    ) -> tuple[list[slice], sparse.csr_array, Integers]:
+        self, sites: Sites, extend: bool, by_cell: bool
+    ) -> tuple[tuple[slice, slice], sparse.csr_array, Integers]:
         """Return the window of rows and columns to read, the sites' weights, and the cells used.
 
         The weights have shape (sites, cells used). The cells are indices into the flattened window.
         With `extend`, sites beyond the grid take the cells at its edge, and the window is wider.
+        With `by_cell`, each site takes only the cell that it lies in.
         """
         grid = self.grid
-        x, y = self.files.frame().take(sites.points, grid.crs).T
+        x, y = self.files.frame().take(sites.points, grid.crs or self.files.assumed_crs()).T
         if grid.crs is not None and grid.crs.is_geographic:
             # The grid's longitudes may run from -180 to 180, or from 0 to 360.
             x = (x - grid.x.mean() + 180) % 360 + grid.x.mean() - 180
-        if extend and not (_covers(grid.y, y) & _covers(grid.x, x)).any():
+        is_filled = extend or (isinstance(self.series.fill, float) and len(x) > _FEW_SITES)
+        if is_filled and not (_covers(grid.y, y) & _covers(grid.x, x)).any():
             self.files.warn(NO_OVERLAP.format(grid.name))
-        rows, row_weights = _linear_weights(grid.y, y, extend)
-        columns, column_weights = _linear_weights(grid.x, x, extend)
+        rows, row_weights = _linear_weights(grid.y, y, extend, by_cell)
+        columns, column_weights = _linear_weights(grid.x, x, extend, by_cell)
         margin = _SEARCH_CELLS if extend else 0
         top = max(rows.min() - margin, 0)
         left = max(columns.min() - margin, 0)
@@ -118,26 +125,19 @@ class GridValue(Smooth):
         used_cells, cell = np.unique(corners, return_inverse=True)
         site = np.repeat(np.arange(len(x)), 4)
         weights = sparse.csr_array((corner_weights.ravel(), (site, cell.ravel())))
-        return [slice(top, rows.max() + 1 + margin), slice(left, right)], weights, used_cells
+        return (slice(top, rows.max() + 1 + margin), slice(left, right)), weights, used_cells
 
-    def _timeline(self) -> tuple[Timeline | None, Integers | None]:
-        """Return the timeline within the span and its time slices, if the grid has a time axis."""
-        times = self.grid.times
-        if times is None:
-            return None, None
-        dates = pd.DataFrame({"date": map(iso, times)}, range(1, len(times) + 1))
-        table = Table(self.grid.name, dates, row_word="time")
-        filled = not isinstance(self.form.fill, str | None)
-        return Timeline.from_table(table, self.span, filled).clipped_to(self.span)
 
-    def _by_interval(self, timeline: Timeline | None, values: Floats) -> tuple[Floats, Floats]:
-        """Return the edges of the intervals of time, and the cells' values in each interval."""
-        if timeline is None:
-            return np.array(STEADY_SPAN), values
-        month_factor = np.ones(1)
-        if self.conversion.per_month:
-            timeline, month_factor = timeline.split_at_months()
-        return timeline.edges, timeline.by_interval(values) * month_factor[:, None]
+def _fill_sites_from_nearest(
+    cells: Floats, weights: sparse.csr_array, used_cells: Integers
+) -> Floats:
+    """Fill the cells that are always blank, and then any slice in which a site still has none."""
+    cells = _fill_from_nearest(cells)
+    has_data = ~np.isnan(cells.reshape(len(cells), -1)[:, used_cells])
+    for time in np.flatnonzero(~has_data.all(axis=1)):
+        if not (weights @ has_data[time]).all():
+            cells[time] = _fill_from_nearest(cells[time, None])[0]
+    return cells
 
 
 def _fill_from_nearest(cells: Floats) -> Floats:
@@ -155,13 +155,17 @@ def _covers(axis: Floats, places: Floats) -> Booleans:
     return (places >= axis.min() - half_cell) & (places <= axis.max() + half_cell)
 
 
-def _linear_weights(axis: Floats, places: Floats, extend: bool) -> tuple[np.ndarray, Floats]:
+def _linear_weights(
+    axis: Floats, places: Floats, extend: bool, by_cell: bool
+) -> tuple[np.ndarray, Floats]:
     """Return the two cells around each place on an axis and their weights, shaped (places, 2).
 
     Beyond the grid the weights are zero, unless `extend` is true.
     """
     order = np.argsort(axis)
     position = np.interp(np.nan_to_num(places), axis[order], np.arange(len(axis)))
+    if by_cell:
+        position = np.floor(position + 0.5)
     first = np.minimum(position.astype(int), max(len(axis) - 2, 0))
     second = np.minimum(first + 1, len(axis) - 1)
     inside = extend | _covers(axis, places)
