@@ -59,6 +59,11 @@ def test_one_of_several_layers_must_be_chosen(tmp_path):
     assert [area(path, layer) for layer in chosen] == [1, 2, 3, 4]
 
 
+def test_a_shapefile_at_the_top_comes_before_its_copies(tmp_path):
+    path = zipped(tmp_path, {"b.shp": 1, "b.geojson": 2})
+    assert [area(path), area(path, "b"), area(path, "b.geojson")] == [1, 1, 2]
+
+
 def test_bad_archives_are_refused(tmp_path):
     path = zipped(tmp_path, {}, extras={"x/b.gml": "<OGRVRTDataSource></OGRVRTDataSource>"})
     with pytest.raises(InputError, match="refers to data elsewhere"):

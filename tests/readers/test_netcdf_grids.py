@@ -257,6 +257,21 @@ def test_months_of_thirty_days_are_stretched(grids):
     assert grids.warnings == []
 
 
+@pytest.mark.parametrize(
+    ("units", "first", "day"),
+    [
+        ("nanoseconds since 1970-01-01", 18262 * 86400e9, 86400e9),
+        ("days since 20200101", 0, 1),
+        ("Days since 2020/1/1", 0, 1),
+        ("days since 2020-01-01T00:00:00Z", 0, 1),
+        ("hours since 1800-1-1 00:00:0.0", (220 * 365 + 53) * 24, 24),
+    ],
+)
+def test_ways_of_counting_time(grids, units, first, day):
+    grids.write([1.0, 2], [first, first + day], time={"units": units})
+    assert grids.depths("2020-01-01", "2020-01-02", "2020-01-03") == [1, 2]
+
+
 def test_a_climatology_repeats(grids):
     grids.write(np.arange(12.0), 15 + 30.5 * np.arange(12), time={"climatology": "years"})
     assert grids.depths("2030-12-01", "2031-01-01", "2031-03-01") == [11 * 31, 28]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import month_count, month_start
@@ -118,6 +119,11 @@ def _decode(variable: Any, units: str, calendar_name: str) -> tuple[Calendar, Fl
         days = variable.astype(float) * (30 if counted[1].lower() == "month" else 360)
         months, times = _decode(days, f"days {counted[2]}", "360_day")
         return Calendar("standard"), months.to_real(times, stretch=True)
+    step, _, since = units.strip().partition(" since ")
+    if step == "nanoseconds":
+        return _decode(variable / 1e9, f"seconds since {since}", calendar_name)
+    if not re.match(r"\s*-?\d+-\d+-\d+", since):  # Such as 20200101, or 2020/1/1.
+        units = f"{step} since {pd.Timestamp(since).isoformat()}"
     first = int(numbers.min())
     with warnings.catch_warnings(action="ignore"):
         origin, after_one = cftime.num2date([first, first + 1], units, calendar_name)

@@ -237,6 +237,11 @@ def _choose_layer(layers: list[_Layer], name: str, wanted: str | None) -> _Layer
         layers = [layer for layer in layers if layer.answers_to(wanted)]
         if not layers:
             raise InputError(f"{name} has no layer '{wanted}'. {suggest(wanted, labels.values())}")
+    # A shapefile at the top of an archive comes before its copies in other formats.
+    shapefiles = [layer for layer in layers if layer.member.lower().endswith(".shp")]
+    at_top = [layer for layer in shapefiles if "/" not in layer.member]
+    if at_top and (wanted is not None or at_top == shapefiles):
+        layers = at_top
     if len(layers) > 1:
         choices = [labels[layer] for layer in layers]
         raise InputError(

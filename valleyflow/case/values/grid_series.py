@@ -88,7 +88,7 @@ class GridSeries:
         values = values * self.factor * scale[:, None]
         fills = fill * (scale if is_plain_fill else in_month**self._fill_is_per_month)
         first = np.searchsorted(edges, self.span[0], "right") - 1 if self.span != STEADY_SPAN else 0
-        last = min(np.searchsorted(edges, self.span[1]), len(values))
+        last = min(int(np.searchsorted(edges, self.span[1])), len(values))
         return edges[first : last + 1], values[first:last], fills[first:last, None]
 
     @property
@@ -157,7 +157,7 @@ class GridSeries:
     ) -> tuple[Slices, Floats]:
         """Return the slices that the span needs, and their numbers shaped (slices, cells)."""
         may_run_on = self.grid.ecmwf_step == "accum" and self.form.stamp != "start"
-        may_run_on = may_run_on and bool((every.lengths == HOUR).all())
+        may_run_on = may_run_on and self._is_rate and bool((every.lengths == HOUR).all())
         slices = every.near(self.span, _HOURS_OF_EVIDENCE if may_run_on else self.fill in _IN_TIME)
         numbers = read_cells(slices.index)
         if self.fill in _IN_TIME and np.isnan(numbers[[0, -1]]).any():

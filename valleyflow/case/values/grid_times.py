@@ -270,7 +270,9 @@ def _calendar_note(calendar: Calendar, slices: Slices, span: Span) -> str:
     """Return how slices shorter than a month were fitted to the months of a span, if need be."""
     if calendar.is_real or slices.lengths.min() >= 28 * DAY:
         return ""
-    months = np.arange(month_count(slices.starts[0]), month_count(slices.ends[-1] - 1) + 2)
+    months: Integers = np.arange(
+        month_count(slices.starts[0]), month_count(slices.ends[-1] - 1) + 2
+    )
     if np.array_equal(np.diff(calendar.month_start(months)), np.diff(month_start(months))):
         return ""
     if calendar.name == "noleap" and slices.lengths.min() >= DAY:
@@ -287,7 +289,7 @@ def _every_year(name: str, axis: TimeAxis, span: Span) -> Slices:
             f"{name} is a climatology, but not of the twelve months. Export such a one, or give "
             'stamp = "start" to take its times as dates.'
         )
-    months = np.arange(month_count(span[0]), month_count(span[1]) + 2)
+    months: Integers = np.arange(month_count(span[0]), month_count(span[1]) + 2)
     edges = month_start(months)
     index = np.argsort(month_of_year)[months[:-1] % 12]
     note = f"{name}: it is a climatology, so its twelve months repeat every year.{_FROM_STAMPS}"
