@@ -76,7 +76,9 @@ _EXTRA_UNITS = (
     f"{_ACRE_FOOT} = 43560 * foot ** 3",
     f"thousand_acre_feet = 1e3 * {_ACRE_FOOT}",
     f"million_acre_feet = 1e6 * {_ACRE_FOOT}",
-    "million_cubic_metres = 1e6 * meter ** 3",
+    "thousand = 1e3",
+    "million = 1e6",
+    "billion = 1e9",
 )
 # Hydrologists' abbreviations. Pint lacks some, and reads others as attofeet or femtotons.
 _ABBREVIATIONS = {
@@ -84,13 +86,19 @@ _ABBREVIATIONS = {
     "afy": f"({_ACRE_FOOT}/year)",
     "taf": "thousand_acre_feet",
     "maf": "million_acre_feet",
-    "mcm": "million_cubic_metres",
+    "mcm": "(million*meter**3)",
+    "bcm": "(billion*meter**3)",
     "cfs": "(foot**3/second)",
+    "cfd": "(foot**3/day)",
+    "cmd": "(meter**3/day)",
+    "lps": "(liter/second)",
+    "mld": "(megaliter/day)",
     "cms": "(meter**3/second)",
     "gpm": "(gallon/minute)",
     "gpd": "(gallon/day)",
     "mgd": "(megagallon/day)",
     "mgal": "megagallon",
+    "MG": "megagallon",
     "ac": "acre",
     "y": "year",
     "mo": "month",
@@ -99,14 +107,30 @@ _ABBREVIATIONS = {
     "Gl": "gigaliter",
     "GL": "gigaliter",
 }
+# Before these units a prefix counts whole areas or volumes: Mft3 is a million cubic feet.
+_COUNTED = (
+    r"(?i:(?:ft|feet|yd)(?:\^|\*\*)?[23]|gal(?:lons?)?|afy?|cfs|ha|ac(?:res?)?|lit(?:er|re)s?)"
+)
+_METRE_TO_A_POWER = r"[Mm](?:\^|\*\*)?[23]"
 _REPLACEMENTS = (
-    (r"(?i)\bac(re)?s?[-_ .]?f(oo|ee)?t\b", "af"),  # acre-ft, ac ft, acre feet
-    (r"\bM[Mm](\^|\*\*)?3", "mcm"),  # Mm3 means a million cubic metres.
+    (r"\b([kKM]?)(?i:ac(re)?s?[-_ .]?f(oo|ee)?t)\b", r"\1af"),  # acre-ft, ac ft, acre feet
+    (rf"\b[kK]({_COUNTED})\b", r"(thousand*\1)"),
+    (rf"\bM({_COUNTED}|{_METRE_TO_A_POWER}|yr)\b", r"(million*\1)"),
+    (rf"\bG({_COUNTED}|{_METRE_TO_A_POWER})\b", r"(billion*\1)"),
     (r"(?i)\bper\b", "/"),
     (r"^\s*/", "1/"),  # /day
     (r"(?<=[A-Za-z])(?:\^|\*\*)?(-?\d)(?!\d)", r"**\1"),  # m3, m^3, s-1
 )
 _SAFE_SYNTAX = re.compile(r"(1\s*/)?([A-Za-z_%µ]+(\*\*-?\d)?(?![A-Za-z_%µ])|[ /()]|\*(?!\*))+")
+# The prefixes that each unit may have. Pint allows any, and so reads md as a thousandth of a day.
+_PREFIXES = {
+    "meter": ("nano", "micro", "milli", "centi", "deci", "deca", "hecto", "kilo"),
+    "liter": ("micro", "milli", "centi", "deci", "hecto", "kilo", "mega", "giga"),
+    "second": ("milli",),
+    "gallon": ("kilo", "mega"),
+    "year": ("kilo",),
+    "gram": ("milli", "kilo"),
+}
 _SUPERSCRIPTS = str.maketrans("⁻¹²³·", "-123*")
 
 
@@ -135,9 +159,18 @@ def _to_pint_syntax(text: str) -> str:
 
 
 def _pint_name(word: re.Match[str]) -> str:
-    """Return Pint's name for a word. Letter case matters only in names such as ML and ml."""
+    """Return Pint's name for a word. Letter case matters only in names such as ML and ml.
+
+    A word that Pint could read only with an unusual prefix raises ValueError.
+    """
     lower = word[0].lower()
-    return _ABBREVIATIONS.get(word[0]) or _ABBREVIATIONS.get(lower, lower)
+    if abbreviated := _ABBREVIATIONS.get(word[0]) or _ABBREVIATIONS.get(lower):
+        return abbreviated
+    readings = _pint_registry().parse_unit_name(lower)
+    usual = [not prefix or prefix in _PREFIXES.get(unit, ()) for prefix, unit, _ in readings]
+    if readings and not any(usual):
+        raise ValueError(word[0])
+    return lower
 
 
 @cache
