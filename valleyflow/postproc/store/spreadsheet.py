@@ -52,7 +52,7 @@ class TableFile:
 
 
 def write_table(path: Path, table: pd.DataFrame, digits: int = 10) -> None:
-    """Write a whole table, with numbers to so many significant `digits`. NaN is left blank."""
+    """Write a whole table, with numbers to so many significant `digits`. Gaps stay blank."""
     columns = [_format_column(cells, digits) for _, cells in table.items()]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
@@ -67,7 +67,7 @@ def _format_column(cells: pd.Series, digits: int) -> list[object]:
     codes, distinct = pd.factorize(cells)
     is_date = pd.api.types.is_datetime64_any_dtype(cells)
     formatted = map(iso, instants(distinct)) if is_date else map(_escape_formula, distinct)
-    return np.array(list(formatted), object)[codes].tolist()
+    return np.array([*formatted, ""], object)[codes].tolist()  # A missing cell has the code -1.
 
 
 def _escape_formula(cell: object) -> object:
