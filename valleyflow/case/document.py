@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from valleyflow.common.errors import InputError, Problem, gather_all, suggest
-from valleyflow.readers.text import decode
+from valleyflow.readers.text import decode, garbled_message, garbled_words
 from valleyflow.version import FORMAT
 
 CASE_FILE = "case.toml"
@@ -17,6 +17,8 @@ CASE_FILE = "case.toml"
 TABLES = ("crops", "soils", "calendar")
 TABLE_COLUMN = re.compile(rf"rootzone\.({'|'.join(TABLES)})\.\w+")
 _WINDOWS_PATH = re.compile(r'"[^"\n]*\\[^"\n]*\.[A-Za-z]\w{1,7}"')
+_STRING_OR_COMMENT = re.compile(r"""("[^"\n]*"|'[^'\n]*')|#.*""")
+_ENCODING_KEY = re.compile(rb"""(?m)^[^#\n]*\bencoding *= *["']([-\w]+)["']""")
 
 
 def find_case_file(path: Path) -> Path:
@@ -29,18 +31,31 @@ def find_case_file(path: Path) -> Path:
 
 def read_document(file: Path) -> dict[str, Any]:
     """Return a TOML file as nested dictionaries, allowing Windows paths and no-break spaces."""
+    # TOML would read the \t of "data\top.tif" as a tab.
+    text = _WINDOWS_PATH.sub(lambda path: re.sub(r"\\+", "/", path[0]), _read_text(file))
     try:
-        text = decode(file.read_bytes())
-        # TOML would read the \t of "data\top.tif" as a tab.
-        text = _WINDOWS_PATH.sub(lambda path: re.sub(r"\\+", "/", path[0]), text)
         return tomllib.loads(text.replace("\u00a0", " "))
-    except OSError as error:
-        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{file.name}: {error}. Correct that line: text needs straight quotes, "
             "numbers a decimal point, and a key may appear only once in its section."
         ) from None
+
+
+def _read_text(file: Path) -> str:
+    """Return the text of a TOML file, in which only comments may be of an unknown code page."""
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise InputError(f"{file} cannot be read: {error.strerror}.") from None
+    stated = _ENCODING_KEY.search(content)
+    code_page = stated[1].decode() if stated else None
+    text = decode(content, code_page)
+    outside_comments = _STRING_OR_COMMENT.sub(r"\1", text)
+    for word in garbled_words(content, code_page):
+        if word in outside_comments:
+            raise InputError(garbled_message(file.name, word))
+    return text
 
 
 def check_format(document: Mapping[str, Any]) -> None:

@@ -9,6 +9,15 @@ from valleyflow.common.arrays import Booleans, Floats
 from valleyflow.common.errors import InputError
 
 NO_DATA = (-9999, -32768, -32767, -99999, -999999, -2147483648)  # Customary marks of no data.
+# Other marks of no data, which could also be measurements. The second kind more often are.
+_LIKELY_MARKS = (
+    *(-999, -999.25, -999.9, -999.99, -999.999, -7777, -8888, -9997, -9998, -9999.9, -9999.99),
+    *(-9999.999, -99998, -99999.9, -99999.99, -9999999, -99999999, -1e20, 1e20),
+)
+_POSSIBLE_MARKS = (
+    *(-99, -99.9, -99.99, -777, -888, -998, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99),
+    *(32767, 65535, 99999, 999999, 9999999),
+)
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
 _THOUSANDS_SEPARATOR = {".": ",", ",": "."}  # The one that goes with each decimal mark.
 _TYPOGRAPHY_TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
@@ -22,6 +31,26 @@ def is_number(cells: pd.Series, decimal: str) -> Booleans:
     whole = rf"[1-9]\d{{0,2}}(?:[{_THOUSANDS_SEPARATOR[decimal]} ']\d{{3}})+|\d+"
     number = rf"[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?"
     return cells.str.translate(_TYPOGRAPHY_TO_ASCII).str.fullmatch(number).to_numpy(bool)
+
+
+def suspected_marks(numbers: Floats) -> Booleans:
+    """Return which numbers of a column look like marks of no data, and stand apart from the rest.
+
+    A mark like -999 does so unless another number is within a tenth of it. One like -99 or 9999
+    must be ten times as far from zero as every other number on its side.
+    """
+    with np.errstate(over="ignore"):
+        single = numbers.astype(np.float32)  # GIS files may store -999.9 in single precision.
+    likely = np.isin(single, np.array(_LIKELY_MARKS, np.float32))
+    suspected = likely | np.isin(single, np.array(_POSSIBLE_MARKS, np.float32))
+    others = numbers[~suspected & ~np.isnan(numbers)]
+    for mark in np.unique(numbers[suspected]):
+        rows = numbers == mark
+        if likely[rows].any():
+            suspected[rows] = not (np.abs(others / mark - 1) < 0.1).any()
+        else:
+            suspected[rows] = len(others) > 0 and (others / mark < 0.1).all()
+    return suspected
 
 
 def parse_numbers(

@@ -3,19 +3,22 @@
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from contextlib import suppress
-from itertools import takewhile
+from dataclasses import replace
+from itertools import takewhile, zip_longest
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from valleyflow.common.errors import InputError, suggest
+from valleyflow.readers.headers import units_in_row, with_unit
 from valleyflow.readers.tables import Rows, Table, TableConventions
-from valleyflow.readers.text import canonical, decode
-from valleyflow.readers.usgs import usgs_rows
+from valleyflow.readers.text import canonical, decode, garbled_message, garbled_words
+from valleyflow.readers.usgs import tidy_download, usgs_rows
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".rdb", ".xlsx", ".xlsm")
 _COMMENT = re.compile(r"#+(?:\s*$|\s+[^\d\s]|\s*\d+[-/.]\d+[-/.]\d)")
@@ -36,23 +39,25 @@ def read_table(
     if path.is_dir():
         raise InputError(f"{name} is a folder. Name a table in it.")
     delimiter = ","
+    garbled: tuple[str, ...] = ()
     if zipfile.is_zipfile(path):
         rows = _workbook_rows(path, name, sheet, conventions)
     else:
-        text = _read_text(path, name)
-        rows = usgs_rows(text, name)
+        text, garbled = _read_text(path, name, conventions)
+        rows = usgs_rows(text, name, conventions.warn)
         if rows:
-            conventions = TableConventions(decimal=".")
+            conventions = replace(conventions, decimal=".")
         else:
             rows, delimiter = _delimited_rows(text, name)
-    table = Table(name, _cells_under_header(rows, name), conventions, delimiter)
+    cells = tidy_download(_cells_under_header(rows, name), name, conventions)
+    table = Table(name, cells, conventions, delimiter, garbled=garbled)
     return table.take(np.arange(len(table) - 1)) if _ends_with_totals(table) else table
 
 
 def _cells_under_header(rows: Rows, name: str) -> pd.DataFrame:
     """Return the rows of data, indexed by their numbers in the file and padded to one width.
 
-    Comments are left out, unless every row looks like one.
+    Comments are left out, unless every row looks like one. A row of units joins the header.
     """
     rows = [(number, [cell.strip() for cell in row]) for number, row in rows]
     rows = [(number, row) for number, row in rows if any(row)]
@@ -62,6 +67,11 @@ def _cells_under_header(rows: Rows, name: str) -> pd.DataFrame:
         raise InputError(f"{name} has no rows of data. Give it a header and at least one row.")
     _, header = rows[header_index]
     width = _width(header)
+    number, first = body[0]
+    if len(body) > 1 and (units := units_in_row(first[:width], [row for _, row in body[1:200]])):
+        pairs = zip_longest(header[:width], units, fillvalue="")
+        header = [with_unit(cell, unit, f"{name}, row {number}") for cell, unit in pairs]
+        body = body[1:]
     body = [(number, row) for number, row in body if not _is_comment(row, width)] or body
     for number, row in body:
         if len(row) > width and any(row[width:]):
@@ -127,6 +137,7 @@ def _ends_with_totals(table: Table) -> bool:
     label = next(cell for cell in table.cells.iloc[-1] if cell)
     if len(table) < 2 or not _TOTAL_LABEL.fullmatch(label):
         return False
+    table = replace(table, conventions=replace(table.conventions, missing=()))  # Warn of no marks.
     for column in table.cells.columns:
         with suppress(InputError):
             *values, last = table.numbers(column)
@@ -135,11 +146,15 @@ def _ends_with_totals(table: Table) -> bool:
     return False
 
 
-def _read_text(path: Path, name: str) -> str:
+def _read_text(path: Path, name: str, conventions: TableConventions) -> tuple[str, tuple[str, ...]]:
+    """Return a file's text, and any words in it that seem to be in an unknown code page."""
     content = path.read_bytes()
     if content.startswith(_OLD_EXCEL_SIGNATURE):
         raise InputError(f"{name} is an old Excel workbook. Save it as .xlsx or .csv.")
-    return decode(content)
+    garbled = tuple(garbled_words(content, conventions.encoding))
+    if garbled:
+        conventions.warn(garbled_message(name, garbled[0]))
+    return decode(content, conventions.encoding).replace("\u00a0", " "), garbled
 
 
 def _delimited_rows(text: str, name: str) -> tuple[Rows, str]:
@@ -201,6 +216,6 @@ def _cell_text(cell: object, conventions: TableConventions) -> str:
     Where commas are decimal marks, a stored 12.125 would be taken for thousands, so it gets a
     fourth decimal.
     """
-    text = "" if cell is None else str(cell)
+    text = "" if cell is None else unicodedata.normalize("NFC", str(cell))
     is_ambiguous = isinstance(cell, float) and conventions.decimal == "," and text[-4:-3] == "."
     return text + "0" if is_ambiguous else text

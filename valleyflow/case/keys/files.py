@@ -2,7 +2,10 @@
 
 from typing import Literal
 
-from valleyflow.case.keys.section import Section, Selection
+from pydantic import field_validator
+
+from valleyflow.case.keys.section import Entries, Section, Selection
+from valleyflow.readers.text import is_encoding
 
 
 class FileForm(Section):
@@ -17,7 +20,16 @@ class FileForm(Section):
 
 
 class TableKeys(Section):
-    """[tables]: how numbers and dates are written, where a table does not show it."""
+    """[tables]: how numbers, dates, gaps and letters are written, where a table leaves doubt."""
 
     decimal: Literal[".", ","] | None = None
     day_first: bool | None = None
+    encoding: str | None = None
+    missing: Entries[float | str] | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str | None) -> str | None:
+        if name is not None and not is_encoding(name):
+            raise ValueError("should name an encoding, such as cp1251 or shift_jis")
+        return name

@@ -69,7 +69,8 @@ def read_columns(
     Warn of any other column whose name looks like a misspelling of one that is absent.
     """
     absent = [name for name in columns if not table.has(name)]
-    unused = [header for header in table.columns if canonical(header) not in columns]
+    used = {header for name in columns for header in table.own_names(name)}
+    unused = [header for header in table.columns if header not in used]
     for header in unused:
         if intended := nearest(canonical(header), absent, 0.8):
             warn(f"{table.name}: the column '{header}' is not used. Did you mean '{intended}'?")

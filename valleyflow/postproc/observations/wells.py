@@ -16,7 +16,7 @@ from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Rule, Sites
 from valleyflow.case.values.columns import Number, indices_of, read_columns
 from valleyflow.case.values.records import column_in_case_units
-from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
 from valleyflow.common.errors import gather_all, quoted_list, under_key
 from valleyflow.common.units import LENGTH, NUMBER
 from valleyflow.readers.features import Features
@@ -105,6 +105,7 @@ def read_measured_heads(
             f"are left out: {quoted_list(pd.unique(names[well < 0]))}."
         )
     by_depth = np.isnan(heads) & ~np.isnan(depths) & (well >= 0)
+    by_depth &= ~_visit_has_head(table, well, times, heads)
     if by_depth.any():
         ground = values.land_surface().fixed_at(Sites.from_features(wells).take(well[by_depth]))
         heads[by_depth] = ground - depths[by_depth]
@@ -115,6 +116,15 @@ def read_measured_heads(
     names = np.array(well_names, object)[well]
     measured = pd.DataFrame({"name": names, "time": times, "head": heads, "weight": weights})
     return measured[(well >= 0) & ~np.isnan(heads)]
+
+
+def _visit_has_head(table: Table, well: Integers, times: Floats, heads: Floats) -> Booleans:
+    """Return which rows are of a visit that has a head. The USGS repeats it as a row of depth."""
+    if not (table.has("lev_va") or table.has("parameter_code")):
+        return np.zeros(len(table), bool)
+    clock = table.labels("lev_tm") if table.has("lev_tm") else np.zeros(len(table))
+    has_head = pd.Series(~np.isnan(heads))
+    return has_head.groupby([well, times, clock]).transform("any").to_numpy()
 
 
 def _heads_and_depths(files: CaseFiles, table: Table) -> tuple[Floats, Floats]:
