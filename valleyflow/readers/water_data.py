@@ -22,9 +22,10 @@ def with_named_columns(cells: pd.DataFrame, name: str) -> pd.DataFrame:
         rows = (aliases == alias).to_numpy()
         unit = unit_of_values(cells[rows], name)
         cells[f"{alias} [{unit}]"] = cells["value"].where(rows, "")
-    if datums := {code: column.datum for code, column in parameters.items() if column.datum}:
-        # The API also states a datum beside a depth, where it is that of the land surface.
-        cells["vertical_datum"] = parameter_codes(cells).map(datums).fillna("")
+    # A known code settles the datum. The one that the API gives beside a depth is the ground's.
+    datums = {code: known.datum for code, known in parameters.items() if known.unit != UNSTATED}
+    by_code = parameter_codes(cells).map(datums).astype(object)
+    cells["vertical_datum"] = by_code.where(by_code.notna(), _text(cells, "vertical_datum"))
     return cells
 
 
