@@ -5,9 +5,19 @@ NumPy in that a division by zero gives infinity or NaN instead of raising an err
 also shares the `prange` loops of a function among threads.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 from numba import njit
 
-compiled = njit(cache=True, error_model="numpy")
+from valleyflow.common.code_cache import with_cache
+
+
+def _decorator(**options: bool) -> Callable[[Callable[..., Any]], Any]:
+    return lambda function: with_cache(njit(function, error_model="numpy", **options))
+
+
+compiled = _decorator()
 # For a function that allocates no array, and so can skip counting references to its arguments.
-inner = njit(cache=True, error_model="numpy", _nrt=False)
-parallel = njit(cache=True, error_model="numpy", parallel=True, nogil=True)
+inner = _decorator(_nrt=False)
+parallel = _decorator(parallel=True, nogil=True)
