@@ -2,12 +2,13 @@
 
 import copy
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-from valleyflow.case.document import find_case_file, read_document
-from valleyflow.common.errors import InputError, suggest
+from valleyflow.case.document import CASE_FILE, find_case_file, read_document
+from valleyflow.common.errors import InputError, in_file, suggest, under_file
 from valleyflow.postproc.store.demand import Demand
 from valleyflow.postproc.store.folder import default_folder, staging
 from valleyflow.postproc.store.study import Study
@@ -26,10 +27,22 @@ if TYPE_CHECKING:
 
 CASE_EXPORTS = ("modflow6", "pest")
 Folder = str | os.PathLike[str]
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def _quiet(stage: str, done: int, total: int) -> None:
     """Report no progress."""
+
+
+def _naming_the_file(method: Method) -> Method:
+    """Make the problems that a method of Case raises name the file that the case came from."""
+
+    @wraps(method)
+    def named(self: "Case", *arguments: Any, **options: Any) -> Any:
+        with under_file(self._file_name):
+            return method(self, *arguments, **options)
+
+    return cast(Method, named)
 
 
 class Case:
@@ -46,6 +59,8 @@ class Case:
     - `scheduler` is the address of a Dask scheduler, whose workers do the runs instead.
     """
 
+    _file_name = CASE_FILE
+
     def __init__(self, settings: Mapping[str, Any], folder: Folder = ".") -> None:
         self.settings: dict[str, Any] = copy.deepcopy(dict(settings))
         self.folder = Path(folder).absolute()
@@ -54,28 +69,33 @@ class Case:
     def load(cls, path: Folder) -> "Case":
         """Read a case from its folder, or from a TOML file."""
         file = find_case_file(Path(path))
-        return cls(read_document(file), file.parent)
+        case = cls(read_document(file), file.parent)
+        case._file_name = file.name
+        return case
 
     def __repr__(self) -> str:
         return f"<Case {self.settings.get('title', '')!r} in {self.folder}>"
 
+    @_naming_the_file
     def with_changes(self, changes: Mapping[str, Any]) -> "Case":
         """Return a copy with new values at some dotted keys. A value of None removes the key.
 
         The keys are like "layer.2.kh" or "boundary.streams.resistance".
         """
-        return Case(with_overrides(self.settings, changes), self.folder)
+        return self._with_settings(with_overrides(self.settings, changes))
 
     def with_parameters(self, values: Mapping[str, float] | Folder) -> "Case":
         """Return a copy with numbers for its parameters: by name, or from a parameters.csv."""
         given = dict(values) if isinstance(values, Mapping) else str(Path(values).absolute())
         return self.with_changes({"parameter_values": given})
 
+    @_naming_the_file
     def with_scenario(self, name: str) -> "Case":
         """Return a copy with the changes of one of its scenarios."""
         scenario = find_scenario(self.settings.get("scenario", []), name)
-        return Case(apply_scenario(self.settings, scenario), self.folder)
+        return self._with_settings(apply_scenario(self.settings, scenario))
 
+    @_naming_the_file
     def check(self) -> list[str]:
         """Read all the input without solving or writing, and return the warnings.
 
@@ -83,8 +103,9 @@ class Case:
         """
         files = single_run.check(self.settings, self.folder).model.files
         problems = scenario_problems(self.settings, files.settings.scenario)
-        return files.warnings + [str(problem) for problem in problems]
+        return files.warnings + [str(problem) for problem in in_file(self._file_name, problems)]
 
+    @_naming_the_file
     def mesh(self, out: Folder | None = None) -> dict[str, Any]:
         """Write the mesh and its picture, by default to `results`.
 
@@ -92,6 +113,7 @@ class Case:
         """
         return single_run.mesh(self.settings, self.folder, self._output_folder(out))
 
+    @_naming_the_file
     def run(
         self, out: Folder | None = None, *, resume: bool = False, progress: Progress | None = None
     ) -> Results:
@@ -103,6 +125,7 @@ class Case:
         single_run.run(self.settings, self.folder, folder, progress or _quiet, resume)
         return Results(folder)
 
+    @_naming_the_file
     def demand(
         self,
         out: Folder | None = None,
@@ -119,6 +142,7 @@ class Case:
         folder = self._output_folder(out, "demand")
         return demand(self.settings, self.folder, folder, unit, progress or _quiet)
 
+    @_naming_the_file
     def calibrate(
         self,
         out: Folder | None = None,
@@ -133,6 +157,7 @@ class Case:
         with self._runner("calibration", out, workers, scheduler, progress) as runner:
             return calibrate(runner)
 
+    @_naming_the_file
     def scenarios(
         self,
         out: Folder | None = None,
@@ -151,6 +176,7 @@ class Case:
         with self._runner("scenarios", out, workers, scheduler, progress) as runner:
             return compare_scenarios(runner, [names] if isinstance(names, str) else names)
 
+    @_naming_the_file
     def sweep(
         self,
         out: Folder | None = None,
@@ -168,6 +194,7 @@ class Case:
         with self._runner("sweep", out, workers, scheduler, progress) as runner:
             return sweep(runner)
 
+    @_naming_the_file
     def ensemble(
         self,
         out: Folder | None = None,
@@ -191,6 +218,7 @@ class Case:
         with self._runner("ensemble", out, workers, scheduler, progress) as runner:
             return run_ensemble(runner, members, seed, scenario, fitted)
 
+    @_naming_the_file
     def safe_yield(
         self,
         out: Folder | None = None,
@@ -213,6 +241,7 @@ class Case:
         with self._runner("safe yield", out, workers, scheduler, progress) as runner:
             return find_safe_yield(runner, [keys] if isinstance(keys, str) else keys, since)
 
+    @_naming_the_file
     def export(self, to: str, out: Folder | None = None) -> list[str]:
         """Write files for another program, "modflow6" or "pest", and return the warnings.
 
@@ -227,10 +256,15 @@ class Case:
         folder = self._output_folder(out, to)
         with staging(folder) as stage:
             if to == "pest":
-                write_pest(case, stage, self.settings, folder.absolute())
+                write_pest(case, stage, self.settings, self.folder / self._file_name, folder)
             else:
                 write_modflow6(case.model, stage)
         return case.model.files.warnings
+
+    def _with_settings(self, settings: Mapping[str, Any]) -> "Case":
+        case = Case(settings, self.folder)
+        case._file_name = self._file_name
+        return case
 
     def _runner(
         self,
@@ -244,7 +278,7 @@ class Case:
 
         folder = self._output_folder(out, kind.replace(" ", "-"))
         options = StudyOptions(kind, folder, workers, scheduler, progress or _quiet)
-        return StudyRunner(self.settings, self.folder, options)
+        return StudyRunner(self.settings, self.folder, options, self._file_name)
 
     def _output_folder(self, out: Folder | None, name: str = RESULTS_FOLDER) -> Path:
         return default_folder(self.folder, name) if out is None else Path(out)

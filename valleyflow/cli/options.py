@@ -7,9 +7,28 @@ from typing import Annotated
 import typer
 
 import valleyflow
-from valleyflow.common.errors import gather_all
+from valleyflow.common.errors import InputError, gather_all
 
-CasePath = Annotated[Path, typer.Argument(metavar="CASE", help="The folder that holds case.toml.")]
+
+def _path_from_file(path: Path) -> Path:
+    """Return the path that FILE holds if the argument is @FILE, and otherwise the argument."""
+    if not str(path).startswith("@") or path.exists():
+        return path
+    file = Path(str(path)[1:])
+    try:
+        return Path(file.read_text("utf-8-sig").strip("\r\n"))
+    except (OSError, ValueError):
+        raise InputError(f"there is no case {path}, and no text file {file} to name one.") from None
+
+
+CasePath = Annotated[
+    Path,
+    typer.Argument(
+        metavar="CASE",
+        help="The folder that holds case.toml, or a case's file.",
+        callback=_path_from_file,
+    ),
+]
 Changes = Annotated[
     list[str] | None,
     typer.Option(

@@ -22,6 +22,23 @@ class Problem(NamedTuple):
         return f"case.toml: {self.key}: {self.message}" if self.key else self.message
 
 
+class _ProblemInFile(Problem):
+    """A problem whose key is in a case file of any name."""
+
+    file: str
+
+    def __str__(self) -> str:
+        return f"{self.file}: {self.key}: {self.message}" if self.key else self.message
+
+
+def in_file(name: str, problems: Iterable[Problem]) -> list[Problem]:
+    """Return the same problems, which now print the `name` of the case's file before their keys."""
+    named = [_ProblemInFile(*problem) for problem in problems]
+    for problem in named:
+        problem.file = name
+    return list(named)
+
+
 class InputError(Exception):
     """The input is bad. `faults` has one entry, with a `message` and a `key`, for each problem."""
 
@@ -45,6 +62,15 @@ def under_key(key: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(*(Problem(f.message, f.key or key) for f in error.faults)) from None
+
+
+@contextmanager
+def under_file(name: str) -> Iterator[None]:
+    """Name the case's file in the problems that are raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(*in_file(name, error.faults)) from None
 
 
 def gather(tasks: Mapping[Key, Callable[[], Result]]) -> dict[Key, Result]:

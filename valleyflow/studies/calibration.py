@@ -1,7 +1,6 @@
 """Calibration: fitting a case's parameters to its targets, and the tables that describe the fit."""
 
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,8 @@ from valleyflow.postproc.observations.weighting import CALIBRATION
 from valleyflow.postproc.store.study import PAGE, Study
 from valleyflow.studies.least_squares import LeastSquaresFit, first_vector, fit_parameters
 from valleyflow.studies.parameter_space import ParameterSpace
-from valleyflow.studies.runner import StudyRunner, require_success
+from valleyflow.studies.run_summary import RunSummary
+from valleyflow.studies.runner import StudyRunner, require_any_success, require_success
 from valleyflow.studies.uncertainty import FitUncertainty, fit_uncertainty
 
 _NO_TARGETS = "missing, or none counts in the calibration's period. Give measured heads or flows."
@@ -35,7 +35,8 @@ def calibrate(runner: StudyRunner) -> Study:
     if not used.any():
         raise InputError(Problem(_NO_TARGETS, "target"))
     measured, weight, share = targets.table[["measured", "weight", "share"]].to_numpy()[used].T
-    trial_numbers = count(1)
+    trials: list[Floats] = []
+    derivative_runs: dict[str, RunSummary] = {}
 
     def simulate(label: str, vector: Floats) -> Floats:
         """Return the simulated value of every target, from a run that must not fail."""
@@ -46,12 +47,16 @@ def calibrate(runner: StudyRunner) -> Study:
 
     def residuals(vectors: Floats, label: str) -> Floats:
         """Return the weighted residuals of each vector, or NaN where its run fails."""
-        names = [f"trial {next(trial_numbers)}"]
-        if label != "trial":
-            moved = np.argmax(np.abs(vectors - np.median(vectors, axis=0)) / space.scale, axis=1)
+        if label == "trial":
+            trials.append(vectors[0])
+            names = [f"trial {len(trials)}"]
+        else:  # Derivatives are taken at the latest trial.
+            moved = np.argmax(np.abs(vectors - trials[-1]) / space.scale, axis=1)
             names = [f"{label}, run {n} ({space.names[k]})" for n, k in enumerate(moved, 1)]
         documents = (runner.document_with(space.named_values(vector)) for vector in vectors)
         runs = runner.run(dict(zip(names, documents, strict=True)), f"Calibrating: {label}")
+        if label != "trial":
+            derivative_runs.update({name: RunSummary({}, run.error) for name, run in runs.items()})
         failed = np.full(len(measured), np.nan)
         simulated = np.array([failed if run.error else run.targets[used] for run in runs.values()])
         return (simulated - measured) * weight
@@ -59,6 +64,7 @@ def calibrate(runner: StudyRunner) -> Study:
     before = simulate("first", first_vector(space))
     settings = runner.files.settings.calibration
     fit = fit_parameters(space, residuals, settings.iterations, settings.tolerance)
+    require_any_success(derivative_runs, "run with a changed parameter")
     measurements = share.sum()
     uncertainty = fit_uncertainty(space, fit, measurements)
     table = target_table(targets, simulate("last", fit.vector))

@@ -47,6 +47,11 @@ def run_ensemble(
     runs = runner.run(documents, "Running the members")
     runner.pass_on_warnings(runs)
     series = _series_by_member(runs, list(draws), scenario)
+    if series.shape[1] < members:
+        runner.files.warn(
+            f"The percentiles are of the {series.shape[1]:,} of {members:,} members that finished. "
+            "Those that failed may be the extreme ones, so the bands may be too narrow or shifted."
+        )
     percentiles = np.percentile(series, PERCENTILES, axis=1).T
     bands = pd.DataFrame(percentiles, series.index, [f"p{percent}" for percent in PERCENTILES])
     tables = tables_by_kind(bands.assign(mean=series.mean(axis=1)).reset_index())

@@ -12,7 +12,7 @@ from valleyflow.studies.parameter_space import ParameterSpace
 # It takes vectors shaped (runs, parameters) and a label that says what the runs are for, and
 # returns weighted residuals shaped (runs, measurements), with NaN for a run that failed.
 ResidualFunction = Callable[[Floats, str], Floats]
-_DIFFERENCE_STEP = 0.02  # As a share of each parameter's scale.
+DIFFERENCE_STEP = 0.02  # As a share of each parameter's scale.
 
 
 class LeastSquaresFit(NamedTuple):
@@ -87,7 +87,7 @@ def _finite_differences(
 
     They are backward at a bound or where the run fails. Where neither way works, they are zero.
     """
-    step = _DIFFERENCE_STEP * space.scale
+    step = DIFFERENCE_STEP * space.scale
     step[vector + step > space.high] *= -1
     rows = residuals(vector + np.diag(step), label)
     can_reverse = (vector - step >= space.low) & (vector - step <= space.high)

@@ -26,6 +26,7 @@ class ParameterSpace:
         if not free:
             message = "missing. Add a [[parameter]] that is not fixed."
             raise InputError(Problem(message, "parameter"))
+        require_distinct_names(parameters)
         table = pd.concat(map(_table_of_numbers, free))
         self.names = list(table["name"])
         self.group = table["group"].to_numpy()
@@ -65,6 +66,16 @@ class ParameterSpace:
         """
         pairs = zip(self.names, self.to_values(vector), strict=True)
         return {name: float(f"{value:.10g}") for name, value in pairs}
+
+
+def require_distinct_names(parameters: list[FittedParameter]) -> None:
+    """Raise an InputError if names differ only in case, since they would be given one number."""
+    first_names: dict[str, str] = {}
+    for name in (parameter.entry.name for parameter in parameters):
+        first = first_names.setdefault(name.lower(), name)
+        if first != name:
+            message = f"a study cannot tell this name from '{first}'. Choose a new one."
+            raise InputError(Problem(message, f"parameter.{name}"))
 
 
 def _table_of_numbers(parameter: FittedParameter) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from valleyflow.common.errors import Problem
 from valleyflow.postproc.budgets.aquifer import Budget
 from valleyflow.postproc.budgets.reaches import reach_budgets
 from valleyflow.postproc.budgets.shortfalls import withdrawn_volumes
@@ -24,6 +25,8 @@ SUMMARY_FORMAT = 1
 class RunSummary:
     """The results of one run, or else its `error` and no arrays.
 
+    If the error is one of input, `problems` has its parts.
+
     Each of the `arrays` can be read as an attribute:
 
     - `edges` has the instants at which the periods start and end, shaped (periods + 1,).
@@ -39,6 +42,7 @@ class RunSummary:
 
     arrays: dict[str, np.ndarray]
     error: str = ""
+    problems: tuple[Problem, ...] = ()
 
     def __getattr__(self, name: str) -> np.ndarray:
         if name == "arrays" or name not in self.arrays:

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.case.cache import fingerprint
+from valleyflow.case.document import CASE_FILE
 from valleyflow.case.files import file_sha256
-from valleyflow.common.errors import InputError, RunError
+from valleyflow.common.errors import InputError, RunError, in_file
 from valleyflow.postproc.store.folder import (
     PRIVATE_FOLDER,
     locked,
@@ -57,13 +58,21 @@ class StudyRunner(ExitStack):
     Use it in a `with` block, whose end releases the workers and the lock on the output folder.
     `model`, `files`, `outputs` and `parameters` are those of the unchanged case. `base` is its
     document, with any numbers that were given for its parameters in `parameter_values`.
+    `file_name` is that of the case's file, for messages.
     """
 
-    def __init__(self, document: Mapping[str, Any], folder: Path, options: StudyOptions) -> None:
+    def __init__(
+        self,
+        document: Mapping[str, Any],
+        folder: Path,
+        options: StudyOptions,
+        file_name: str = CASE_FILE,
+    ) -> None:
         super().__init__()
         if options.workers is not None and (options.workers < 1 or options.scheduler):
             raise InputError("give at least 1 worker, or else a scheduler, which has its own.")
         self._options = options
+        self._file_name = file_name
         self._started = time.perf_counter()
         options.progress("Reading and meshing", 0, 0)
         self._runs_folder = options.out / PRIVATE_FOLDER / "runs"
@@ -111,7 +120,7 @@ class StudyRunner(ExitStack):
         if waiting:
             self._pool = self._pool or self._start_pool()
             for done, (key, summary) in enumerate(self._pool.run(waiting), 1):
-                summaries[key] = summary
+                summaries[key] = self._with_file_name(summary)
                 if not summary.error:
                     self._save(key, summary)
                 self._options.progress(stage, done, len(waiting))
@@ -174,6 +183,13 @@ class StudyRunner(ExitStack):
             write_report(folder / REPORT, report)
         return study
 
+    def _with_file_name(self, summary: RunSummary) -> RunSummary:
+        """Return a summary whose problems, if it has any, name the case's file."""
+        if not summary.problems:
+            return summary
+        error = InputError(*in_file(self._file_name, summary.problems))
+        return RunSummary({}, str(error), error.faults)
+
     def _warn_of_other_versions(self) -> None:
         """Warn of runs that another version saved. Its results may differ, so none is used."""
         saved = self._runs_folder.glob("*.npz")
@@ -227,6 +243,13 @@ def require_success(summary: RunSummary, description: str) -> RunSummary:
     if summary.error:
         raise RunError(f"The study cannot go on, for {description} failed: {summary.error}")
     return summary
+
+
+def require_any_success(summaries: Mapping[str, RunSummary], noun: str) -> None:
+    """Raise a RunError if all of some named runs failed. `noun` says what one of them is."""
+    if summaries and all(summary.error for summary in summaries.values()):
+        name, first = next(iter(summaries.items()))
+        raise RunError(f"Every {noun} failed. The first, '{name}': {first.error}")
 
 
 def _count_cores() -> int:

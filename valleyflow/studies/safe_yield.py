@@ -11,7 +11,8 @@ from valleyflow.common.calendar import instants
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.postproc.store.study import Study
 from valleyflow.simulation.model import Model
-from valleyflow.studies.runner import StudyRunner
+from valleyflow.studies.run_summary import RunSummary
+from valleyflow.studies.runner import StudyRunner, require_any_success, require_success
 from valleyflow.studies.scenarios import with_factors
 
 _MAX_FACTOR = 64.0
@@ -32,17 +33,17 @@ def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None)
     keys = list(keys) or _pumping_keys(runner.model)
     first_time = _first_judged_time(runner.model, since)
     margins_at = {}
-    runs_at = {}
+    runs_at: dict[float, RunSummary] = {}
 
     def least_margin(factor: float) -> float:
         label = f"factor {factor:.6g}"
         factor = float(f"{factor:.6g}")
         if factor not in margins_at:
             document = with_factors(runner.base, dict.fromkeys(keys, factor))
-            runs_at[factor] = runner.run({label: document}, f"Trying a {label}")
-            run = runs_at[factor][label]
-            if "case.toml" in run.error:
-                raise InputError(run.error)
+            run = runner.run({label: document}, f"Trying a {label}")[label]
+            runs_at[factor] = run
+            if any(problem.key for problem in run.problems):
+                raise InputError(*run.problems)
             lowest = np.full(len(wells.names), -np.inf)
             if not run.error:
                 lowest = run.heads[run.times >= first_time].min(axis=0)
@@ -52,8 +53,9 @@ def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None)
     _search(least_margin)
     trials = {factor: np.nanmin(margins) for factor, margins in sorted(margins_at.items())}
     best = max((factor for factor, margin in trials.items() if margin >= 0), default=None)
+    _check_failures(runner, runs_at, best)
     margins = margins_at[best or 0.0]
-    runner.pass_on_warnings(runs_at[best or 0.0])
+    runner.pass_on_warnings({f"factor {best or 0:.6g}": runs_at[best or 0.0]})
     limiting_well = wells.names[int(np.nanargmin(margins))]
     if best is None:
         runner.files.warn(f"'{limiting_well}' falls below its threshold even with no pumping.")
@@ -66,6 +68,23 @@ def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None)
         "trials": pd.DataFrame(trials.items(), columns=["factor", "margin"]),
     }
     return runner.publish(tables, {"factor": best, "limiting_well": limiting_well, "keys": keys})
+
+
+def _check_failures(
+    runner: StudyRunner, runs_at: dict[float, RunSummary], best: float | None
+) -> None:
+    """Raise a RunError if failed runs leave no answer, and warn if one sets the `best` factor."""
+    if best is None:
+        require_success(runs_at[0.0], "the run with a factor of 0")
+        return
+    pumped = {f"factor {factor:.6g}": run for factor, run in runs_at.items() if factor > 0}
+    require_any_success(pumped, "run with a factor above 0")
+    above = min((factor for factor in runs_at if factor > best), default=best)
+    if runs_at[above].error:
+        runner.files.warn(
+            f"The factor is limited by a run that failed at {above:.6g}, and not by a threshold. "
+            "The safe yield may be larger."
+        )
 
 
 def _search(margin: Callable[[float], float]) -> None:

@@ -1,6 +1,7 @@
 """Changing a case's document: by a scenario, by new values, or by factors."""
 
 import copy
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -13,6 +14,9 @@ from valleyflow.common.errors import InputError, Problem, gather_each, suggest, 
 
 # A table with one of these keys is a value, and any other is a step in a dotted key.
 _KEYS_OF_VALUES = {"series", "file", "monthly", "column", "gauges"}
+# The start of a key that names an entry by its number, as in layer.2.kh or layer[2].kh.
+_NUMBERED_ENTRY = re.compile(r"^(\w+)[.\[](\d+)\]?(?=\.|$)")
+_REMOVED = ...  # It holds the place of what is taken out, so that no other entry's number changes.
 
 
 def find_scenario(entries: Any, name: str) -> ScenarioKeys:
@@ -31,9 +35,7 @@ def apply_scenario(document: Mapping[str, Any], scenario: ScenarioKeys) -> dict[
     new_values = dict(_dotted_items(scenario.set))
     factors = dict(_dotted_items(scenario.multiply))
     with under_key(f"scenario.{scenario.name}"):
-        removed = [value_at(document, key)[0] for key in scenario.remove]
-        result = _detach_parameters(document, new_values, removed)
-        result = changed(result, dict.fromkeys(sorted(removed, reverse=True)))
+        result = _remove(document, scenario.remove, new_values)
         for section, entries in scenario.add.items():
             result[section] = _entries(result, section) + copy.deepcopy(entries)
         result = with_factors(changed(result, new_values), factors)
@@ -70,6 +72,56 @@ def with_factors(document: Mapping[str, Any], factors: Mapping[str, Any]) -> dic
         name = f"factor_{len(entries) + 1}"
         entries.append({"name": name, "multiplies": key, "value": factor, "fixed": True})
     return {**document, "parameter": entries} if entries else dict(document)
+
+
+def _remove(
+    document: Mapping[str, Any], keys: Iterable[str], overridden: Iterable[str]
+) -> dict[str, Any]:
+    """Return the case without some `keys`, and with no parameter that sets an `overridden` one.
+
+    The `keys` count entries as the case does, and the `overridden` keys count those that are left.
+    A parameter follows its entry to that entry's new number.
+    """
+    removed = [value_at(document, key)[0] for key in keys]
+    marks = dict.fromkeys(sorted(removed, reverse=True), _REMOVED)  # Parts go before their whole.
+    new_labels = _new_labels(changed(document, marks))
+    old_labels = {new: old for old, new in new_labels.items()}
+    replaced = [_relabelled(key, old_labels) for key in overridden]
+    result = _without_marks(changed(_detach_parameters(document, replaced, removed), marks))
+    for entry in _entries(result, "parameter"):
+        for name in {"sets", "multiplies"}.intersection(entry):
+            entry[name] = _relabelled(entry[name], new_labels)
+    return dict(result)
+
+
+def _new_labels(marked: Mapping[str, Any]) -> dict[str, str]:
+    """Return what entries are called once the marked ones are gone: {"layer.3": "layer.2"}."""
+    labels = {}
+    for section, entries in marked.items():
+        if isinstance(entries, list) and _REMOVED in entries:
+            names = {str(entry.get("name")) for entry in entries if isinstance(entry, dict)}
+            kept = [old for old, entry in enumerate(entries, 1) if entry is not _REMOVED]
+            for new, old in enumerate(kept, 1):
+                if names.isdisjoint([str(old), str(new)]):  # A name such as "2" is no number.
+                    labels[f"{section}.{old}"] = f"{section}.{new}"
+    return labels
+
+
+def _relabelled(keys: Any, labels: Mapping[str, str]) -> Any:
+    """Return a key, or a list of them, with new labels for the entries that they name by number."""
+    if isinstance(keys, list):
+        return [_relabelled(key, labels) for key in keys]
+    if not isinstance(keys, str):
+        return keys
+    return _NUMBERED_ENTRY.sub(lambda entry: labels.get(f"{entry[1]}.{entry[2]}", entry[0]), keys)
+
+
+def _without_marks(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_marks(part) for key, part in value.items() if part is not _REMOVED}
+    if isinstance(value, list):
+        return [_without_marks(part) for part in value if part is not _REMOVED]
+    return value
 
 
 def _detach_parameters(

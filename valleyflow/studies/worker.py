@@ -86,7 +86,9 @@ def run_job(files: WorkerFiles, job: Job) -> RunSummary:
                 _LATEST_SETUP[files.study_id] = files.set_up()
             cache, folder, mesh_folder, _ = _LATEST_SETUP[files.study_id]
             return simulate(check_case(job.document, folder, [mesh_folder], cache), job.with_map)
-        except (InputError, RunError) as error:
+        except InputError as error:
+            return RunSummary({}, str(error), error.faults)
+        except RunError as error:
             return RunSummary({}, str(error))
         except Exception as error:  # One run must not end a study.
             return RunSummary({}, f"The run broke down: {error!r}")
