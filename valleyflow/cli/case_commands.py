@@ -38,9 +38,11 @@ def init(
 
     given = {"domain": domain, "streams": streams, "dem": dem}
     sources = {role: path for role, path in given.items() if path is not None}
-    if example is not None and not sources and crs is None:
+    if example is not None and not sources and crs is None and dem_unit is None:
         copy_example(example, folder)
     elif example is None and domain is not None:
+        if dem is None:
+            terminal.warn_of_unused({"--dem-unit": dem_unit}, "without --dem")
         terminal.list_warnings(start_case(folder, sources, crs, dem_unit))
     else:
         raise InputError("give --domain FILE for a basin of your own, or else only --example NAME.")

@@ -39,6 +39,15 @@ def view(
     """Show the aquifer in 3D. With no display, write a picture."""
     results = valleyflow.Results(folder)
     if profile is not None:
+        for_3d = {
+            "--exaggeration": exaggeration,
+            "--show": None if show == "head" else show,
+            "--layer": None if layer == 1 else layer,
+            "--section": section,
+            "--paths": paths or None,
+            "--edges": edges or None,
+        }
+        terminal.warn_of_unused(for_3d, "with --profile")
         terminal.say(f"The picture is {results.profile(profile, screenshot, date=date)}")
         return
     picture = results.view(
@@ -81,6 +90,10 @@ def export(
     formats = CASE_EXPORTS + RESULT_EXPORTS
     if to not in formats:
         raise InputError(f"--to: there is no format '{to}'. {suggest(to, formats)}")
+    for_cases = {"--set": changes or None, "--parameters": parameters}
+    unused = {"--date": date} if to in CASE_EXPORTS else for_cases
+    for_geotiff = {} if to == "geotiff" else {"--cell-size": cell_size}
+    terminal.warn_of_unused({**unused, **for_geotiff}, f"with --to {to}")
     with terminal.progress_bar() as progress:
         progress("Exporting", 0, 0)
         if to in CASE_EXPORTS:

@@ -57,6 +57,12 @@ def list_warnings(warnings: Sequence[str]) -> None:
         say(f"Warning: {warning}", "yellow")
 
 
+def warn_of_unused(options: Mapping[str, object], when: str) -> None:
+    """Warn that each of some options, by flag, has no effect `when`. None means not given."""
+    given = [flag for flag, value in options.items() if value is not None]
+    list_warnings([f"{flag} has no effect {when}." for flag in given])
+
+
 @contextmanager
 def progress_bar(to_resume: str = "") -> Iterator[Callable[[str, int, int], None]]:
     """Show a progress bar if standard error is a terminal, and yield the function that moves it.

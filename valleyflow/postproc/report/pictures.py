@@ -23,8 +23,12 @@ from valleyflow.readers.crs import CoordinateFrame
 
 GROUND_COLOUR = "#8a6d3b"
 WATER_COLOUR = "#0b5cad"
-_PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "wrap": True}
 _LEGEND_AT_RIGHT: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
+
+
+def _plain(text: str) -> str:
+    """Escape dollar signs. In wrapped text, Matplotlib takes them for mathematics in any case."""
+    return text.replace("$", r"\$")
 
 
 def set_up_map(axes: Axes, points: Floats, frame: CoordinateFrame) -> float:
@@ -48,7 +52,7 @@ def draw_mesh(mesh: TriangleMesh, title: str, frame: CoordinateFrame, path: Path
     axes.add_collection(LineCollection(list(nodes[mesh.outline_edges]), colors="k", linewidths=0.8))
     counts = f"{len(nodes):,} nodes, {len(mesh.triangles):,} elements"
     angle = f"smallest angle {np.degrees(mesh.angles.min()):.0f}°"
-    axes.set_title(f"{title}\n{counts}, {angle}".strip(), {"fontsize": 10, **_PLAIN_TEXT})
+    axes.set_title(_plain(f"{title}\n{counts}, {angle}".strip()), fontsize=10, wrap=True)
     figure.savefig(path, dpi=170)
 
 
@@ -73,7 +77,7 @@ def draw_fields(
     rows, columns = (2, 1) if size[0] > 1.3 * size[1] else (1, 2)
     panel_size = np.maximum(8 * size / size.max(), 2) + np.array([2, 0.9])
     figure = Figure(panel_size * [columns, rows], layout="compressed")
-    figure.suptitle(title, **_PLAIN_TEXT)
+    figure.suptitle(_plain(title), wrap=True)
     line_width = min(5 / np.sqrt(len(parts)), 0.5)
     for number, (name, colour_map) in enumerate(zip(depths, ("Oranges", "Blues"), strict=True), 1):
         axes = figure.add_subplot(rows, columns, number, title=f"Mean {name}")
@@ -98,7 +102,7 @@ def draw_balance(
     `storage` is storage.csv.
     """
     figure = Figure((10, 7.5), layout="constrained")
-    figure.suptitle(title, **_PLAIN_TEXT)
+    figure.suptitle(_plain(title), wrap=True)
     bars, lines = figure.subplots(2)
     storage_change = years["component"].unique()[-1]
     add_yearly_bars(bars, years[years["component"] != storage_change], unit)
@@ -157,6 +161,6 @@ def draw_profile(
     stage = profile.stage[period]
     axes.scatter(along, stage, size, WATER_COLOUR, linewidths=0, label="water surface", zorder=3)
     axes.xaxis.set_major_formatter("{x:,.12g}")
-    axes.set_title(title, _PLAIN_TEXT)
+    axes.set_title(_plain(title), wrap=True)
     figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=3)
     figure.savefig(path, dpi=130)
