@@ -1,10 +1,13 @@
 """Studies whose runs fail, the file that errors name, and the numbering of changed entries."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 from builders import grid_mesh
 
 from valleyflow import Case, InputError, RunError
+from valleyflow.cli import main
 from valleyflow.studies import worker
 
 
@@ -35,14 +38,27 @@ def fail_when(monkeypatch):
     return arrange
 
 
-def test_scenarios_that_all_fail_are_an_error_and_are_listed(strip):
-    strip.settings["scenario"] = [{"name": "a", "set": {"boundary.rain.rate": "lost.tif"}}]
-    with pytest.raises(RunError, match=r"Every run .* failed.*lost\.tif"):
-        strip.case().scenarios(workers=1)
-    assert "a,failed" in (strip.folder / "scenarios" / "runs.csv").read_text()
+@pytest.mark.parametrize(
+    ("command", "status"), [("scenarios a", 1), ("scenarios", 0), ("sweep", 1)]
+)
+def test_the_exit_status_is_1_if_only_the_base_runs(strip, fail_when, monkeypatch, command, status):
+    strip.settings["parameter"] = [{"name": "k", "sets": "layer.1.kh", "bounds": [1, 9]}]
+    strip.settings["scenario"] = [
+        {"name": "a", "set": {"boundary.rain.rate": "lost.tif"}},
+        {"name": "b", "remove": "boundary.rain"},
+    ]
+    fail_when(lambda numbers: numbers != [5])
+    name, *rest = command.split()
+    monkeypatch.setattr(Case, "load", lambda _: strip.case())
+    monkeypatch.setattr("sys.argv", ["valleyflow", name, "case", *rest, "--workers", "1"])
+    monkeypatch.setattr("valleyflow.cli.app.gc", Mock())  # Its settings would outlast the test.
+    with pytest.raises(SystemExit) as ended:
+        main()
+    assert ended.value.code == status
+    assert ",failed," in (strip.folder / name / "runs.csv").read_text()
 
 
-@pytest.mark.parametrize("study", ["sweep", "calibrate", "ensemble"])
+@pytest.mark.parametrize("study", ["calibrate", "ensemble"])
 def test_a_study_in_which_only_the_unchanged_case_runs_is_an_error(strip, fail_when, study):
     strip.settings["parameter"] = [{"name": "k", "sets": "layer.1.kh", "bounds": [1, 9]}]
     fail_when(lambda numbers: numbers != [5])
@@ -126,5 +142,5 @@ def test_problems_name_the_file_that_the_case_came_from(strip):
         {"name": "b", "remove": "layer.7"},
     ]
     assert case.check()[0].startswith("wet.toml: scenario.b")
-    with pytest.raises(RunError, match=r"wet\.toml: boundary\.rain\.rate"):
-        case.scenarios(names="a", workers=1)
+    runs = case.scenarios(names="a", workers=1).tables["runs"]
+    assert runs["error"][1].startswith("wet.toml: boundary.rain.rate")

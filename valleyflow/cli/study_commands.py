@@ -11,6 +11,7 @@ import typer
 
 from valleyflow.cli import terminal
 from valleyflow.cli.options import CasePath, Changes, Parameters, Scenario, load_case
+from valleyflow.common.errors import RunError
 
 StudyOut = Annotated[
     Path | None,
@@ -120,3 +121,5 @@ def _run_study(
         loaded = load_case(case, changes, parameters, base_scenario)
         study = getattr(loaded, method)(progress=progress, **given)
     terminal.summarise_study(study)
+    if study.report.get("finished") == 0:
+        raise RunError(f"Every run but the base failed. See {study.folder / 'runs.csv'}.")

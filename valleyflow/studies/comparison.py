@@ -19,7 +19,7 @@ from valleyflow.postproc.store.study import HEAD_CHANGE, PAGE, Study
 from valleyflow.postproc.store.ugrid import HeadsFile
 from valleyflow.studies.parameter_space import require_distinct_names
 from valleyflow.studies.run_summary import SERIES_LABELS, RunSummary
-from valleyflow.studies.runner import Document, StudyRunner, require_any_success, require_success
+from valleyflow.studies.runner import Document, StudyRunner, require_success
 from valleyflow.studies.scenarios import apply_scenario, find_scenario
 
 _BASE = "base"
@@ -75,10 +75,7 @@ def sweep(runner: StudyRunner) -> Study:
 
 
 def _compare(runner: StudyRunner, documents: Mapping[str, Document]) -> Study:
-    """Run the base case and the named documents, and write how each that succeeds differs.
-
-    If none does, runs.csv is written with the reasons, and then a RunError is raised.
-    """
+    """Run the base case and the named documents, and write how each that succeeds differs."""
     summaries = runner.run({_BASE: runner.base, **documents}, "Running", with_maps=True)
     runner.pass_on_warnings(summaries)
     base = require_success(summaries.pop(_BASE), "the base case")
@@ -96,9 +93,8 @@ def _compare(runner: StudyRunner, documents: Mapping[str, Document]) -> Study:
         tables |= tables_by_kind(series.reset_index())
         if "depletion" in tables and runner.model.schedule:
             tables["depletion_by_month"] = _by_month(series.xs("reach", level="kind")["change"])
-    study = runner.publish(tables, {}, partial(_write_maps_and_page, runner, head_changes))
-    require_any_success(summaries, f"run in {study.folder / 'runs.csv'} but the base")
-    return study
+    findings = {"finished": len(runs)}
+    return runner.publish(tables, findings, partial(_write_maps_and_page, runner, head_changes))
 
 
 def _warn(runner: StudyRunner, base: RunSummary, runs: Mapping[str, RunSummary]) -> None:
