@@ -287,8 +287,8 @@ def test_each_name_in_a_long_table_keeps_its_own_dates(site, value):
 @pytest.mark.parametrize(
     ("rows", "keys", "doubt"),
     [
-        ("2020-12-31,1\n2021-01-31,2\n2021-02-28,3", {"unit": "mm/month"}, "date it on the first"),
-        ("2021-01-01,1\n2021-01-02,2\n2021-02-01,3", {"fill": 0}, "irregular"),
+        ("2020-12-15,1\n2021-01-15,2\n2021-02-15,3", {"unit": "mm/month"}, "date it on the first"),
+        ("2021-01-01,1\n2021-01-02,2\n2021-01-03,2\n2021-02-01,3", {"fill": 0}, "one day only"),
     ],
 )
 def test_rows_that_hold_longer_than_was_meant_are_reported(site, rows, keys, doubt):

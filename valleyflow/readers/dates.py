@@ -1,14 +1,35 @@
 """Reading a column of dates in any of the usual formats, without guessing the order of fields."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
+from valleyflow.common.arrays import Booleans, Objects
 from valleyflow.common.errors import InputError
 from valleyflow.readers.text import MONTH_NUMBERS
 
-_TIME = r"(?:[T ]+(?P<time>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AaPp][Mm])?))?"
+# The usual headers, in order of preference, of the dates at which a table's rows start and end.
+START_COLUMNS = (
+    *("date", "datetime", "date_time", "time", "month"),
+    *("start_date", "startdate", "date_start", "begin_date", "from_date", "date_from"),
+    *("start_time", "period_start", "start", "begin", "from"),
+)
+END_COLUMNS = (
+    *("end_date", "enddate", "date_end", "stop_date", "to_date", "date_to", "end_datetime"),
+    *("end_time", "period_end", "end", "stop", "until", "to"),
+)
+# IWFM puts an underscore before the time. HEC-DSS puts a comma, and may leave out the colon.
+_TIME = (
+    r"(?:(?:[T _,]+(?=\d{1,2}:)|(?<=\d{4})[ ,]+)"
+    r"(?P<time>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AaPp][Mm])?|\d{4}))?"
+)
+_AT_2400 = re.compile(r"\d[T _,]+24:?00(?!\d)")
+_SERIAL = r"\d{1,5}(?:[.,]\d+)?"
+_SERIAL_ZERO = np.datetime64("1899-12-30", "us")
+# From March 1900, before which Excel's calendar is wrong; from 1927; and to the end of 2149.
+_FIRST_SERIAL, _FIRST_SURE_SERIAL, _LAST_SERIAL = 61, 10_000, 91_312
 _TIME_ZONE = r" ?(?:Z|UTC|(?<=:\d\d)[-+]\d\d:?\d\d)?"
 _MONTH_NAME = r"(?P<month>[A-Za-z]{3})[a-z]*\.?"
 _DATE_FORMATS = (
@@ -18,6 +39,7 @@ _DATE_FORMATS = (
     r"(?P<day>\d{1,2})(?P<ambiguous>[-/.]) ?(?P<month>\d{1,2})[-/.] ?(?P<year>\d{4}|\d{2})",
     # 31 Jan 2020 or Jan 2020
     rf"(?:(?P<day>\d{{1,2}})[-/ .]+)?{_MONTH_NAME}[-/ ,]+(?P<year>\d{{4}}|\d{{2}})",
+    r"(?P<day>\d{1,2})(?P<month>[A-Za-z]{3})(?P<year>\d{4}|\d{2})",  # 31JAN2020
     rf"{_MONTH_NAME} (?P<day>\d{{1,2}}),? (?P<year>\d{{4}})",  # Jan 31, 2020
 )
 
@@ -29,10 +51,13 @@ def parse_dates(
 
     If `day_first` is None, dates like 1/2/2020 are tried in both orders, and the column must
     settle which is meant. `locate` says where a row is, for messages. The digits may be of any
-    script, such as Arabic.
+    script, such as Arabic. A number like 43861 is one of Excel's serial dates.
     """
     cells = cells.str.replace(r"[^\D0-9]", lambda digit: str(int(digit[0])), regex=True)
     readings = [_to_dates(parts) for parts in _possible_orders(_split_dates(cells), day_first)]
+    if np.isnat(readings[0]).any():
+        serial = _serial_dates(cells)
+        readings = [np.where(np.isnat(serial), dates, serial) for dates in readings]
     valid = [dates for dates in readings if not np.isnat(dates).any()]
     if not valid:
         fewest_invalid = min((np.isnat(dates) for dates in readings), key=np.sum)
@@ -48,6 +73,26 @@ def parse_dates(
             "Say which with day_first = true or false under [tables]."
         )
     return valid[0]
+
+
+def is_at_2400(cells: Objects) -> Booleans:
+    """Return whether each date is written with the time 24:00, as the end of its day."""
+    return np.array([bool(_AT_2400.search(cell)) for cell in cells], bool)
+
+
+def _serial_dates(cells: pd.Series) -> np.ndarray:
+    """Return the cells that are Excel's counts of days as dates, to the second, and others as NaT.
+
+    A number below 10,000 may be a year or an elapsed time. It counts only in a record that goes on
+    past 10,000, with no step of over a year and a day.
+    """
+    numbers = cells.where(cells.str.fullmatch(_SERIAL)).str.replace(",", ".")
+    days = pd.to_numeric(numbers).to_numpy(float)
+    steps = np.diff(np.unique(days[~np.isnan(days)]))
+    goes_on = (days >= _FIRST_SURE_SERIAL).any() and (steps <= 366).all()
+    first = _FIRST_SERIAL if goes_on else _FIRST_SURE_SERIAL
+    days = np.where((days >= first) & (days <= _LAST_SERIAL), days, np.nan)
+    return _SERIAL_ZERO + np.round(days * 86_400).astype("timedelta64[s]")
 
 
 def _split_dates(cells: pd.Series) -> pd.DataFrame:
@@ -103,7 +148,8 @@ def _with_century(years: pd.Series) -> pd.Series:
 def _time_of_day(times: pd.Series) -> np.ndarray:
     """Return clock times as durations since midnight, with NaT for those that do not exist."""
     clock = times.fillna("0:00").astype(str).str.lower()
-    hour, minute, second = clock.str.extract(r"(\d+):(\d+):?([\d.]+)?").astype(float).to_numpy().T
+    numbers = clock.str.extract(r"(\d{1,2}):?(\d\d):?([\d.]+)?")
+    hour, minute, second = numbers.astype(float).to_numpy().T
     hour = np.where(clock.str.endswith("am"), hour % 12, hour)
     hour = np.where(clock.str.endswith("pm"), hour % 12 + 12, hour)
     seconds = 3600 * hour + 60 * minute + np.nan_to_num(second)

@@ -1,13 +1,25 @@
 """The forms of a value that changes in time."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
-from valleyflow.case.keys.section import AnyFile, Quantity, Section, Selection
+from valleyflow.case.keys.files import FileForm
+from valleyflow.case.keys.section import AnyFile, Quantity, Section, Selection, lower_case
 
 
-class SeriesForm(Section):
+class TimingKeys(Section):
+    """Which end of a row its date marks, and how long it holds. None leaves it to the table."""
+
+    stamp: Annotated[Literal["start", "end"] | None, BeforeValidator(lower_case)] = None
+    holds: Annotated[str | None, BeforeValidator(lower_case)] = None
+
+
+class RecordForm(FileForm, TimingKeys):
+    """A table of measurements, each of which stands for an interval of time."""
+
+
+class SeriesForm(TimingKeys):
     """A value from a table with a row for each date."""
 
     series: str
@@ -18,6 +30,7 @@ class SeriesForm(Section):
     unit: str | None = None
     missing: float | None = None
     fill: Quantity | None = None
+    before: Quantity | None = None
     rating: AnyFile = None
     averages: dict[str, Annotated[list[str], Field(min_length=1)]] = {}
 

@@ -1,7 +1,7 @@
 """Values that come from the columns of tables: features' attributes, time series and ratings."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,32 +10,44 @@ from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.maps import ColumnForm
 from valleyflow.case.keys.series import SeriesForm
 from valleyflow.case.values.conversion import UnitConversion
-from valleyflow.case.values.fields import Field, Static
+from valleyflow.case.values.fields import Field, Static, Stepwise
 from valleyflow.case.values.maps import Smooth
-from valleyflow.case.values.series import FILL_METHODS, Timeline, row_end_times
+from valleyflow.case.values.series_table import Kind, SeriesTable
 from valleyflow.case.values.sites import Sites
-from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.calendar import Span, iso
-from valleyflow.common.errors import InputError, gather, suggest
+from valleyflow.case.values.unclaimed import claim, names_on_map
+from valleyflow.common.arrays import Floats
+from valleyflow.common.calendar import STEADY_SPAN, Span
+from valleyflow.common.errors import InputError, once, quoted_list, suggest
 from valleyflow.common.units import FLOW, LENGTH, Dimension, Units, parse_unit
 from valleyflow.readers.agencies import UNSTATED
+from valleyflow.readers.features import Features
 from valleyflow.readers.tables import Table
 from valleyflow.readers.text import canonical
+
+# Keys with the dimension of a flow that are properties, and rates that never simply stop.
+_PROPERTIES = ("conductance", "per_capita")
+_CONTINUING_RATES = ("reference_et",)
 
 
 def column_in_case_units(
     units: Units, table: Table, column: str, dimension: Dimension | None
 ) -> Floats:
-    """Return the numbers of a column in the case's units, with NaN for blanks.
+    """Return the numbers of a column in the case's units, with NaN for blanks."""
+    conversion = column_conversion(units, table, column, dimension)
+    return table.numbers(column) * conversion.factor()
+
+
+def column_conversion(
+    units: Units, table: Table, column: str, dimension: Dimension | None
+) -> UnitConversion:
+    """Return the conversion of a column to the case's units.
 
     A unit that the case gives for the whole file applies to the columns of its dimension, and to
     those of an agency's download whose unit is unknown.
     """
     unit = table.given_unit
     applies = unit and (parse_unit(unit).dimension == dimension or table.unit(column) == UNSTATED)
-    conversion = UnitConversion(units, unit if applies else None, dimension)
-    conversion = conversion.for_column(table, column)
-    return table.numbers(column) * conversion.factor()
+    return UnitConversion(units, unit if applies else None, dimension).for_column(table, column)
 
 
 def read_rating(units: Units, table: Table, name: str, column: str) -> tuple[Floats, Floats]:
@@ -88,104 +100,104 @@ class SeriesValue(Smooth):
     With `column` alone, all sites follow that column. With `key` alone, each feature follows the
     column that its attribute `key` names. With both, the table is in long form, and each feature
     follows `column` in the rows that have its name. With `rating`, the numbers are flows, which
-    the rating table turns into levels.
+    the rating table turns into levels. `key`, the value's dotted key in the case, tells a flow from
+    other things of its dimension.
     """
 
     def __init__(
-        self, files: CaseFiles, form: SeriesForm, dimension: Dimension | None, span: Span
+        self,
+        files: CaseFiles,
+        form: SeriesForm,
+        dimension: Dimension | None,
+        span: Span,
+        key: str = "",
     ) -> None:
         if form.column is None and form.key is None:
             raise InputError(
                 'give either column = "...", or key = "..." to pick each feature\'s own column.'
             )
+        self.files = files
         self.form = form
-        self.table = files.table({"file": form.series, "sheet": form.sheet, "where": form.where})
-        if form.column and form.key:
-            self.table = _long_to_wide(self.table, form.column)
+        self.span = span
+        self.key = key
         self.rating = None if form.rating is None else files.table(form.rating)
-        column_dimension = FLOW if self.rating else dimension
-        self.conversion = UnitConversion(files.units(), form.unit, column_dimension)
-        self.timeline = Timeline.from_table(self.table, span, filled=form.fill is not None)
-        self._warn = files.warn
-        self._uniform_field: Field | None = None
+        conversion = UnitConversion(files.units(), form.unit, FLOW if self.rating else dimension)
+        self.series = SeriesTable(files, form, conversion, span)
+        self._uniform = once(lambda: self._field([str(form.column)]))
         if form.key is None and form.column:
-            self._uniform_field = self._field([form.column], np.zeros(1, int))
+            claim(files, (form.series, form.sheet), self.series.names_behind(form.column), {})
+            if self.series.conversion_of(form.column).measures is not None:
+                self._uniform()
 
     def at(self, sites: Sites) -> Field:
         """Return the series that each site follows."""
-        if self._uniform_field is not None:
-            return self._uniform_field
-        assert self.form.key is not None
+        if self.form.key is None:
+            self._refuse_rows_of_several_features(sites.features)
+            return self._uniform()
         features, feature = sites.owning_features(self.form.key)
         column_of, names = pd.factorize(features.table.labels(self.form.key)[feature])
-        return self._field(list(names), column_of)
+        on_map = names_on_map(self.files, features, self.form.key)
+        used = self.series.find_all(on_map)
+        field = self._field(list(names), used)
+        flowing = self.series.flowing_besides(used) if self._is_water_owed(used) else []
+        table = self.form.series, self.form.sheet
+        claim(self.files, table, used, dict.fromkeys(flowing, features.table.name))
+        return replace(field, column_of=column_of)
 
-    def _field(self, names: list[str], column_of: Integers) -> Field:
-        """Return the field in which site i follows the column called `names[column_of[i]]`."""
-        columns = gather({name: partial(self._column_or_average, name) for name in names}).values()
-        values, conversions = zip(*columns, strict=True)
-        per_month = [conversion.per_month for conversion in conversions]
-        timeline = self.timeline
-        month_factor = np.ones(1)
-        if any(per_month):
-            timeline, month_factor = timeline.split_at_months()
-        fills = [conversion.fill(self.form.fill, FILL_METHODS) for conversion in conversions]
-        for warning in self.timeline.warnings(per_month[0], fills[0]):
-            self._warn(warning)
-        field = timeline.field(names, np.column_stack(values), column_of, fills)
-        rows = field.rows * np.where(per_month, month_factor[:, None], 1)
-        if self.rating is not None:
-            rows = np.column_stack([self._levels(name, rows[:, i]) for i, name in enumerate(names)])
-        return replace(field, rows=rows)
+    def _field(self, names: list[str], listed: Collection[str] = ()) -> Stepwise:
+        """Return the field with a place for each name, and warn of how the table was read."""
+        measures = self.series.measures([*names, *sorted(listed)])
+        field, warnings = self.series.read(names, self._kind(measures), listed)
+        if measures is None:
+            self._require_same_as_flow(names, field)
+        for warning in warnings:
+            self.files.warn(warning)
+        if self.rating is None:
+            return field
+        levels = [self._levels(name, field.rows[:, i]) for i, name in enumerate(names)]
+        return replace(field, rows=np.column_stack(levels))
 
-    def _column_or_average(self, name: str) -> tuple[Floats, UnitConversion]:
-        """Return a column, or the mean of the columns that `averages` lists under its name."""
-        averages = {canonical(key): columns for key, columns in self.form.averages.items()}
-        columns = averages.get(canonical(name), [name])
-        values, conversions = zip(*map(self._column, columns), strict=True)
-        return np.mean(values, axis=0), conversions[0]
+    def _kind(self, measures: Dimension | None) -> Kind:
+        name = self.key.rpartition(".")[2]
+        if measures is None or measures.time != -1 or measures.length <= 0 or name in _PROPERTIES:
+            return Kind(None, stops=False)
+        return Kind(measures, stops=self.rating is None and name not in _CONTINUING_RATES)
 
-    def _column(self, name: str) -> tuple[Floats, UnitConversion]:
-        """Return a column in the case's units, and the conversion that was applied to it."""
-        conversion = self.conversion.for_column(self.table, name)
-        values = self.table.numbers(name)
-        values = np.where(values == self.form.missing, np.nan, values)
-        return values * conversion.factor(), conversion
+    def _is_water_owed(self, names: set[str]) -> bool:
+        """Return whether all of the table should enter the model, unlike one of rain gauges."""
+        kind = self._kind(self.series.measures(sorted(names)))
+        is_flux = self.key.startswith("boundary.") and self.key.endswith(".rate")
+        return kind.stops and (kind.rate == FLOW or is_flux)
+
+    def _require_same_as_flow(self, names: list[str], as_level: Stepwise) -> None:
+        """Refuse numbers of no known dimension, if it matters whether they are flows or levels."""
+        as_flow, _ = self.series.read(names, Kind(FLOW, stops=True))
+        edges = np.union1d(as_flow.edges, as_level.edges)
+        times = edges[:-1] if self.span == STEADY_SPAN else edges[edges < self.span[1]]
+        times = times.clip(min=self.span[0])
+        if not np.array_equal(as_flow.at(times), as_level.at(times), equal_nan=True):
+            raise InputError(
+                f"the dates of {self.series.table.name} mean one thing for a flow and another for "
+                "a level, and the formula does not show which this is. Give its unit, such as "
+                'unit = "m3/day" or "m", or unit = "-" for a factor.'
+            )
+
+    def _refuse_rows_of_several_features(self, features: Features | None) -> None:
+        """Without a key, each feature would take the rows of all the others too."""
+        table = self.series.table
+        if features is None or not (table.has("name") and features.table.has("name")):
+            return
+        named = sorted(set(table.labels("name")) & set(features.table.labels("name")) - {""})
+        if len(named) > 1:
+            raise InputError(
+                f"{table.name} has rows for {quoted_list(named)}, but every feature would follow "
+                'all of them. Give key = "name", or choose one\'s rows with where.'
+            )
 
     def _levels(self, name: str, flows: Floats) -> Floats:
         """Turn flows into levels by the rating table, which is extended at its last slope."""
         assert self.rating is not None
         column = "depth" if self.rating.has("depth") else "stage"
-        flow, level = read_rating(self.conversion.units, self.rating, name, column)
+        flow, level = read_rating(self.files.units(), self.rating, name, column)
         slope = (level[-1] - level[-2]) / (flow[-1] - flow[-2])
         return np.interp(flows, flow, level) + slope * np.maximum(flows - flow[-1], 0)
-
-
-def _long_to_wide(table: Table, column: str) -> Table:
-    """Turn a table with a row for each name and date into one with a column for each name.
-
-    Each name's rows hold for as long as they would if that name had the table to itself.
-    """
-    unit = table.unit(column)
-    times = table.times()
-    rows = pd.DataFrame(
-        {"date": times, "name": table.labels("name"), "value": table.numbers(column)}
-    )
-    repeated = rows.duplicated(["date", "name"]).to_numpy()
-    if repeated.any():
-        place = table.place(int(np.argmax(repeated)))
-        raise InputError(f"{place} repeats a name and date. Keep one.")
-    by_name = dict(iter(rows.sort_values("date").groupby("name")))
-    ends = {name: row_end_times(series["date"].to_numpy()) for name, series in by_name.items()}
-    given_dates, first_row = np.unique(times, return_index=True)
-    # A date is added wherever one name's row ends before the table's would.
-    extra_dates = np.setdiff1d(np.concatenate(list(ends.values())), row_end_times(given_dates))
-    dates = np.union1d(given_dates, extra_dates[extra_dates < given_dates[-1]])
-    wide = {}
-    for name, series in by_name.items():
-        row = np.searchsorted(series["date"], dates, "right") - 1
-        holds = (row >= 0) & (dates < ends[name][row])
-        wide[f"{name} [{unit or ''}]"] = np.where(holds, series["value"].to_numpy()[row], np.nan)
-    # Messages refer to the rows of the user's file.
-    row_numbers = table.cells.index[first_row[np.searchsorted(given_dates, dates, "right") - 1]]
-    return replace(table, cells=pd.DataFrame(wide | {"date": list(map(iso, dates))}, row_numbers))

@@ -1,23 +1,17 @@
-"""Time series: the interval for which each row holds, gaps, and how they are filled."""
+"""Time series as consecutive intervals: their gaps, and how those are filled."""
 
-from collections.abc import Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from valleyflow.case.values.dated_rows import DatedRows
 from valleyflow.case.values.fields import Stepwise
+from valleyflow.case.values.intervals import Intervals
+from valleyflow.case.values.spacing import row_end_times
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.calendar import (
-    STEADY_SPAN,
-    Span,
-    add_months,
-    iso,
-    month_count,
-    month_length,
-    month_start,
-    month_starts,
-)
+from valleyflow.common.calendar import STEADY_SPAN, Span, iso, month_length, month_starts
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import DAY, MONTH
 from valleyflow.readers.tables import Table
@@ -46,27 +40,34 @@ class Timeline:
     def from_table(cls, table: Table, span: Span, filled: bool) -> "Timeline":
         """Return the timeline of a table's dates, extended to include the span of the run.
 
-        Unless its gaps are to be `filled`, the table must cover the span without any.
+        Each row holds until the next. Unless its gaps are to be `filled`, the table must cover the
+        span without any.
         """
-        times = table.times()
-        order = np.argsort(times, kind="stable")
-        times = times[order]
-        repeats = np.flatnonzero(np.diff(times) == 0)
-        if len(repeats):
-            raise InputError(
-                f"{table.place(order[repeats[0] + 1])}: {iso(times[repeats[0]])} appears twice. "
-                'Keep one row for each date, or choose one site\'s with where = { name = "..." }.'
-            )
-        ends = row_end_times(times)
-        edges = np.union1d(times, ends)
-        if filled:
-            edges = np.union1d(edges, _missing_dates(times, ends))
-        row = np.full(len(edges) - 1, _NO_ROW)
-        row[np.searchsorted(edges, times)] = order
-        timeline = cls(table, edges, row)
+        dated = DatedRows.read(table)
+        rows = dated.series[""]
+        times = dated.times[rows]
+        intervals = Intervals(rows, times, row_end_times(times))
+        timeline = cls.from_intervals(table, [intervals], filled)
         if not filled:
-            timeline._require_cover(span)
-        return timeline._extended_to(span)
+            timeline.require_cover(span)
+        return timeline.extended_to(span)
+
+    @classmethod
+    def from_intervals(
+        cls, table: Table, series: Collection[Intervals], filled: bool
+    ) -> "Timeline":
+        """Return the timeline that is cut wherever a row of any series starts or ends.
+
+        Each interval gets a row of one of the series. Gaps to be `filled` are cut into rows.
+        """
+        cuts = [np.r_[each.starts, each.ends] for each in series]
+        if filled:
+            cuts += [_missing_dates(each.starts, each.ends) for each in series]
+        edges = np.unique(np.concatenate(cuts))
+        row = np.full(len(edges) - 1, _NO_ROW)
+        for each in series:
+            row = np.maximum(row, each.row_at(edges[:-1]))
+        return cls(table, edges, row)
 
     def field(
         self, names: list[str], values: Floats, column_of: Integers, fills: list[Fill]
@@ -78,10 +79,9 @@ class Timeline:
         rows = self.by_interval(values)
 
         def why_blank(interval: int, column: int) -> str:
-            place = self.table.place(self.row[interval], names[column])
-            return f"{place} is blank. Fill it in, or {_FILL_REMEDY}."
+            return explain_blank(self.table, self.row[interval], names[column])
 
-        columns = [self._filled(column, fill) for column, fill in zip(rows.T, fills, strict=True)]
+        columns = [self.filled(column, fill) for column, fill in zip(rows.T, fills, strict=True)]
         return Stepwise(self.edges, np.column_stack(columns), column_of, why_blank)
 
     def by_interval(self, values: Floats) -> Floats:
@@ -111,24 +111,8 @@ class Timeline:
         row = self.row[np.searchsorted(self.edges, edges[:-1], "right") - 1]
         return Timeline(self.table, edges, row), MONTH / month_length(edges[:-1])
 
-    def warnings(self, per_month: bool, fill: Fill) -> Iterator[str]:
-        """Yield a warning if "each row holds until the next" is probably not what was meant."""
-        has_row = self.row != _NO_ROW
-        starts = self.edges[:-1][has_row]
-        lengths = np.diff(self.edges)[has_row]
-        monthly = len(starts) > 2 and (np.diff(month_count(starts)) == 1).all()
-        if per_month and monthly and (starts >= month_start(month_count(starts)) + DAY).all():
-            yield (
-                f"{self.table.name}: each row holds from its date, so most or half of a month's "
-                "total falls in the next. To keep it in its month, date it on the first."
-            )
-        if fill == 0 and 0.2 < np.mean(lengths == DAY) < 1:
-            yield (
-                f"{self.table.name}: the dates are irregular, so each row holds until the next. "
-                "If the days between have none, add their rows."
-            )
-
-    def _filled(self, column: Floats, fill: Fill) -> Floats:
+    def filled(self, column: Floats, fill: Fill) -> Floats:
+        """Return a number for each interval, with the blanks in `column` filled."""
         if fill is None:
             return column
         values = pd.Series(column, self.edges[:-1])
@@ -138,7 +122,7 @@ class Timeline:
             return values.ffill().bfill().to_numpy()
         return values.fillna(fill).to_numpy()
 
-    def _extended_to(self, span: Span) -> "Timeline":
+    def extended_to(self, span: Span) -> "Timeline":
         """Return the timeline with a gap added at either end that falls short of a span."""
         edges = self.edges
         row = self.row
@@ -150,23 +134,33 @@ class Timeline:
             row = np.r_[row, _NO_ROW]
         return Timeline(self.table, edges, row)
 
-    def _require_cover(self, span: Span) -> None:
-        """Raise an InputError unless some row holds at every instant of a span."""
+    def require_cover(self, span: Span, late: bool = False, gaps_too: bool = True) -> None:
+        """Raise an InputError unless some row holds at every instant of a span.
+
+        The table may start `late` if that is true, and may have gaps unless `gaps_too`.
+        """
         start, end = span
-        if span != STEADY_SPAN and (self.edges[0] > start or self.edges[-1] < end):
+        if span != STEADY_SPAN and ((self.edges[0] > start and not late) or self.edges[-1] < end):
             raise InputError(
                 f"{self.table.name} covers {iso(self.edges[0])} to {iso(self.edges[-1])}, but the "
                 f"run goes from {iso(start)} to {iso(end)}. Extend it, or {_FILL_REMEDY}."
             )
         in_run = (self.edges[1:] > start) & (self.edges[:-1] < end)
         gaps = np.flatnonzero((self.row == _NO_ROW) & in_run)
-        if len(gaps):
+        if gaps_too and len(gaps):
             others = f" (and {len(gaps) - 1} more)" if len(gaps) > 1 else ""
             raise InputError(
                 f"{self.table.place(self.row[gaps[0] + 1])} follows a gap from "
                 f"{iso(self.edges[gaps[0]])} to {iso(self.edges[gaps[0] + 1])}{others}. "
                 f"Add the missing rows, or {_FILL_REMEDY}."
             )
+
+
+def explain_blank(table: Table, row: int, column: str) -> str:
+    """Return the message for a blank in a column, or for its lack of a row if `row` is -1."""
+    if row == _NO_ROW:
+        return f"{table.name} has no row for '{column}' then. Add one, or {_FILL_REMEDY}."
+    return f"{table.place(row, column)} is blank. Fill it in, or {_FILL_REMEDY}."
 
 
 def _missing_dates(times: Floats, ends: Floats) -> Floats:
@@ -181,29 +175,3 @@ def _missing_dates(times: Floats, ends: Floats) -> Floats:
         else:
             dates.append(np.arange(start, end - 1e-3, max(step, (end - start) / _MAX_DATES_IN_GAP)))
     return np.concatenate(dates)
-
-
-def row_end_times(times: Floats) -> Floats:
-    """Return when each row of a series stops holding, given the rows' dates in order.
-
-    A row holds until the next, unless rows are missing from a regular series. A series is regular
-    if three intervals in four are the shortest and the rest are multiples of it. The last row holds
-    as long as the one before, and a lone row for a day. If all the dates are equally far from the
-    start of their months, or from the end, intervals are counted in calendar months.
-    """
-    if len(times) == 1:
-        return times + DAY
-    months = month_count(times)
-    into_month = times - month_start(months)
-    from_month_start = np.ptp(into_month) == 0
-    from_month_end = np.ptp(month_length(times) - into_month) == 0
-    intervals = np.diff(months if from_month_start or from_month_end else times)
-    shortest = intervals.min()
-    if np.mean(intervals == shortest) >= 0.75 and not (intervals % shortest).any():
-        intervals = np.full_like(intervals, shortest)
-    intervals = np.append(intervals, intervals[-1])
-    if from_month_start:
-        return add_months(times, intervals)
-    if from_month_end:
-        return times + month_start(months + intervals + 1) - month_start(months + 1)
-    return np.round(times + intervals, 6)
