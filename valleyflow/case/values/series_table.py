@@ -11,8 +11,8 @@ from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.series import SeriesForm
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.dated_rows import DatedRows
-from valleyflow.case.values.fields import Stepwise
 from valleyflow.case.values.evidence import Meaning
+from valleyflow.case.values.fields import Stepwise
 from valleyflow.case.values.intervals import TableIntervals
 from valleyflow.case.values.series import FILL_METHODS, Timeline, explain_blank
 from valleyflow.case.values.spacing import is_regular, row_end_times
