@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 from valleyflow.case.schema import BoundaryKeys
 from valleyflow.case.scope import CaseValues
@@ -50,6 +50,8 @@ class BoundaryType(BoundaryKeys):
     # It acts on whole nodes, so a node is either left to it or excluded.
     holds_nodes: ClassVar[bool] = False
 
+    values_at: Literal["features", "nodes"] = "features"
+
     @abstractmethod
     def rules(self, dimension: int) -> Rules:
         """Return the unit and range of each value to read, for features of a dimension."""
@@ -71,8 +73,12 @@ class BoundaryType(BoundaryKeys):
         return self
 
     def adjust(self, placement: Placement, basin: Basin) -> Placement:
-        """Return the sites at which the boundary acts and takes its values."""
+        """Return the sites at which the boundary acts."""
         return placement
+
+    def on_features(self, placement: Placement) -> Placement:
+        """Return the sites of points or lines, moved from their nodes to where values are taken."""
+        return placement.on_courses()
 
     def gives(self, key: str) -> bool:
         """Return whether the entry has a value for a key."""

@@ -8,8 +8,11 @@ import numpy as np
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import BoundaryType, Extent, Fields
+from valleyflow.boundaries.fixed_head import FixedHead
 from valleyflow.boundaries.layer_split import cells_where_present, layer_weights, listed_layers
 from valleyflow.boundaries.registry import boundary_entries
+from valleyflow.boundaries.shared_nodes import mean_where_features_meet, report_shared_nodes
+from valleyflow.boundaries.value_sites import report_moved_values, where_values_belong
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import (
@@ -86,10 +89,17 @@ def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Bo
         parts = []
         for part in boundary.parts:
             extent = Extent(product(measure, Static(part.weight)), whole, layers.values.span)
-            parts.append(replace(part, fields=boundary.entry.prepare(part.fields, extent)))
+            fields = boundary.entry.prepare(part.fields, extent)
+            if isinstance(entry, FixedHead):
+                fields = mean_where_features_meet(layers, entry, boundary.placement, fields)
+            parts.append(replace(part, fields=fields))
         return replace(boundary, parts=parts)
 
-    return gather_each(prepare, entries)
+    boundaries = gather_each(prepare, entries)
+    fixed = [boundary for boundary in boundaries if isinstance(boundary.entry, FixedHead)]
+    held = [(each.name, part.cells, part.fields) for each in fixed for part in each.parts]
+    report_shared_nodes(layers, held)
+    return boundaries
 
 
 def flow_by_feature(values: CaseValues, basin: Basin, entry: BoundaryType) -> Field | None:
@@ -158,11 +168,13 @@ def _place(layers: Layers, entry: BoundaryType) -> Boundary:
     # Cut by what it excludes, each piece is wholly covered or not, however those overlap.
     zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
     with under_key(f"{key}.geometry"):
-        placement = entry.adjust(place(basin, features or basin.whole(), zones, key), basin)
+        at_nodes = entry.adjust(place(basin, features or basin.whole(), zones, key), basin)
+    placement = where_values_belong(entry, at_nodes, by_layer[0])
     weights, *fields = gather_all(
         partial(layer_weights, layers, entry, placement),
         *(partial(_sample, values, placement.sites) for values in by_layer),
     )
+    report_moved_values(files, key, by_layer[0], at_nodes, placement)
     placement.sites.clear_cache()
     in_layers = cells_where_present(layers, indices, placement.node, weights, entry.is_given)
     parts = [

@@ -16,6 +16,10 @@ from valleyflow.fem.terms import CellTerm, Law, Ramp
 # The stage with which SACFEM2013's files mark a dry channel.
 DRY_STAGE = -99
 _NO_BED = Static(-np.inf)
+# Levels within this share of their size are equal, since rasters store them as float32. Those
+# near zero are taken to be differences of numbers as large as the second.
+_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+_SMALL_LEVEL = 50.0
 
 
 @dataclass(eq=False)
@@ -44,7 +48,7 @@ class GivenStage(LeakyBoundary):
     """
 
     is_surface_water: ClassVar[bool] = True
-    # Compares the stage with the bed.
+    # Compares the depth of water with 0.
     is_wet: ClassVar[np.ufunc] = np.greater_equal
 
     stage: AnyValue = None
@@ -62,7 +66,9 @@ class GivenStage(LeakyBoundary):
         """Return 1 where and while the channel has water."""
 
         def wet(stage: Floats, bed: Floats) -> Floats:
-            return self.is_wet(stage, bed) & (stage != DRY_STAGE)
+            depth = stage - bed
+            is_at_bed = np.abs(depth) <= _ROUNDING * np.maximum(np.abs(stage), _SMALL_LEVEL)
+            return self.is_wet(np.where(is_at_bed, 0, depth), 0) & (stage != DRY_STAGE)
 
         return derive(wet, values["stage"], values.get("bed", _NO_BED))
 

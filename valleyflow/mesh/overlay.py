@@ -12,9 +12,10 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from valleyflow.common.arrays import Floats, Integers, Objects, first_of_each
+from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, first_of_each
 from valleyflow.common.planar import along, as_lines, norm, point_at, segments_of, simple_parts
 from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide
+from valleyflow.mesh.ground import ribbons, triangle_areas, triangulate
 from valleyflow.mesh.triangles import TriangleMesh
 
 _ROUNDING = 1e-8
@@ -87,6 +88,72 @@ class Overlay:
         best = first_of_each(point, -barycentrics.min(axis=1))
         inside = np.maximum(barycentrics[best], 1e-9)
         return triangle[best], inside / inside.sum(axis=1, keepdims=True)
+
+    def patches(
+        self, geometry: Objects, dimension: int
+    ) -> tuple[Floats, Floats, Integers, Integers]:
+        """Cut lines or polygons into triangles that each lie in one element. Lines give slivers.
+
+        Return their corners, shaped (n, 3, 5) with x, y and three nodes' shape functions. Then
+        come their lengths or areas, their geometries, and those nodes.
+        """
+        if dimension == 1:
+            lines, owner = simple_parts(geometry, 1)
+            segments, line = self._cut_at_edges(lines)
+            corners, measure = ribbons(segments)
+            middles = np.tile(segments.mean(axis=1), (2, 1))
+            return self._located(corners, measure, np.tile(owner[line], 2), middles)
+        owner, element, is_whole = self._elements_under(geometry)
+        nodes = self.mesh.triangles[element[is_whole]]
+        corners = np.empty((len(nodes), 3, 5))
+        corners[:, :, :2] = self.mesh.nodes.take(nodes, axis=0)
+        corners[:, :, 2:] = np.eye(3)
+        whole = corners, self.mesh.areas[element[is_whole]], owner[is_whole], nodes
+        cut = self._cut_patches(geometry, owner[~is_whole], element[~is_whole])
+        corners, measure, owner, nodes = map(np.concatenate, zip(whole, cut, strict=True))
+        return corners, measure, owner, nodes
+
+    def _elements_under(self, geometry: Objects) -> tuple[Integers, Integers, Booleans]:
+        """Return pairs of a polygon and an element, and whether it surely holds all of that."""
+        count = len(self.mesh.triangles)
+        outlines, polygon = simple_parts(shapely.boundary(geometry), 1)
+        segments, outline = segments_of(shapely.segmentize(outlines, self._typical_edge))
+        segment, crossed = self._triangle_tree.query(as_lines(segments))
+        if len(geometry) == 1 and geometry[0] is self.domain:
+            owner, element = np.zeros(count, int), np.arange(count)
+        else:
+            owner, element = self._triangle_tree.query(geometry)
+        is_crossed = np.isin(owner * count + element, polygon[outline[segment]] * count + crossed)
+        shapely.prepare(geometry)
+        keep = is_crossed | shapely.contains_xy(geometry[owner], self.mesh.centroids[element])
+        return owner[keep], element[keep], ~is_crossed[keep]
+
+    def _cut_patches(
+        self, geometry: Objects, owner: Integers, element: Integers
+    ) -> tuple[Floats, Floats, Integers, Integers]:
+        """Return the patches of polygons in the elements that their outlines cross, or in none."""
+        elements, column = np.unique(element, return_inverse=True)
+        triangles = shapely.polygons(self.mesh.nodes[self.mesh.triangles[elements]])
+        covers = np.append(triangles, self._fringe)
+        parts, polygon = subdivide(geometry)
+        part, cover = shapely.STRtree(covers).query(parts, "intersects")
+        is_listed = np.isin(polygon[part] * len(covers) + cover, owner * len(covers) + column)
+        part, cover = np.compress(is_listed | (cover >= len(elements)), [part, cover], axis=1)
+        corners, pair = triangulate(shapely.intersection(parts[part], covers[cover]))
+        areas = triangle_areas(corners)
+        return self._located(corners, areas, polygon[part[pair]], corners.mean(axis=1))
+
+    def _located(
+        self, corners: Floats, measure: Floats, owner: Integers, middles: Floats
+    ) -> tuple[Floats, Floats, Integers, Integers]:
+        """Add the nodes and their shape functions. Outside the mesh, those are constant."""
+        nodes, weights = self._locate(middles)
+        in_mesh = nodes[:, 1] != nodes[:, 2]
+        shapes = np.repeat(weights[:, None], 3, axis=1)
+        elements = np.repeat(self.mesh.nodes[nodes[in_mesh]], 3, axis=0)
+        shapes[in_mesh] = barycentric(elements, corners[in_mesh].reshape(-1, 2)).reshape(-1, 3, 3)
+        shapes *= weights[:, None] > 0
+        return np.dstack([corners, shapes]), measure, owner, nodes
 
     def _point_shares(self, geometry: Objects) -> sparse.csr_array:
         points, owner = simple_parts(geometry, 0)

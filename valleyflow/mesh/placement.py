@@ -2,19 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import shapely
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
-from valleyflow.common.errors import InputError, quoted_list
-from valleyflow.common.planar import keep_dimension, regroup, simple_parts
+from valleyflow.common.errors import InputError, once, quoted_list
+from valleyflow.common.planar import as_complex, keep_dimension, regroup, simple_parts
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.cutting import MEASURES, cut_at_outlines, points_within
 from valleyflow.mesh.footprint import Footprint
-from valleyflow.readers.features import KINDS, POINT, Features
+from valleyflow.mesh.ground import PatchedGround, Patches, widest
+from valleyflow.mesh.overlay import Overlay
+from valleyflow.readers.features import KINDS, LINE, POINT, Features
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +53,32 @@ class Placement(Footprint):
 
     def on_features(self) -> "Placement":
         """Return a copy whose values are taken on each piece, as near to the node as it comes."""
-        ties = shapely.shortest_line(self.pieces[self.piece], shapely.points(self.sites.points))
-        points = shapely.get_coordinates(ties)[::2]
-        return replace(self, sites=Sites(points, self.features, self.feature, self.sites.probes))
+        return self._nearest_on(self.pieces[self.piece])
+
+    def on_courses(self) -> "Placement":
+        """Return the same as `on_features`, but lines that continue each other count as one.
+
+        So it makes no difference where a line is cut into features.
+        """
+        if self.dimension != LINE:
+            return self.on_features()
+        course = _courses(self.pieces)
+        parts, piece = simple_parts(self.pieces, LINE)
+        courses = regroup(parts, course[piece], course.max() + 1, LINE)
+        shapely.prepare(courses)
+        return self._nearest_on(courses[course[self.piece]])
+
+    def within_polygons(self, margin: float) -> "Placement":
+        """Return a copy in which a node outside its piece takes its values a `margin` inside it."""
+        cores = shapely.buffer(self.pieces, -margin)
+        cores = np.where(shapely.is_empty(cores), shapely.point_on_surface(self.pieces), cores)
+        nodes = shapely.points(self.sites.points)
+        is_inside = shapely.dwithin(self.pieces[self.piece], nodes, 1e-3 * margin)
+        return self._nearest_on(np.where(is_inside, nodes, cores[self.piece]))
+
+    def _nearest_on(self, shapes: Objects) -> "Placement":
+        ties = shapely.shortest_line(shapes, shapely.points(self.sites.points))
+        return replace(self, sites=replace(self.sites, points=shapely.get_coordinates(ties)[::2]))
 
     def feature_measure(self) -> Floats:
         """Return, for each site, the count, length or area of its whole feature in the domain."""
@@ -74,7 +101,12 @@ def place(basin: Basin, features: Features, zones: Sequence[Features], label: st
     probes = None if probes is None else probes[piece]
     sites = Sites(overlay.mesh.nodes[node], features, feature[piece], probes)
     measure = shares.data * basin.files.scale() ** dimension
-    return Placement(dimension, pieces, piece, node, measure, np.arange(len(node)), sites)
+    placement = Placement(dimension, pieces, piece, node, measure, np.arange(len(node)), sites)
+    if dimension == POINT:
+        return placement
+    extent = once(partial(_widest_element, overlay, node))
+    ground = PatchedGround(partial(_patches, overlay, placement), extent, len(node))
+    return replace(placement, sites=replace(sites, ground=ground))
 
 
 def pieces_within(
@@ -109,6 +141,33 @@ def overlap(basin: Basin, own: Placement, other: Placement) -> sparse.csr_array:
     measure = shares.data[known] * basin.files.scale() ** dimension
     shape = len(own.node), len(other.node)
     return sparse.csr_array((measure, (rows[known], columns[known])), shape)
+
+
+def _patches(overlay: Overlay, placement: Placement) -> Patches:
+    corners, measure, piece, nodes = overlay.patches(placement.pieces, placement.dimension)
+    sites = _site_at(placement, np.repeat(piece, 3), nodes.ravel()).reshape(-1, 3)
+    return Patches(corners, measure, sites)
+
+
+def _widest_element(overlay: Overlay, nodes: Integers) -> tuple[Floats, float]:
+    """Return the middle and the extent of the widest edge at any of some nodes."""
+    mesh = overlay.mesh
+    is_used = np.bincount(nodes, minlength=len(mesh.nodes)) > 0
+    start, end = mesh.edges.T
+    edges = np.flatnonzero(is_used[start] | is_used[end])
+    ends = mesh.nodes.take(start[edges], axis=0), mesh.nodes.take(end[edges], axis=0)
+    return widest(np.hstack([np.minimum(*ends), np.maximum(*ends)]))
+
+
+def _courses(pieces: Objects) -> Integers:
+    """Return a label for each line, which is shared by two that meet end to end with no third."""
+    parts, piece = simple_parts(pieces, LINE)
+    ends = shapely.get_coordinates(shapely.get_point(parts[:, None], [0, -1]).ravel())
+    _, joint, count = np.unique(as_complex(ends), return_inverse=True, return_counts=True)
+    joined = np.flatnonzero(count[joint] == 2)
+    pairs = piece[joined[np.argsort(joint[joined])] // 2].reshape(-1, 2)
+    links = sparse.coo_array((np.ones(len(pairs)), pairs.T), (len(pieces), len(pieces)))
+    return csgraph.connected_components(links, directed=False)[1]
 
 
 def _site_at(placement: Placement, piece: Integers, node: Integers) -> Integers:

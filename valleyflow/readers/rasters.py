@@ -1,7 +1,8 @@
-"""Sampling rasters at points by bilinear interpolation, with NaN where they have no data."""
+"""Sampling rasters at points, by cell or bilinearly, with NaN where they have no data."""
 
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,7 +14,7 @@ import pyproj
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from valleyflow.common.arrays import Booleans, Floats
+from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError
 from valleyflow.readers.crs import CoordinateFrame
 from valleyflow.readers.numbers import NO_DATA
@@ -21,6 +22,16 @@ from valleyflow.readers.offline import GDAL_OFFLINE_OPTIONS, RASTER_DRIVERS, req
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".asc", ".img", ".nc", ".bil", ".flt", ".grd", ".adf", ".dem")
 _CELLS_PER_STRIP = 16_000_000  # A raster is sampled in strips, to limit the memory that it takes.
+_EDGE_MARGIN = 1e-3  # A point that is this share of a cell from an edge lies on it.
+# The ways in which GIS programs spell units, and what they write where there is none.
+_SPELLINGS = (
+    (r"\b(u\.?s\.?[ _-]?(survey[ _-]?)?|survey[ _-])f(oo|ee)?t\b", "survey_foot"),
+    (r"\bf(oo|ee)?t[ _-]?\(?us( survey)?\b\)?", "survey_foot"),
+    (r"\b(international|intl?\.?)[ _]f(oo|ee)?t\b|\bf(oo|ee)?t[ _]\(?int\w*\)?", "ft"),
+    (r"[ ,_]+\(?(above\b|a\.?m?\.?s\.?l\b|msl\b|navd|ngvd|ahd\b|aod\b).*", ""),
+    (r"^ma(m?sl|hd|od)$", "m"),
+    (r"^(1|-|none|n/?a|unknown|unspecified|undefined|unitless|dimensionless|class(es)?)$", ""),
+)
 
 
 @dataclass(frozen=True)
@@ -28,8 +39,9 @@ class Raster:
     """One band of a raster file. Sampling reads only the part of it that the points cover.
 
     `name` is what messages call the file, and `band` counts from 1. `crs` is None if the
-    coordinate system is unknown. `unit` is the one that the file states for the band, or else for
-    the heights of its coordinate system.
+    coordinate system is unknown. `unit` is the one that the file states for the band, and
+    `height_unit` that of its coordinate system's heights. `is_thematic` is true if the file marks
+    its cells as classes, as a colour table does. `shape` is the number of rows and of columns.
     """
 
     path: Path
@@ -37,6 +49,9 @@ class Raster:
     band: int
     crs: pyproj.CRS | None
     unit: str | None
+    height_unit: str | None
+    is_thematic: bool
+    shape: tuple[int, int]
 
     @classmethod
     def open(cls, path: Path, name: str, band: int = 1, crs: pyproj.CRS | None = None) -> "Raster":
@@ -47,57 +62,95 @@ class Raster:
             if grid.transform.is_identity:
                 raise InputError(f"{name} is not georeferenced. Export it again as a GeoTIFF.")
             file_crs = pyproj.CRS.from_wkt(grid.crs.to_wkt()) if grid.crs else None
-            height_units = [axis.unit_name for axis in file_crs.axis_info[2:]] if file_crs else []
-            unit = next(filter(None, [grid.units[band - 1], *height_units]), "")
-        unit = unit.replace("US survey ", "survey_")  # Pint calls that foot survey_foot.
-        return cls(path, name, band, crs or file_crs, unit or None)
+            heights = [axis.unit_name for axis in file_crs.axis_info[2:]] if file_crs else []
+            tags = {key.lower(): text for key, text in (grid.tags() | grid.tags(band)).items()}
+            unit = _first_unit(grid.units[band - 1], tags.get("units"), tags.get("unit"))
+            has_colours = grid.colorinterp[band - 1].name == "palette"
+            is_thematic = has_colours or tags.get("layer_type") == "thematic"
+            shape = grid.shape
+        return cls(
+            path, name, band, crs or file_crs, unit, _first_unit(*heights), is_thematic, shape
+        )
 
     def sample(self, points: Floats, frame: CoordinateFrame) -> Floats:
         """Return the interpolated value at each point of `frame`, in the raster's own unit.
 
         It is NaN outside the raster, and where all four surrounding cells have no data.
         """
-        x, y = frame.take(points, self.crs).T
-        values = np.full(len(points), np.nan)
-        with _open_dataset(self.path, self.name) as grid, np.errstate(invalid="ignore"):
-            if self.crs and self.crs.is_geographic and grid.bounds.right > 181:
-                x = x % 360  # This raster's longitudes run from 0 to 360.
-            indices, inside = _cell_indices(grid, x, y)
-            strip_height = max(_CELLS_PER_STRIP // grid.width, 1)
-            for top in range(0, grid.height, strip_height):
-                in_strip = inside & (indices[0] >= top) & (indices[0] < top + strip_height)
-                if in_strip.any():
-                    values[in_strip] = self._interpolate(grid, indices.compress(in_strip, axis=1))
-            return values * grid.scales[self.band - 1] + grid.offsets[self.band - 1]
+        return self._evaluate(points, frame, _interpolate)
+
+    def cells_at(self, points: Floats, frame: CoordinateFrame, reach: float) -> Floats:
+        """Return the value of the cell in which each point lies, in the raster's own unit.
+
+        For a cell with no data, a neighbour stands in if it is within `reach` (0 to 0.5) cells.
+        """
+        return self._evaluate(points, frame, partial(_pick, reach=reach))
+
+    def cell_coordinates(self, points: Floats, frame: CoordinateFrame) -> Floats:
+        """Return each point's row and column, shaped (n, 2). Cells' edges are whole numbers."""
+        with _open_dataset(self.path, self.name) as grid:
+            return self._cell_coordinates(grid, points, frame).T
+
+    def distinct_values(self) -> Floats:
+        """Return the numbers that the band holds. A large one is thinned to a million cells."""
+        with _open_dataset(self.path, self.name) as grid:
+            cells = self._read(grid, out_shape=tuple(np.minimum(self.shape, 1000)))
+            return self._scaled(grid, np.unique(cells[np.isfinite(cells)]))
 
     def nearest(self, points: Floats, frame: CoordinateFrame) -> Floats:
         """Return the value of the nearest cell with data for each point. This reads every cell."""
         with _open_dataset(self.path, self.name) as grid:
-            cells = self._read(grid, window=None) * grid.scales[self.band - 1]
+            cells = self._read(grid)
             rows, columns = np.nonzero(np.isfinite(cells))
             if not len(rows):
                 return np.full(len(points), np.nan)
             centres = frame.transform_from(np.column_stack(grid.xy(rows, columns)), self.crs)
             _, nearest = KDTree(centres).query(points)
-            return cells[rows[nearest], columns[nearest]] + grid.offsets[self.band - 1]
+            return self._scaled(grid, cells[rows[nearest], columns[nearest]])
 
-    def _interpolate(self, grid: Any, indices: Floats) -> Floats:
-        """Interpolate at rows and columns, giving the weights of no-data cells to the others."""
+    def _evaluate(
+        self, points: Floats, frame: CoordinateFrame, method: Callable[[Floats, Floats], Floats]
+    ) -> Floats:
+        """Apply `method(cells, indices)` strip by strip. Whole indices are the centres of cells.
+
+        Points beyond the outermost centres are moved onto them, as far as the raster's edge.
+        """
+        values = np.full(len(points), np.nan)
+        with _open_dataset(self.path, self.name) as grid, np.errstate(invalid="ignore"):
+            indices = self._cell_coordinates(grid, points, frame) - 0.5
+            last = np.array(self.shape)[:, None] - 1
+            inside = (np.abs(indices - last / 2) <= last / 2 + 0.5 + _EDGE_MARGIN).all(axis=0)
+            indices = np.clip(indices, 0, last)
+            strip_height = max(_CELLS_PER_STRIP // grid.width, 1)
+            for top in range(0, grid.height, strip_height):
+                in_strip = inside & (indices[0] >= top) & (indices[0] < top + strip_height)
+                if in_strip.any():
+                    values[in_strip] = method(*self._window(grid, indices.compress(in_strip, 1)))
+            return self._scaled(grid, values)
+
+    def _cell_coordinates(self, grid: Any, points: Floats, frame: CoordinateFrame) -> Floats:
+        x, y = frame.take(points, self.crs).T
+        if self.crs and self.crs.is_geographic and grid.bounds.right > 181:
+            x = x % 360  # This raster's longitudes run from 0 to 360.
+        inverse = ~grid.transform
+        row = inverse.d * x + inverse.e * y + inverse.f
+        column = inverse.a * x + inverse.b * y + inverse.c
+        return np.array([row, column])
+
+    def _window(self, grid: Any, indices: Floats) -> tuple[Floats, Floats]:
+        """Return the cells around some rows and columns, and the same indices into those cells."""
         low = indices.min(axis=1).astype(int)
         high = np.minimum(indices.max(axis=1).astype(int) + 2, grid.shape)
         cells = self._read(grid, window=((low[0], high[0]), (low[1], high[1])))
-        has_data = np.isfinite(cells)
-        in_window = indices - low[:, None]
-        bilinear = partial(ndimage.map_coordinates, output=float, order=1, mode="nearest")
-        if has_data.all():
-            return bilinear(cells, in_window)
-        total_weight = bilinear(has_data.astype(np.uint8), in_window)
-        return bilinear(np.nan_to_num(cells), in_window) / total_weight
+        return cells, indices - low[:, None]
 
-    def _read(self, grid: Any, window: object) -> np.ndarray:
-        """Return the unscaled cells of a window, or of the whole band, with NaN for no data."""
+    def _scaled(self, grid: Any, cells: Floats) -> Floats:
+        return cells.astype(float) * grid.scales[self.band - 1] + grid.offsets[self.band - 1]
+
+    def _read(self, grid: Any, **part: object) -> np.ndarray:
+        """Return the unscaled cells of the band, or of a part of it, with NaN for no data."""
         try:
-            cells = grid.read(self.band, window=window, masked=True)
+            cells = grid.read(self.band, masked=True, **part)
         except OSError:
             raise InputError(f"{self.name} is damaged or cut short. Copy it again.") from None
         return no_data_to_nan(cells.astype(np.result_type(cells.dtype, np.float32)).filled(np.nan))
@@ -111,19 +164,38 @@ def no_data_to_nan(cells: np.ndarray) -> np.ndarray:
     return np.where((np.abs(cells) < 1e30) & ~np.isin(cells, NO_DATA), cells, np.nan)
 
 
-def _cell_indices(grid: Any, x: Floats, y: Floats) -> tuple[Floats, Booleans]:
-    """Return the fractional row and column of points, shaped (2, n), and which are in the raster.
+def _first_unit(*texts: str | None) -> str | None:
+    """Return the first unit that is stated, spelled as a case would spell it."""
+    unit = next(filter(None, texts), "").strip()
+    for spelling, plain in _SPELLINGS:
+        unit = re.sub(spelling, plain, unit, flags=re.IGNORECASE)
+    return unit or None
 
-    Whole numbers fall on the centres of cells, and points beyond the outermost centres are moved
-    onto them. The raster ends half a cell further out, with a small margin for rounding.
-    """
-    inverse = ~grid.transform
-    row = inverse.d * x + inverse.e * y + inverse.f
-    column = inverse.a * x + inverse.b * y + inverse.c
-    indices = np.array([row, column]) - 0.5
-    last = np.array(grid.shape)[:, None] - 1
-    inside = (np.abs(indices - last / 2) <= last / 2 + 0.5 + 1e-3).all(axis=0)
-    return np.clip(indices, 0, last), inside
+
+def _interpolate(cells: Floats, indices: Floats) -> Floats:
+    """Interpolate at rows and columns, giving the weights of no-data cells to the others."""
+    has_data = np.isfinite(cells)
+    bilinear = partial(ndimage.map_coordinates, output=float, order=1, mode="nearest")
+    if has_data.all():
+        return bilinear(cells, indices)
+    return bilinear(np.nan_to_num(cells), indices) / bilinear(has_data.astype(np.uint8), indices)
+
+
+def _pick(cells: Floats, indices: Floats, reach: float) -> Floats:
+    """Return the cell at each row and column or, if it is blank, one with data within reach."""
+    last = np.array(cells.shape)[:, None] - 1
+
+    def cell_at(places: Floats) -> Floats:
+        # The addition is just over a half, so that rounding never decides on the edge of a cell.
+        return cells[tuple(np.minimum((places + 0.50000001).astype(int), last))]
+
+    values = cell_at(indices)
+    blank = np.flatnonzero(np.isnan(values))
+    for distance in sorted({_EDGE_MARGIN, max(reach, _EDGE_MARGIN)}):
+        for step in (-1, 0), (1, 0), (0, -1), (0, 1), (-1, -1), (-1, 1), (1, -1), (1, 1):
+            values[blank] = cell_at(indices[:, blank] + distance * np.array(step)[:, None])
+            blank = blank[np.isnan(values[blank])]
+    return values
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
 from valleyflow.common.errors import Stage, once, under_key
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.cutting import points_within
+from valleyflow.mesh.ground import ground_of_polygons
 from valleyflow.mesh.placement import pieces_within
 from valleyflow.readers.features import POLYGON, Features
 from valleyflow.rootzone.land import Land
@@ -45,6 +46,7 @@ def cut_parcels(basin: Basin, land: Land, zones: Sequence[Features], fill: bool)
     area_of_polygon = sum_by(polygon, area, len(land.features))
     _warn_of_bare_land(basin, land, area_of_polygon, 0 if fill else counted_twice)
     sites = Sites(points_within(pieces, POLYGON), land.features, polygon)
+    sites.ground = ground_of_polygons(pieces)
     return Parcels(pieces, polygon, sites, area, on_nodes)
 
 
@@ -55,8 +57,10 @@ def _areas_on_nodes(basin: Basin, pieces: Objects, fill: bool) -> sparse.csr_arr
     whole = basin.node_areas()
     bare = whole - areas.sum(axis=0)
     node = np.flatnonzero(bare > 1e-7 * whole)
-    piece = shapely.STRtree(pieces).nearest(shapely.points(basin.mesh().nodes[node]))
-    return areas + sparse.csr_array((bare[node], (piece, node)), areas.shape)
+    # Parcels that are equally near share the land, so that their order does not decide.
+    point, piece = shapely.STRtree(pieces).query_nearest(shapely.points(basin.mesh().nodes[node]))
+    shares = bare[node[point]] / np.bincount(point)[point]
+    return areas + sparse.csr_array((shares, (piece, node[point])), areas.shape)
 
 
 def _warn_of_overlaps(

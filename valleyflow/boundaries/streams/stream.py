@@ -56,6 +56,7 @@ class Stream(LeakyBoundary):
     snap: Quantity = "25 m"
     uphill: Literal["refuse", "reverse", "keep"] = "refuse"
     takes_runoff: bool = True
+    values_at: Literal["features"] = "features"
 
     def rules(self, dimension: int) -> Rules:
         """Read the bed, and unless there is a rating what Manning's formula needs."""
@@ -74,8 +75,12 @@ class Stream(LeakyBoundary):
         return rules
 
     def adjust(self, placement: Placement, basin: Basin) -> Placement:
-        """Take the values on the line, since a node beside it may be high on the bank."""
+        """Put each site on its own line, since its place there is also its place in the routing."""
         return placement.on_features()
+
+    def on_features(self, placement: Placement) -> Placement:
+        """Leave the sites where they are."""
+        return placement
 
     def prepare(self, values: Fields, extent: Extent) -> Fields:
         """Work out the bed. The network later adds the units, and a slope if none is given."""

@@ -21,12 +21,22 @@ class Fillable(Section):
 
 
 class MapForm(FileForm, Fillable):
-    """A value from a raster, from polygons or from scattered points."""
+    """A value from a raster, from polygons or from scattered points.
+
+    A `method` that the case states is always used. Otherwise "linear" gives way for classes, and
+    for rates on cells that are finer than the mesh.
+    """
 
     column: str | None = None
     band: int = Field(1, ge=1)
     variable: str | None = None
     method: Literal["linear", "nearest", "idw"] = "linear"
+    overlap: Literal["smaller", "last"] | None = None
+
+    @property
+    def insists_on_interpolation(self) -> bool:
+        """Whether the case itself states a method that interpolates."""
+        return "method" in self.model_fields_set and self.method != "nearest"
 
 
 class ColumnForm(Fillable):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from valleyflow.case.values.averages import averaged
 from valleyflow.case.values.fields import Field, Static, common_record
 from valleyflow.case.values.reader import Scope, ValueReader
 from valleyflow.case.values.rules import Rule
@@ -31,7 +32,8 @@ class CheckedValue:
         cls, reader: ValueReader, given: Any, key: str, rule: Rule, scope: Scope
     ) -> "CheckedValue":
         """Read what the case gives at a key. Its range is checked later, at the sites."""
-        return cls(key, reader.read(given, key, rule.dimension, scope), rule, reader.span)
+        value = reader.read(given, key, rule.dimension, scope)
+        return cls(key, averaged(value, rule.dimension), rule, reader.span)
 
     def at(self, sites: Sites) -> Field:
         """Return the field at some sites, after checking it at each of them and at all times."""

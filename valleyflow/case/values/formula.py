@@ -21,10 +21,16 @@ MAX_DEPTH = 100
 
 @dataclass(frozen=True)
 class FunctionCall:
-    """A node of a parsed formula: a function or operator on arrays, and its arguments."""
+    """A node of a parsed formula: a function or operator on arrays, and its arguments.
+
+    `tested` has the indices of the arguments that it tests for equality, as a condition is tested
+    against 0. `is_comparison` is true for any of == != < <= > >=.
+    """
 
     function: Callable[..., Floats]
     arguments: tuple["Expression", ...]
+    tested: tuple[int, ...] = ()
+    is_comparison: bool = False
 
 
 # A string is a name, which the reader looks up.
@@ -41,6 +47,12 @@ def select(condition: Floats, yes: Floats, no: Floats) -> Floats:
     return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
 
 
+def _equal(a: Floats, b: Floats) -> np.ndarray:
+    """Return whether numbers are equal. The 0.1 of a float32 raster equals a formula's 0.1."""
+    is_fraction = (a != np.round(a)) & (b != np.round(b))
+    return (a == b) | (is_fraction & (a.astype(np.float32) == b.astype(np.float32)))
+
+
 _OPERATORS: dict[type, Callable[..., Floats]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
@@ -53,8 +65,8 @@ _OPERATORS: dict[type, Callable[..., Floats]] = {
     ast.LtE: _keeping_blanks(np.less_equal),
     ast.Gt: _keeping_blanks(np.greater),
     ast.GtE: _keeping_blanks(np.greater_equal),
-    ast.Eq: _keeping_blanks(np.equal),
-    ast.NotEq: _keeping_blanks(np.not_equal),
+    ast.Eq: _keeping_blanks(_equal),
+    ast.NotEq: _keeping_blanks(lambda a, b: ~_equal(a, b)),
     ast.And: _keeping_blanks(np.logical_and),
     ast.Or: _keeping_blanks(np.logical_or),
 }
@@ -110,9 +122,8 @@ def _convert(node: ast.expr, depth_left: int) -> Expression:
         raise InputError(f"the formula is nested over {MAX_DEPTH} deep. Move parts to [fields].")
 
     def apply(function: Callable[..., Floats], *operands: ast.expr) -> FunctionCall:
-        return FunctionCall(
-            function, tuple(_convert(operand, depth_left - 1) for operand in operands)
-        )
+        arguments = tuple(_convert(operand, depth_left - 1) for operand in operands)
+        return FunctionCall(function, arguments, _tested(node), isinstance(node, ast.Compare))
 
     match node:
         case ast.Constant(value=int() | float() as number):
@@ -133,6 +144,19 @@ def _convert(node: ast.expr, depth_left: int) -> Expression:
         f"a formula cannot hold '{ast.unparse(node)}'. Use + - * / ** (for powers), "
         f"comparisons, and {', '.join(FUNCTIONS)}."
     )
+
+
+def _tested(node: ast.expr) -> tuple[int, ...]:
+    """Return the indices of the operands that a node tests for equality."""
+    match node:
+        case ast.Compare(_, ops):
+            tests = [i for i, op in enumerate(ops) if isinstance(op, ast.Eq | ast.NotEq)]
+            return (*tests, *(i + 1 for i in tests))
+        case ast.BoolOp(_, operands):
+            return tuple(range(len(operands)))
+        case ast.Call(ast.Name(id="where")):
+            return (0,)
+    return ()
 
 
 def _chain(comparisons: list[Callable[..., Floats]]) -> Callable[..., Floats]:

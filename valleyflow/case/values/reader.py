@@ -3,8 +3,7 @@
 import keyword
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePath
 from typing import Any, cast
@@ -26,8 +25,10 @@ from valleyflow.case.values.formula import (
     FunctionCall,
     names_in,
     parse_formula,
+    select,
 )
-from valleyflow.case.values.maps import NEAREST, PointValue, RasterValue, Smooth, ZoneValue
+from valleyflow.case.values.maps import NEAREST, Map, PointValue, RasterValue, Smooth, ZoneValue
+from valleyflow.case.values.raster_units import raster_conversion
 from valleyflow.case.values.records import AttributeValue, SeriesValue
 from valleyflow.case.values.sites import Sites, Value
 from valleyflow.common.calendar import Span
@@ -56,7 +57,7 @@ class Uniform(Smooth):
 
 
 @dataclass(eq=False)
-class Coordinate(Smooth):
+class Coordinate(Map):
     """The x (`axis` 0) or y (`axis` 1) of a formula, in the case's coordinate system."""
 
     axis: int
@@ -71,12 +72,17 @@ class Combined:
 
     `size` counts its operations and `depth` their nesting, including those of the fields that it
     names. Both are limited, since a few fields that name each other can make a huge formula.
+
+    `classes` names the maps that it or its arguments test, which are nowhere interpolated in it.
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: Value) -> None:
         self.function = function
         self.arguments = arguments
-        nested = [value for value in map(_without_key, arguments) if isinstance(value, Combined)]
+        nested = [value for value in map(without_key, arguments) if isinstance(value, Combined)]
+        self.maps: list[Map] = list(dict.fromkeys(m for each in arguments for m in maps_in(each)))
+        self.classes: frozenset[str] = frozenset().union(*(value.classes for value in nested))
+        self.is_condition = False
         self.size: int = 1 + sum(value.size for value in nested)
         self.depth: int = 1 + max((value.depth for value in nested), default=0)
         if self.size > MAX_OPERATIONS or self.depth > MAX_DEPTH + 50:
@@ -87,7 +93,7 @@ class Combined:
 
     def at(self, sites: Sites) -> Field:
         """Return the function of the arguments' fields at the sites."""
-        return derive(self.function, *map(sites.sample, self.arguments))
+        return derive(self.function, *map(sites.with_classes(self.classes).sample, self.arguments))
 
     def zones(self) -> list[Features]:
         """Return the polygons at whose outlines any argument jumps."""
@@ -111,10 +117,19 @@ class KeyedValue:
         return self.value.zones()
 
 
-def _without_key(value: Value) -> Value:
+def without_key(value: Value) -> Value:
+    """Return what a value is, beneath the keys under which it is reported."""
     while isinstance(value, KeyedValue):
         value = value.value
     return value
+
+
+def maps_in(value: Value) -> list[Map]:
+    """Return the maps from which a value is worked out."""
+    value = without_key(value)
+    if isinstance(value, Combined):
+        return value.maps
+    return [value] if isinstance(value, Map) else []
 
 
 def constant(number: float) -> Value:
@@ -269,20 +284,11 @@ class ValueReader:
         return Uniform(Monthly(np.array(values), np.array(per_month)))
 
     def _read_raster(self, form: MapForm, conversion: UnitConversion) -> Value:
-        raster, factor = gather_all(partial(self.files.raster, form), conversion.factor)
+        raster, _ = gather_all(partial(self.files.raster, form), conversion.factor)
         if form.unit is None:
-            # A unit that does not fit is ignored: a raster often keeps that of its source.
-            with suppress(InputError):
-                stated = replace(conversion, unit=raster.unit)
-                factor = stated.factor()
-                conversion = stated
-            if not np.isclose(factor, 1):
-                self.files.warn(
-                    f"{form.file} says that it is in {raster.unit}, and is converted. "
-                    "If that is wrong, give its unit."
-                )
+            conversion = raster_conversion(raster, conversion, self.files.warn)
         fill = conversion.fill(form.filling, [NEAREST])
-        return RasterValue(raster, self.files.frame(), factor, fill, self.files.warn)
+        return RasterValue(self.files, form, raster, conversion.factor(), fill)
 
     def _read_map(self, form: MapForm, dimension: Dimension | None) -> Value:
         """Read a column of polygons or points, a NetCDF grid or a raster."""
@@ -308,15 +314,19 @@ class ValueReader:
             raise InputError(f"{form.file}: the column '{column}' is empty. Fill it in.")
         if features.dimension == POLYGON:
             if fill == NEAREST:
-                return ZoneValue(features.take(known), column, values[known], fill)
-            return ZoneValue(features, column, values, fill)
+                features = features.take(known)
+                values = values[known]
+            warn = None if form.overlap else self.files.warn
+            return ZoneValue(features, column, values, fill, form.overlap or "smaller", warn)
         if len(known) < len(values):
             blanks = len(values) - len(known)
             self.files.warn(f"{form.file}: {blanks} points with no '{column}' are not used.")
         far = f"{form.file}: all its points are far from where they are used. Check their CRS."
         points, owner = shapely.get_coordinates(features.geometry[known], return_index=True)
         warn_if_far = partial(self.files.warn, far)
-        return PointValue(points, values[known][owner], form.method, fill, warn_if_far)
+        source = "" if form.insists_on_interpolation else f"'{column}' of {form.file}"
+        values = values[known][owner]
+        return PointValue(points, values, form.method, fill, warn_if_far, source, self.files.warn)
 
 
 def _is_per_month(given: float | str, unit: str | None) -> bool:
@@ -340,6 +350,29 @@ def _is_quantity(text: str) -> bool:
     return True
 
 
+def _classes_tested(call: FunctionCall, value: Combined) -> set[str]:
+    """Return the maps that one operation shows to hold classes.
+
+    They are those that it tests for equality, and those of a few whole numbers that it compares.
+    """
+    maps = [each for index in call.tested for each in _maps_passed_on(value.arguments[index])]
+    if call.is_comparison and not call.tested and len(value.maps) == 1:
+        operands = (each for each in map(without_key, value.arguments) if isinstance(each, Map))
+        maps = [each for each in operands if each.has_few_classes()]
+    return {each.source for each in maps if each.source}
+
+
+def _maps_passed_on(value: Value) -> list[Map]:
+    """Return the maps whose numbers reach a value. The DEM in `top > 50` only gives a 1 or a 0."""
+    value = without_key(value)
+    if not isinstance(value, Combined):
+        return maps_in(value)
+    if value.function is select:
+        return [each for branch in value.arguments[1:] for each in _maps_passed_on(branch)]
+    arguments = () if value.is_condition else value.arguments
+    return [each for argument in arguments for each in _maps_passed_on(argument)]
+
+
 def _formula_value(expression: Expression, dimension: Dimension | None, scope: Scope) -> Value:
     """Return the value of a parsed formula, with its names looked up in `scope`.
 
@@ -349,5 +382,8 @@ def _formula_value(expression: Expression, dimension: Dimension | None, scope: S
     if isinstance(expression, FunctionCall):
         wanted = dimension if expression.function in SAME_DIMENSION_FUNCTIONS else None
         parts = (partial(_formula_value, part, wanted, scope) for part in expression.arguments)
-        return Combined(expression.function, *gather_all(*parts))
+        value = Combined(expression.function, *gather_all(*parts))
+        value.is_condition = expression.is_comparison or bool(expression.tested)
+        value.classes |= _classes_tested(expression, value)
+        return value
     return scope[expression](dimension) if isinstance(expression, str) else constant(expression)

@@ -1,10 +1,12 @@
 """Sites, which are the places at which values are wanted, and the protocol of a value."""
 
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import shapely
+from scipy import sparse
 
 from valleyflow.case.values.fields import Field
 from valleyflow.common.arrays import Floats, Integers, Objects
@@ -22,6 +24,42 @@ class Value(Protocol):
         """Return the polygons at whose outlines the value jumps."""
 
 
+class Grid(Protocol):
+    """Rows and columns of cells."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+
+    def cell_coordinates(self, points: Floats) -> Floats:
+        """Return each point's row and column, shaped (n, 2). Cells' edges are whole numbers."""
+
+
+class Fragments(NamedTuple):
+    """Bits of ground that each lie in one cell of a grid.
+
+    Each has its centre among the `points`, and belongs to the same piece of a feature as its
+    `site`. `weights` is the length or area that it gives each site, shaped (sites, fragments).
+    """
+
+    points: Floats
+    site: Integers
+    weights: sparse.sparray
+
+
+class Ground(Protocol):
+    """The lengths or areas for which some sites stand."""
+
+    def widest(self) -> tuple[Floats, float]:
+        """Return a point in the widest element or parcel, and its width."""
+
+    def fragments(self, grid: Grid) -> Iterator[Fragments]:
+        """Yield the ground in batches, cut at the edges of the cells."""
+
+    def take(self, rows: Integers) -> "Ground":
+        """Return the ground of the sites with these indices."""
+
+
 @dataclass(eq=False)
 class Sites:
     """Points in the case's frame. Each may stand for a piece of a feature.
@@ -29,14 +67,20 @@ class Sites:
     `points` has shape (sites, 2). If the sites belong to `features`, then `feature` is the index
     of each site's own. Smooth values are taken at `points`. Zones are looked up at `probes`, if
     given, which lie inside the pieces: the node that stands for a piece may lie across a zone's
-    outline.
+    outline. Rates on fine rasters are averaged over the `ground`, if given.
+
+    The maps that `classes` or `by_cell` name are not interpolated here: the first because the
+    formula in hand tests them, and the second because these sites are fragments of their cells.
     """
 
     points: Floats
     features: Features | None = None
     feature: Integers | None = None
     probes: Floats | None = None
-    _known: dict[Value, Field] = field(default_factory=dict)
+    ground: Ground | None = None
+    classes: frozenset[str] = frozenset()
+    by_cell: frozenset[str] = frozenset()
+    _known: dict[Value, Field] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_features(cls, features: Features, geometry: Objects | None = None) -> "Sites":
@@ -51,7 +95,14 @@ class Sites:
         """Return the sites with these indices."""
         feature = None if self.feature is None else self.feature[rows]
         probes = None if self.probes is None else self.probes[rows]
-        return Sites(self.points[rows], self.features, feature, probes)
+        ground = None if self.ground is None else self.ground.take(rows)
+        return replace(
+            self, points=self.points[rows], feature=feature, probes=probes, ground=ground
+        )
+
+    def with_classes(self, maps: frozenset[str]) -> "Sites":
+        """Return the same sites, at which some more maps are read as classes."""
+        return self if maps <= self.classes else replace(self, classes=self.classes | maps)
 
     def sample(self, value: Value) -> Field:
         """Return a value's field at these sites. It is cached, since formulas may name it again."""
