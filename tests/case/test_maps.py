@@ -34,7 +34,7 @@ def codes(site, left=1, right=3):
 
 
 def ponds(site, elsewhere=0.0, inside=0.1):
-    """Cells of 10 m, with 20 of a pond from x = 420 to 470 and y = 170 to 210, and 1 in a corner."""
+    """Cells of 10 m: 20 of a pond at x = 420 to 470 and y = 170 to 210, and 1 in a corner."""
     cells = np.full((40, 100), elsewhere, float)
     cells[19:23, 42:47] = cells[0, -1] = inside
     return write_raster(site.folder / "ponds.tif", cells, 0, 400, 10, nodata=-9999)
@@ -191,11 +191,21 @@ def test_a_level_is_taken_in_the_channel(site, kind, keys, shape):
     assert heads(site.run({"boundary.water.values_at": "nodes"})) == pytest.approx(20)
 
 
+def test_an_even_slope_is_left_as_it_is(site):
+    """Water that stands everywhere at the aquifer's own head exchanges nothing with it."""
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    site.add("east", "fixed_head", geometry=site.east, head=20)
+    across = site.shapes(line((310, 0), (480, 400)))
+    site.add("river", "river", geometry=across, stage="10 + x / 100", conductance=10)
+    x, _, head = node_heads(site.run())
+    assert head == pytest.approx(10 + x / 100, abs=1e-6)
+
+
 def test_cutting_a_line_in_two_changes_nothing(site):
     site.settings["mesh"] = grid_mesh(site, 8)
     whole = site.shapes(line((0, 130), (430, 216), (1000, 330)))
     halves = site.shapes([line((430, 216), (1000, 330)), line((0, 130), (430, 216))])
-    site.add("river", "river", stage="10 + x / 100", conductance=1)
+    site.add("river", "river", stage="10 + (x / 300) ** 2", conductance=1)
     one, two = (site.run({"boundary.river.geometry": name}) for name in (whole, halves))
     assert node_heads(one)[2] == pytest.approx(node_heads(two)[2], abs=1e-6)
 
@@ -255,7 +265,10 @@ def with_unit(site, unit):
 @pytest.mark.parametrize(
     ("unit", "metres"),
     [
-        *((unit, 1200) for unit in ("US survey feet", "Foot_US", "ftUS", "us-ft", "US survey foot")),
+        *(
+            (unit, 1200)
+            for unit in ("US survey feet", "Foot_US", "ftUS", "us-ft", "US survey foot")
+        ),
         *((unit, 3937 * 0.3048) for unit in ("Feet", "feet above NAVD88", "international foot")),
         *((unit, 3937) for unit in ("Meter", "m a.s.l.", "masl", "unknown")),
     ],

@@ -99,6 +99,8 @@ def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Bo
     fixed = [boundary for boundary in boundaries if isinstance(boundary.entry, FixedHead)]
     held = [(each.name, part.cells, part.fields) for each in fixed for part in each.parts]
     report_shared_nodes(layers, held)
+    if boundaries and not layers.files.cache.enabled:
+        layers.basin.overlay().domain_fragments.clear()
     return boundaries
 
 
@@ -169,7 +171,7 @@ def _place(layers: Layers, entry: BoundaryType) -> Boundary:
     zones += [cover for cover in covers if cover and cover.dimension == POLYGON]
     with under_key(f"{key}.geometry"):
         at_nodes = entry.adjust(place(basin, features or basin.whole(), zones, key), basin)
-    placement = where_values_belong(entry, at_nodes, by_layer[0])
+    placement = where_values_belong(basin, entry, at_nodes, by_layer[0])
     weights, *fields = gather_all(
         partial(layer_weights, layers, entry, placement),
         *(partial(_sample, values, placement.sites) for values in by_layer),

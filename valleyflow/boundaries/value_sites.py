@@ -1,36 +1,74 @@
 """Where a boundary takes its values: on its features, since a node nearby may be high on a bank."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from valleyflow.boundaries.base import BoundaryType
 from valleyflow.case.files import CaseFiles
-from valleyflow.case.values import CheckedValue, Sites
+from valleyflow.case.values import CheckedValue, Sites, apply_matrix
 from valleyflow.case.values.averages import maps_behind
 from valleyflow.case.values.maps import CellMap
 from valleyflow.common.arrays import Floats
 from valleyflow.common.units import LENGTH
+from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.placement import Placement
 from valleyflow.readers.features import POLYGON
 
 # A change in a boundary's mean is reported above so many metres of a level, or this share.
 _NOTICEABLE_LEVEL = 0.1
 _NOTICEABLE_SHARE = 0.01
+# The mesh resolves a value if interpolation is nowhere further out than these.
+_RESOLVED_LEVEL = 0.01
+_RESOLVED_SHARE = 1e-3
 
 
 def where_values_belong(
+    basin: Basin, entry: BoundaryType, placement: Placement, values: Mapping[str, CheckedValue]
+) -> Placement:
+    """Return the placement with its sites moved from the nodes onto the features, if need be.
+
+    There is no need where interpolation between the nodes gives the values on the features, as on
+    an even slope. The nodes' own values then go best with their heads.
+    """
+    mapped = [checked for checked in values.values() if maps_behind(checked.value)]
+    if entry.values_at == "nodes" or not mapped:
+        return placement
+    if placement.dimension == POLYGON:
+        moved = _off_the_shore(entry, placement, values)
+    else:
+        moved = entry.on_features(placement)
+    return placement if moved is placement or _resolves(basin, moved.sites, mapped) else moved
+
+
+def _resolves(basin: Basin, sites: Sites, values: list[CheckedValue]) -> bool:
+    """Return whether the values at some sites are those that the nodes around them interpolate."""
+    weights = basin.overlay().interpolation(sites.points).tocoo()
+    site, node = weights.coords
+    sites = replace(sites, ground=None)
+    around = replace(sites.take(site), points=basin.mesh().nodes[node])
+    interpolate = sparse.csr_array((weights.data, (site, np.arange(len(site)))))
+    for checked in values:
+        true = sites.sample(checked.value)
+        times = true.some_instants(*checked.span)
+        from_nodes = apply_matrix(interpolate, around.sample(checked.value))
+        share, margin = _RESOLVED_SHARE, 0.0
+        if checked.rule.dimension == LENGTH:
+            share, margin = 0.0, _RESOLVED_LEVEL / basin.files.units().metres
+        if not np.allclose(from_nodes.at(times), true.at(times), share, margin, equal_nan=True):
+            return False
+    return True
+
+
+def _off_the_shore(
     entry: BoundaryType, placement: Placement, values: Mapping[str, CheckedValue]
 ) -> Placement:
-    """Return the placement with its sites moved from the nodes onto the features.
+    """Open water whose levels are from a raster takes them one cell inside its polygons.
 
-    Of polygons, that is only done for open water whose levels are from a raster. Its nodes on the
-    shore take them one cell inside. A drain or a loss from the ground follows the land at the node.
+    A drain or a loss from the ground follows the land at each node, so its sites stay.
     """
-    if entry.values_at == "nodes":
-        return placement
-    if placement.dimension != POLYGON:
-        return entry.on_features(placement)
     levels = [checked for checked in values.values() if checked.rule.dimension == LENGTH]
     maps = [each for level in levels for each in maps_behind(level.value)]
     point = placement.sites.points[0]

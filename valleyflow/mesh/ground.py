@@ -60,12 +60,14 @@ class PatchedGround:
     """The ground of `count` sites, of which only some `rows` may be wanted.
 
     `patches()` returns the triangles. `extent()` is what `widest` returns, worked out once.
+    `kept`, if given, keeps the fragments for the last grid, unless they fill several batches.
     """
 
     patches: Callable[[], Patches]
     extent: Stage[tuple[Floats, float]]
     count: int
     rows: Integers | None = None
+    kept: dict[bytes, Fragments] | None = None
 
     def widest(self) -> tuple[Floats, float]:
         """Return a point in the widest element or parcel, and its width."""
@@ -73,6 +75,22 @@ class PatchedGround:
 
     def fragments(self, grid: Grid) -> Iterator[Fragments]:
         """Yield the ground in batches, cut at the edges of the cells."""
+        if self.kept is None or self.rows is not None:
+            yield from self._cut(grid)
+            return
+        point, width = self.extent()
+        probes = grid.cell_coordinates(point + width * np.array([[0, 0], [1, 0], [0, 1]]))
+        key = np.append(probes, grid.shape).tobytes()
+        if key in self.kept:
+            yield self.kept[key]
+            return
+        for number, batch in enumerate(self._cut(grid)):
+            self.kept.clear()
+            if number == 0:
+                self.kept[key] = batch
+            yield batch
+
+    def _cut(self, grid: Grid) -> Iterator[Fragments]:
         from valleyflow.mesh.cell_cutting import cut_triangles  # It loads Numba.
 
         patches, corners, low, high = _on_grid(self.patches(), grid)
@@ -87,10 +105,11 @@ class PatchedGround:
             patch, share, centres = cut_triangles(*on_grid, cells[batch].sum())
             weights = self._weights(sites.take(patch, 0), centres[:, 2:], measure[patch] * share)
             site = sites.T.max(axis=0)[patch]
+            points = centres[:, :2].copy()
             if self.rows is None:
-                yield Fragments(centres[:, :2], site, weights)
+                yield Fragments(points, site, weights)
             else:
-                yield Fragments(centres[:, :2], row_of_site[site], weights.tocsr()[self.rows])
+                yield Fragments(points, row_of_site[site], weights.tocsr()[self.rows])
 
     def take(self, rows: Integers) -> "PatchedGround":
         """Return the ground of the sites with these indices."""

@@ -7,6 +7,7 @@ So on any mesh the shares of a feature add up to its count, length or area withi
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import shapely
@@ -112,6 +113,11 @@ class Overlay:
         cut = self._cut_patches(geometry, owner[~is_whole], element[~is_whole])
         corners, measure, owner, nodes = map(np.concatenate, zip(whole, cut, strict=True))
         return corners, measure, owner, nodes
+
+    @cached_property
+    def domain_fragments(self) -> dict[bytes, Any]:
+        """A place to keep the whole domain as a raster last cut it, for others like it."""
+        return {}
 
     def _elements_under(self, geometry: Objects) -> tuple[Integers, Integers, Booleans]:
         """Return pairs of a polygon and an element, and whether it surely holds all of that."""

@@ -105,7 +105,8 @@ def place(basin: Basin, features: Features, zones: Sequence[Features], label: st
     if dimension == POINT:
         return placement
     extent = once(partial(_widest_element, overlay, node))
-    ground = PatchedGround(partial(_patches, overlay, placement), extent, len(node))
+    kept = overlay.domain_fragments if len(pieces) == 1 and pieces[0] is overlay.domain else None
+    ground = PatchedGround(partial(_patches, overlay, placement), extent, len(node), kept=kept)
     return replace(placement, sites=replace(sites, ground=ground))
 
 

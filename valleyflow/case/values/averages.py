@@ -18,7 +18,6 @@ from valleyflow.readers.features import Features
 
 # A change in the total that is above this share of it is reported.
 _NOTICEABLE = 0.01
-_TIMES_COMPARED = 20
 
 
 def averaged(value: Value, dimension: Dimension | None) -> Value:
@@ -90,7 +89,10 @@ class _Averaging:
         factors = list(_factors(value))
         outside = [self.sites.sample(factor) for factor in factors if not maps_in(factor)]
         inside = reduce(partial(Combined, np.multiply), filter(maps_in, factors))
-        return product(self.mean(inside), *outside) if outside else self._cell_by_cell(value)
+        if outside:
+            return product(self.mean(inside), *outside)
+        # Each layer reads a boundary's values anew, and mostly finds the same fields in them.
+        return self.sites.remembered((formula, *self.fine), partial(self._cell_by_cell, value))
 
     def _cell_by_cell(self, value: Value) -> Field:
         grid = next(grid for grid in self.fine if grid in maps_in(value))
@@ -178,9 +180,7 @@ def _cell_maps(value: Value) -> list[CellMap]:
 
 def _report(grid: CellMap, mean: Field, at_sites: Field, measure: Floats) -> None:
     """Warn if the total is not what the values at the sites alone would have given."""
-    start, end = mean.within(*STEADY_SPAN)
-    times = np.r_[start, mean.changes(start, end)]
-    times = times[:: len(times) // _TIMES_COMPARED + 1]
+    times = mean.some_instants(*STEADY_SPAN)
     new, old = (field.at(times) * measure for field in (mean, at_sites))
     if abs(np.nansum(new - old)) > _NOTICEABLE * np.nansum(np.abs(new)):
         grid.warn(

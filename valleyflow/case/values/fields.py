@@ -17,6 +17,7 @@ from valleyflow.common.errors import InputError
 from valleyflow.common.units import MONTH, YEAR
 
 _NUMBERS_AT_ONCE = 2_000_000
+_FEW_INSTANTS = 24
 _TYPICAL_YEARS = (0.0, 4 * YEAR)
 
 
@@ -55,6 +56,12 @@ class Field(ABC):
         if (start, end) != STEADY_SPAN:
             return start, end
         return _TYPICAL_YEARS if self.span == STEADY_SPAN else self.span
+
+    def some_instants(self, start: float, end: float) -> Floats:
+        """Return a few instants throughout an interval, at each of which the values may be new."""
+        start, end = self.within(start, end)
+        times = np.r_[start, self.changes(start, end)]
+        return times[np.linspace(0, len(times) - 1, min(len(times), _FEW_INSTANTS)).astype(int)]
 
     def is_blank(self, time: float, place: int) -> bool:
         """Return whether the value at one time and place is blank."""
