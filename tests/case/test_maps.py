@@ -108,7 +108,25 @@ def test_a_fine_rate_enters_where_it_lies(site):
     site.add("ponds", "flux", rate={"file": ponds(site, -9999), "fill": 0})
     results = site.run({"mesh.size": 250})
     assert net(results, "east") == pytest.approx(-(200 * 0.445 + 10 * 0.995), rel=1e-5)
-    assert "ponds.tif is finer than the mesh" in warnings_of(results)
+    assert "ponds.tif has detail that the mesh" in warnings_of(results)
+
+
+def test_coarse_classes_keep_their_area(site):
+    cells = [[1, 1, 3, 1, 1], [1, 1, 1, 1, 1]]
+    site.settings["fields"] = {"use": write_raster(site.folder / "use.tif", cells, 0, 400, 200)}
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    site.add("rice", "flux", rate="0.001 * (use == 3)")
+    assert net(site.run({"mesh.size": 70}), "rice") == pytest.approx(40)
+
+
+def test_fine_rain_keeps_its_volume_on_a_watershed(site):
+    cells = np.zeros((40, 100))
+    cells[7, 13] = 0.1
+    rain = write_raster(site.folder / "rain.tif", cells, 0, 800, 10)
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    above = site.shapes(shapely.box(0, 400, 1000, 800))
+    site.add("front", "mountain_front", geometry=above, precipitation=rain, et_coefficient=0)
+    assert net(site.run(), "front") == pytest.approx(10, rel=1e-3)
 
 
 def test_a_hole_between_the_nodes_needs_a_fill(site):

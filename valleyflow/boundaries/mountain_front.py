@@ -14,15 +14,17 @@ from valleyflow.boundaries.given import GivenBoundary
 from valleyflow.case.keys.section import AnyValue, MonthlyShares
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import CheckedValue, Field, Rule, Sites, Static, apply_matrix, product
+from valleyflow.case.values.averages import maps_behind
 from valleyflow.case.values.columns import require
 from valleyflow.case.values.fields import Stepwise, yearly_pattern
-from valleyflow.case.values.maps import Smooth
+from valleyflow.case.values.maps import CellMap, Smooth
 from valleyflow.common.arrays import Floats, Objects
 from valleyflow.common.calendar import STEADY_SPAN, water_year_edges
 from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
 from valleyflow.common.planar import grid_within, keep_dimension
 from valleyflow.common.units import AREA, NUMBER, VELOCITY, YEAR, Dimension
 from valleyflow.mesh.basin import Basin
+from valleyflow.mesh.ground import ground_of_polygons
 from valleyflow.readers.features import LINE, POLYGON, Features
 
 # Table 5 of SACFEM2013's manual, January first.
@@ -117,10 +119,22 @@ def _fronts(basin: Basin, features: Features) -> tuple[Features, Objects]:
 
 
 def _mean_over(rain: CheckedValue, features: Features, watersheds: Objects) -> Field:
+    if _slips_between_samples(rain, watersheds):
+        sites = Sites.from_features(features, watersheds)
+        return rain.at(replace(sites, ground=ground_of_polygons(watersheds)))
     points, watershed = grid_within(watersheds, _SAMPLES)
     weights = 1 / np.bincount(watershed)[watershed]
     mean = sparse.csr_array((weights, (watershed, np.arange(len(points)))))
     return apply_matrix(mean, rain.at(Sites(points, features, watershed)))
+
+
+def _slips_between_samples(rain: CheckedValue, watersheds: Objects) -> bool:
+    """Return whether the rain is wholly from cells that are smaller than the samples' spacing."""
+    maps = maps_behind(rain.value)
+    spacing = np.sqrt(shapely.area(watersheds).max() / _SAMPLES)
+    point = shapely.get_coordinates(watersheds[0])[0]
+    fine = [each for each in maps if isinstance(each, CellMap) and each.cell_size(point) < spacing]
+    return bool(maps) and fine == maps and all(m.source for m in maps) and not rain.value.zones()
 
 
 def _yield(

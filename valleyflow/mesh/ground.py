@@ -44,15 +44,17 @@ class Patches(NamedTuple):
 
     def take(self, rows: Integers | slice) -> "Patches":
         """Return some of the patches."""
-        return Patches(*(array[rows] for array in self))
+        return Patches(self.corners[rows], self.measure[rows], self.sites[rows])
 
     def quartered(self, large: np.ndarray) -> "Patches":
         """Return the patches, with those that are marked as `large` cut into four."""
-        corners = (
-            self.corners[large][:, _QUARTERS].mean(axis=3).reshape(-1, *self.corners.shape[1:])
+        small = self.take(~large)
+        quarters = self.corners[large][:, _QUARTERS].mean(axis=3)
+        return Patches(
+            np.concatenate([small.corners, *quarters.swapaxes(0, 1)]),
+            np.concatenate([small.measure, *[self.measure[large] / 4] * 4]),
+            np.concatenate([small.sites, *[self.sites[large]] * 4]),
         )
-        quarters = corners, np.repeat(self.measure[large] / 4, 4), self.sites[large].repeat(4, 0)
-        return Patches(*map(np.concatenate, zip(self.take(~large), quarters, strict=True)))
 
 
 @dataclass(frozen=True)

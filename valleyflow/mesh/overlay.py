@@ -111,8 +111,8 @@ class Overlay:
         corners[:, :, 2:] = np.eye(3)
         whole = corners, self.mesh.areas[element[is_whole]], owner[is_whole], nodes
         cut = self._cut_patches(geometry, owner[~is_whole], element[~is_whole])
-        corners, measure, owner, nodes = map(np.concatenate, zip(whole, cut, strict=True))
-        return corners, measure, owner, nodes
+        joined: list[Any] = [np.concatenate(pair) for pair in zip(whole, cut, strict=True)]
+        return tuple(joined)
 
     @cached_property
     def domain_fragments(self) -> dict[bytes, Any]:

@@ -40,7 +40,7 @@ def maps_behind(value: Value) -> list[Map]:
 
 @dataclass(eq=False)
 class Averaged:
-    """The mean of a `value` over each site's ground, if that is coarser than the value's cells."""
+    """The mean of a `value` over each site's ground, if it has finer cells or cells of classes."""
 
     value: Value
     is_harmonic: bool = False
@@ -50,14 +50,18 @@ class Averaged:
         ground = sites.ground
         if ground is None:
             return sites.sample(self.value)
+        formula = without_key(self.value)
+        classes = formula.classes if isinstance(formula, Combined) else frozenset()
         point, width = ground.widest()
         size = {grid: grid.cell_size(point) for grid in _cell_maps(self.value)}
-        fine = sorted((grid for grid in size if size[grid] < 0.999 * width), key=size.__getitem__)
+        fine = [
+            grid
+            for grid in sorted(size, key=size.__getitem__)
+            if size[grid] < 0.999 * width or grid.is_stepped or grid.source in classes
+        ]
         if not fine:
             return sites.sample(self.value)
-        formula = without_key(self.value)
-        if isinstance(formula, Combined):
-            sites = sites.with_classes(formula.classes)
+        sites = sites.with_classes(classes)
         averaging = _Averaging(sites, ground, fine)
         if self.is_harmonic:
             return derive(np.reciprocal, averaging.mean(Combined(np.reciprocal, self.value)))
@@ -184,6 +188,6 @@ def _report(grid: CellMap, mean: Field, at_sites: Field, measure: Floats) -> Non
     new, old = (field.at(times) * measure for field in (mean, at_sites))
     if abs(np.nansum(new - old)) > _NOTICEABLE * np.nansum(np.abs(new)):
         grid.warn(
-            f"{grid.source} is finer than the mesh or the fields, so it is averaged over them, "
-            'which keeps its total. To take it at single points, give it method = "linear".'
+            f"{grid.source} has detail that the mesh or the fields miss, so it is averaged, "
+            'which keeps its total. To interpolate it at single points, give it method = "linear".'
         )

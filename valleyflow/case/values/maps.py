@@ -60,7 +60,9 @@ class Map(Smooth):
 
 
 class CellMap(Map, ABC):
-    """A map of cells in rows and columns."""
+    """A map of cells in rows and columns. One that `is_stepped` is never interpolated."""
+
+    is_stepped = False
 
     @property
     @abstractmethod
@@ -98,6 +100,7 @@ class RasterValue(CellMap):
         self.factor = factor
         self.fill = fill
         if not form.insists_on_interpolation:
+            self.is_stepped = form.method == NEAREST or raster.is_thematic
             self.source = form.file if form.band == 1 else f"band {form.band} of {form.file}"
 
     @property
@@ -141,7 +144,7 @@ class RasterValue(CellMap):
         if self.form.method == NEAREST or self.source in sites.by_cell:
             return self.raster.cells_at(sites.points, self.frame, reach)
         interpolated = self.raster.sample(sites.points, self.frame)
-        if not (self.source in sites.classes or (self.source and self.raster.is_thematic)):
+        if not (self.is_stepped or self.source in sites.classes):
             return interpolated
         classes = self.raster.cells_at(sites.points, self.frame, reach)
         self.report_classes(classes, interpolated)

@@ -296,10 +296,9 @@ class ValueReader:
         if form.column is not None:
             return self._read_features(form, form.column, conversion)
         if form.file.strip().lower().endswith((".nc", ".nc4")):
-            from valleyflow.case.values.grid_cells import GridCells
             from valleyflow.case.values.grids import GridValue
 
-            return GridCells(form, lambda form: GridValue(self.files, form, conversion, self.span))
+            return GridValue(self.files, form, conversion, self.span)
         return self._read_raster(form, conversion)
 
     def _read_features(self, form: MapForm, column: str, conversion: UnitConversion) -> Value:

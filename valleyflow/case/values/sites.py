@@ -1,6 +1,6 @@
 """Sites, which are the places at which values are wanted, and the protocol of a value."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
 
@@ -80,7 +80,7 @@ class Sites:
     ground: Ground | None = None
     classes: frozenset[str] = frozenset()
     by_cell: frozenset[str] = frozenset()
-    _known: dict[Hashable, Field] = field(default_factory=dict, init=False)
+    _known: dict[object, Field] = field(default_factory=dict, init=False)
 
     @classmethod
     def from_features(cls, features: Features, geometry: Objects | None = None) -> "Sites":
@@ -108,7 +108,7 @@ class Sites:
         """Return a value's field at these sites. It is cached, since formulas may name it again."""
         return self.remembered(value, lambda: value.at(self))
 
-    def remembered(self, key: Hashable, work_out: Callable[[], Field]) -> Field:
+    def remembered(self, key: object, work_out: Callable[[], Field]) -> Field:
         """Return the field that is cached under a key, after working it out if need be."""
         if key not in self._known:
             self._known[key] = work_out()
