@@ -84,6 +84,9 @@ def test_classes_that_are_fractions_or_points(site):
     assert evaluate(site, "z == 16777217", z=codes(site, 2**24 + 1, 2**24))[0] == [1, 1, 0, 0]
     logs = {"file": site.table("x,y,code\n0,5,1\n20,5,3"), "column": "code"}
     assert evaluate(site, "z == 3", z=logs)[0] == [0, 0, 1, 1]
+    twice = {"file": site.table("x,y,code\n0,5,1\n0,5,3\n20,5,3"), "column": "code"}
+    with pytest.raises(InputError, match="different classes at x = 0"):
+        evaluate(site, "z == 3", z=twice)
 
 
 @pytest.mark.parametrize("size", [15, 130, 400])

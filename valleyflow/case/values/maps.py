@@ -14,6 +14,7 @@ from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.values.fields import Field, Static
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats, Integers, Objects, first_of_each, sum_by
+from valleyflow.common.errors import InputError
 from valleyflow.common.planar import as_complex
 from valleyflow.readers.features import Features
 from valleyflow.readers.rasters import Raster
@@ -274,6 +275,7 @@ class PointValue(Map):
         self._warn = warn
         self.points, group = np.unique(points, axis=0, return_inverse=True)
         self.values = sum_by(group.ravel(), values, len(self.points)) / np.bincount(group.ravel())
+        self._disputed = points[~np.isclose(values, self.values[group.ravel()], 1e-9, 0)]
         self.method = method
         self.fill = fill
         self.warn_if_far = warn_if_far
@@ -283,6 +285,11 @@ class PointValue(Map):
         values = self._interpolate(sites)
         if self.source not in sites.classes:
             return Static(values)
+        if len(self._disputed):
+            x, y = self._disputed[0]
+            raise InputError(
+                f"{self.source} has different classes at x = {x:.1f}, y = {y:.1f}. Keep one."
+            )
         classes = self.values[KDTree(self.points).query(sites.points)[1]]
         self.report_classes(classes, values)
         if self.method == "linear" and isinstance(self.fill, float):
