@@ -1,63 +1,28 @@
-"""The aquifer for MODFLOW 6: its grid, conductivities, storage and starting heads."""
+"""The aquifer for MODFLOW 6: its conductivities, storage and starting heads."""
 
 from pathlib import Path
 
 import numpy as np
 
 from valleyflow.case.values.sites import Sites
-from valleyflow.common.arrays import Booleans, Floats, Integers
+from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, Problem
-from valleyflow.exchange.modflow.files import (
-    array_bytes,
-    write_binary,
-    write_layered_array,
-    write_package,
-)
-from valleyflow.mesh.voronoi import VoronoiCells
+from valleyflow.exchange.modflow.files import write_layered_array, write_package
+from valleyflow.exchange.modflow.grid import Grid, gives_resistances, node_areas
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Simulation
 
-_LENGTH_UNITS = {1.0: "METERS", 0.3048: "FEET", 0.01: "CENTIMETERS"}
 
-
-def write_grid(model: Model, cells: VoronoiCells, folder: Path) -> str:
-    """Write the DISV package, with a cell for each node, and return its line in the name file."""
-    nodes, layers = model.aquifer.matrix.shape
-    surfaces = model.aquifer.surfaces
-    active = _active_cells(model)
-    if not model.layers.present().all():
-        depths = np.cumsum(_thickness(model) * active, axis=1)
-        surfaces = surfaces[:, :1] - np.pad(depths, ((0, 0), (1, 0)))
-    top = write_binary(folder, "arrays/top.bin", array_bytes(surfaces[:, 0]))
-    arrays = ["TOP", top, *write_layered_array(folder, "BOTM", surfaces[:, 1:])]
-    if not active.all():
-        # Water passes through an absent layer that has others above and below it.
-        between = (active.cumsum(axis=1) > 0) & (active[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
-        arrays += write_layered_array(folder, "IDOMAIN", np.select([active, between], [1, -1], 0))
-    vertices = (cells.vertices * model.files.scale()).tolist()
-    centres = (model.meshed.mesh.nodes * model.files.scale()).tolist()
-    rings = np.split((cells.corners + 1).astype(str), np.flatnonzero(np.diff(cells.cell)) + 1)
-    unit = _LENGTH_UNITS.get(round(model.files.units().metres, 9), "UNKNOWN")
-    blocks = {
-        "OPTIONS": [f"LENGTH_UNITS {unit}"],
-        "DIMENSIONS": [f"NLAY {layers}", f"NCPL {nodes}", f"NVERT {len(vertices)}"],
-        "GRIDDATA": arrays,
-        "VERTICES": [f"{number} {x} {y}" for number, (x, y) in enumerate(vertices, 1)],
-        "CELL2D": [
-            f"{number} {x} {y} {len(ring)} {' '.join(ring[::-1])}"  # MODFLOW goes clockwise.
-            for number, ((x, y), ring) in enumerate(zip(centres, rings, strict=True), 1)
-        ],
-    }
-    return write_package(folder, "disv", blocks)
-
-
-def write_properties(model: Model, folder: Path) -> list[str]:
+def write_properties(model: Model, grid: Grid, folder: Path) -> list[str]:
     """Write the NPF, IC and (if transient) STO packages. Return their lines in the name file."""
     kh = kv = _mean_around_nodes(model, "kh", 1)
-    if _gives_resistances(model):
-        kv = _thickness(model) / (2 * _half_resistances(model))
+    if gives_resistances(model):
+        kv = grid.thickness / (2 * _half_resistances(model))
     elif len(model.layers) > 1:
         kv = _mean_around_nodes(model, "kv", -1)
+    stretch = 1 + grid.added / grid.thickness  # A deepened cell keeps its conductances.
+    kh = kh / stretch
+    kv = kv * stretch
     cell_types = [f"CONSTANT {int(layer.is_convertible)}" for layer in model.layers]
     arrays = ["ICELLTYPE LAYERED", *cell_types, *write_layered_array(folder, "K", kh)]
     arrays += write_layered_array(folder, "K33", kv)
@@ -69,39 +34,6 @@ def write_properties(model: Model, folder: Path) -> list[str]:
     if model.schedule:
         packages.append(_write_storage(model, folder, cell_types))
     return packages
-
-
-def node_areas(model: Model) -> Floats:
-    """Return each node's share of the elements' area, in the case's length^2."""
-    return model.meshed.mesh.lump() * model.files.scale() ** 2
-
-
-def move_to_layer_at_level(
-    model: Model, component: str, cells: Integers, level: Floats
-) -> tuple[Integers, Floats]:
-    """Return cells and levels for a boundary, such that no level is below a convertible cell.
-
-    MODFLOW refuses such a level. It goes down to the layer that it lies in, or if it is below them
-    all, it is raised to just above the base of the deepest. Either gives a warning.
-    """
-    layers = model.layers
-    if layers.confined.all():
-        return cells, level
-    node, layer = np.divmod(cells, len(layers))
-    bottom = model.aquifer.surfaces[node, 1:]
-    layers_down = np.arange(len(layers)) - layer[:, None]
-    allowed = (layers_down == 0) | ((layers_down > 0) & layers.present()[node])
-    suitable = allowed & (layers.confined | (level[:, None] > bottom))
-    deepest = len(layers) - 1 - np.argmax(allowed[:, ::-1], axis=1)
-    found = suitable.any(axis=1)
-    new_layer = np.where(found, suitable.argmax(axis=1), deepest)
-    new_level = np.where(found, level, bottom[np.arange(len(cells)), new_layer] + 1e-6)
-    if (new_layer != layer).any() or (new_level != level).any():
-        model.files.warn(
-            f"boundary.{component} lies below its convertible layer in places, which MODFLOW 6 "
-            "refuses. There it was moved to the layer at its level, or raised to the base."
-        )
-    return node * len(layers) + new_layer, new_level
 
 
 def _mean_around_nodes(model: Model, name: str, power: int) -> Floats:
@@ -146,23 +78,6 @@ def _starting_heads(model: Model) -> Floats:
     lowest = model.aquifer.surfaces[:, -1:] + model.layers.least_thickness
     head = np.where(model.layers.confined, head, np.maximum(head, lowest))
     return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
-
-
-def _thickness(model: Model) -> Floats:
-    return np.maximum(-np.diff(model.aquifer.surfaces, axis=1), model.layers.least_thickness)
-
-
-def _gives_resistances(model: Model) -> bool:
-    return any(layer.gives("resistance") for layer in list(model.layers)[:-1])
-
-
-def _active_cells(model: Model) -> Booleans:
-    """Return which cells MODFLOW solves, shaped (nodes, layers).
-
-    Absent cells stay, very thin, if they may carry a resistance or their node has no other.
-    """
-    present = model.layers.present()
-    return present | ~present.any(axis=1, keepdims=True) | _gives_resistances(model)
 
 
 def _half_resistances(model: Model) -> Floats:

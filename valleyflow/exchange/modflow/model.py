@@ -10,10 +10,10 @@ from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import STEADY_SPAN, dates_of
 from valleyflow.common.errors import gather_all
 from valleyflow.common.units import DAY, YEAR
-from valleyflow.exchange.modflow.aquifer import write_grid, write_properties
+from valleyflow.exchange.modflow.aquifer import write_properties
 from valleyflow.exchange.modflow.files import MODEL_NAME, write_blocks, write_package
+from valleyflow.exchange.modflow.grid import Grid
 from valleyflow.exchange.modflow.packages import StressPackages
-from valleyflow.mesh.voronoi import voronoi_cells
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Simulation, SolvedStep
 
@@ -29,8 +29,8 @@ def write_modflow6(model: Model, folder: Path) -> None:
 
     Whatever MODFLOW cannot express raises an InputError, and what it approximates gives a warning.
     """
-    cells = voronoi_cells(model.meshed.mesh)
-    stresses = StressPackages(model, cells.areas * model.files.scale() ** 2, folder)
+    grid = Grid(model)
+    stresses = StressPackages(model, grid, folder)
     edges = model.schedule.all_step_edges() if model.schedule else np.array(STEADY_SPAN)
 
     def write_stresses() -> None:
@@ -38,10 +38,11 @@ def write_modflow6(model: Model, folder: Path) -> None:
         for step, (start, end) in enumerate(pairwise(edges)):
             stresses.add_step(step, start, end, shortfalls[step])
 
-    properties, _ = gather_all(lambda: write_properties(model, folder), write_stresses)
+    # The stresses come first, since streams may deepen cells.
+    _, properties = gather_all(write_stresses, lambda: write_properties(model, grid, folder))
     changes = {step for package in stresses.all() for step in package.period_blocks}
     period_of_step = _write_stress_periods(model, folder, edges, changes)
-    packages = [write_grid(model, cells, folder), *properties]
+    packages = [grid.write(folder), *properties]
     packages.append(write_package(folder, "oc", _OUTPUT_CONTROL))
     packages += [package.write(folder, period_of_step) for package in stresses.all()]
     _write_solver(model, folder)
@@ -129,7 +130,9 @@ def _write_solver(model: Model, folder: Path) -> None:
 
 
 def _write_name_files(model: Model, folder: Path, packages: list[str]) -> None:
-    options = ["NEWTON UNDER_RELAXATION"] if model.aquifer.convertible else []
+    options = ["NEWTON"] if model.aquifer.convertible else []
+    if not model.layers.confined.any():
+        options = ["NEWTON UNDER_RELAXATION"]
     write_blocks(folder / f"{MODEL_NAME}.nam", {"OPTIONS": options, "PACKAGES": packages})
     simulation = {
         "OPTIONS": [],

@@ -15,12 +15,12 @@ from valleyflow.boundaries.general_head import GeneralHeadLaw
 from valleyflow.boundaries.river import RiverLaw
 from valleyflow.boundaries.streams.stream import StreamBed
 from valleyflow.boundaries.transfers import DIVERSIONS, LAND, STREAMS
-from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.errors import InputError, under_key
-from valleyflow.exchange.modflow.aquifer import move_to_layer_at_level, node_areas
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
+from valleyflow.exchange.modflow.grid import Grid, node_areas
 from valleyflow.fem.solution import Transfer
-from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead
+from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead, hold_each_cell_once
 from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.coupling import PUMPING
 from valleyflow.simulation.model import Model
@@ -35,6 +35,7 @@ class StressPackage:
 
     Recharge is an array for one `layer`, counted from 1. Other kinds are lists that serve all
     layers, and have layer 0. `reduces_pumping` says whether wells are cut back as cells run dry.
+    `layer_array` has the lines that name a layer for each column of a recharge array.
     `period_blocks` has the lines for each step at which the stress changes, `max_rows` the length
     of the longest list, and `last_content` the latest stress as it was written.
     """
@@ -44,6 +45,7 @@ class StressPackage:
     kind: str
     layer: int
     reduces_pumping: bool
+    layer_array: list[str]
     period_blocks: dict[int, list[str]] = field(default_factory=dict)
     max_rows: int = 1
     last_content: bytes = b""
@@ -52,14 +54,16 @@ class StressPackage:
         """Write a step's stress to a binary file, if it has changed. No `parts` turn it off."""
         content = b""
         if parts:
-            data = np.concatenate(parts)
+            data = np.sum(parts, axis=0) if self.layer else np.concatenate(parts)
             content = array_bytes(data) if self.layer else data.tobytes()
             self.max_rows = max(self.max_rows, len(data))
         if content == self.last_content:
             return
-        lines = ["IRCH", f"CONSTANT {self.layer}", "RECHARGE"] if self.layer else []
+        lines = [*self.layer_array, "RECHARGE"] if self.layer else []
         if content:
             lines.append(write_binary(folder, f"stresses/{self.name}_{step + 1}.bin", content))
+        elif self.layer:
+            lines.append("CONSTANT 0.0")
         self.period_blocks[step] = lines
         self.last_content = content
 
@@ -85,21 +89,21 @@ class StressPackages:
     """Turns the terms of each step into packages, and writes their binary files as it goes.
 
     A Voronoi cell's area is not quite its node's share of the elements, so whatever acts on an
-    area is multiplied by the ratio of the two. `cell_areas` is in the case's length^2.
+    area is multiplied by the ratio of the two.
     """
 
-    def __init__(self, model: Model, cell_areas: Floats, folder: Path) -> None:
+    def __init__(self, model: Model, grid: Grid, folder: Path) -> None:
         self.model = model
-        self.cell_areas = cell_areas
+        self.grid = grid
         self.folder = folder
-        self._area_ratio = cell_areas / node_areas(model)
+        self._area_ratio = grid.areas / node_areas(model)
         self._packages: dict[tuple[str, str, int], StressPackage] = {}
         self._wells = {PUMPING} | {each.name for each in model.boundaries if each.entry.is_well}
         self._streams = None
         if model.streams:
             from valleyflow.exchange.modflow.streams import StreamPackage  # It loads Numba.
 
-            self._streams = StreamPackage(model)
+            self._streams = StreamPackage(model, grid)
 
     def all(self) -> list[Any]:
         """Return the packages so far, and last the SFR package if there are routed streams."""
@@ -112,7 +116,7 @@ class StressPackages:
             self._streams.add_step(step, stresses.streams.values, shortfall)
         transfers = {DIVERSIONS: Transfer(STREAMS, LAND, 0 * shortfall, shortfall)}
         parts: dict[tuple[str, str, int], list[np.ndarray]] = {}
-        for term in stresses.terms:
+        for term in self._with_held_heads_moved(stresses.terms):
             if isinstance(term, GivenFlow):
                 term = replace(term, rate=term.requested(transfers))
             with under_key(f"boundary.{term.component}"):
@@ -121,9 +125,46 @@ class StressPackages:
         for key in parts:
             if key not in self._packages and any(map(len, parts[key])):
                 can_run_dry = not self.model.layers.confined.all()
-                self._packages[key] = StressPackage(self._new_name(*key), *key, can_run_dry)
+                self._packages[key] = StressPackage(
+                    self._new_name(*key), *key, can_run_dry, self._layer_array(key[2])
+                )
         for key, package in self._packages.items():
             package.add_step(self.folder, step, parts.get(key, []))
+
+    def _layer_array(self, layer: int) -> list[str]:
+        """Return the IRCH of a layer counted from 1, or nothing for 0.
+
+        MODFLOW crashes on a cell that it does not solve, even with no rate, so another stands in.
+        """
+        if not layer:
+            return []
+        active = self.grid.active
+        if active[:, layer - 1].all():
+            return ["IRCH", f"CONSTANT {layer}"]
+        layers = np.where(active[:, layer - 1], layer, active.argmax(axis=1) + 1)
+        return ["IRCH", write_binary(self.folder, f"arrays/irch_{layer}.bin", array_bytes(layers))]
+
+    def _with_held_heads_moved(self, terms: list[CellTerm]) -> list[CellTerm]:
+        """Return the terms with each fixed head in a cell at its level, unless that is held too."""
+        stayed: list[CellTerm] = []
+        moved: list[CellTerm] = []
+        for term in terms:
+            if not isinstance(term, HeldHead):
+                stayed.append(term)
+                continue
+            held = ~np.isnan(term.head)
+            cells = term.cells.copy()
+            head = term.head.copy()
+            cells[held], head[held] = self._at_level(term.component, cells[held], head[held])
+            stayed.append(replace(term, head=np.where(cells == term.cells, head, np.nan)))
+            moved.append(
+                replace(term, cells=cells, head=np.where(cells == term.cells, np.nan, head))
+            )
+        hold_each_cell_once([*stayed, *moved])
+        return [*stayed, *moved]
+
+    def _at_level(self, component: str, cells: Integers, level: Floats) -> tuple[Integers, Floats]:
+        return self.grid.move_to_level(component, cells, level, self.model.layers.confined)
 
     def _translate(self, term: CellTerm) -> Iterator[tuple[str, int, np.ndarray]]:
         """Yield the kind, the layer and the data of each package that a term needs."""
@@ -136,11 +177,9 @@ class StressPackages:
             listed = np.flatnonzero(np.broadcast_to(acting, node.shape))
             cells = term.cells[listed]
             values = [np.broadcast_to(column, node.shape)[listed] for column in columns]
-            if kind in ("chd", "ghb", "drn", "riv"):
+            if kind in ("ghb", "drn", "riv"):
                 lowest = 2 if kind == "riv" else 0  # The column of a river's bed, or of the level.
-                cells, level = move_to_layer_at_level(
-                    self.model, term.component, cells, values[lowest]
-                )
+                cells, level = self._at_level(term.component, cells, values[lowest])
                 values[lowest] = level
                 values[0] = np.maximum(values[0], level)
             return kind, 0, list_records(cells, len(self.model.layers), *values)
@@ -152,8 +191,8 @@ class StressPackages:
                 pumped = flow * ((flow < 0) & ~self.model.layers.confined[layer])
                 yield rows("wel", pumped, pumped)
                 for index in np.flatnonzero(np.bincount(layer)):
-                    rate = sum_by(node, (flow - pumped) * (layer == index), len(self.cell_areas))
-                    yield "rch", int(index) + 1, rate / self.cell_areas
+                    rate = sum_by(node, (flow - pumped) * (layer == index), len(self.grid.areas))
+                    yield "rch", int(index) + 1, rate / self.grid.areas
             case StreamBed():
                 pass  # It is in the SFR package.
             case GivenFlow(rate=flow):
@@ -165,7 +204,7 @@ class StressPackages:
             case DrainLaw(conductance=conductance, elevation=elevation):
                 yield rows("drn", conductance, elevation, conductance * ratio)
             case EvapotranspirationLaw(conductance=conductance, extinction_depth=depth):
-                rate = conductance * ratio * depth / self.cell_areas[node]
+                rate = conductance * ratio * depth / self.grid.areas[node]
                 yield rows("evt", conductance, term.surface, rate, depth)
             case RiverLaw(stage=stage, bed=bed):
                 losing = term.infiltration_conductance * ratio

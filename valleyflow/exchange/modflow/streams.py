@@ -10,8 +10,8 @@ from valleyflow.boundaries.streams.lines import mean_at_reaches
 from valleyflow.boundaries.streams.routing import Stations, StationValues
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError, Problem
-from valleyflow.exchange.modflow.aquifer import move_to_layer_at_level
 from valleyflow.exchange.modflow.files import write_blocks
+from valleyflow.exchange.modflow.grid import CLEARANCE, Grid
 from valleyflow.simulation.model import Model
 
 # In the case's unit of length. MODFLOW divides by the bed's thickness.
@@ -27,9 +27,10 @@ class StreamPackage:
     the network ends in one more such reach, numbered after the stations.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, grid: Grid) -> None:
         assert model.streams is not None
         self.model = model
+        self.grid = grid
         self.network = network = model.streams
         self.period_blocks: dict[int, list[str]] = {}
         self._last_settings: dict[str, Floats] = {}
@@ -133,19 +134,40 @@ class StreamPackage:
 
     @cached_property
     def _beds(self) -> tuple[Integers, Floats, Floats]:
-        """Each bed's cell and top, and each station's bed thickness, cut to stay in that cell."""
+        """Each bed's cell and top, and each station's bed thickness.
+
+        MODFLOW wants the whole bed above the bottom of its cell, in a layer of any type. The cell
+        is deepened if it can be, and otherwise the bed is moved down a layer or made thinner.
+        """
         assert self._first_values is not None
-        model = self.model
         values = self._first_values
         with_bed = self.network.kinds.reaches
-        name = self.network.lines.streams[0].name
-        underside = values.bed[with_bed] - _MIN_BED_THICKNESS
-        cells, underside = move_to_layer_at_level(model, name, values.cell[with_bed], underside)
-        top = underside + _MIN_BED_THICKNESS
-        bottom = np.where(model.layers.confined, -np.inf, model.aquifer.surfaces[:, 1:]).ravel()
+        cells = values.cell[with_bed]
+        top = values.bed[with_bed]
         thickness = np.maximum(values.bed - values.bed_bottom, _MIN_BED_THICKNESS)
-        thickness[with_bed] = np.minimum(thickness[with_bed], top - bottom[cells] - 1e-7)
+        lines = self.network.lines
+        for index, stream in enumerate(lines.streams):
+            own = lines.stream[lines.line] == index
+            cells[own], top[own] = self._fit(stream.name, cells[own], top[own])
+        if self.grid.deepen(cells, top - thickness[with_bed]):
+            self.model.files.warn(
+                "MODFLOW 6 refuses a stream bed below the bottom of its cell, so confined cells "
+                "were deepened there. They keep their transmissivity, resistance and storage."
+            )
+        room = top - self.grid.bottom.ravel()[cells] - CLEARANCE
+        if (room < thickness[with_bed]).any():
+            self.model.files.warn(
+                "MODFLOW 6 refuses a stream bed that reaches below its layer, so it was made "
+                "thinner there. It leaks less where the head falls below that layer."
+            )
+        thickness[with_bed] = np.minimum(thickness[with_bed], room)
         return cells, top, thickness
+
+    def _fit(self, name: str, cells: Integers, top: Floats) -> tuple[Integers, Floats]:
+        """Return cells and tops for one stream's beds, which leave room for the thinnest bed."""
+        underside = top - _MIN_BED_THICKNESS
+        cells, raised = self.grid.move_to_level(name, cells, underside, self.grid.can_deepen)
+        return cells, top + (raised - underside)
 
     def _bed_conductivity(self, values: StationValues) -> Floats:
         """Return K = conductance * thickness / (length * width) at each station."""
