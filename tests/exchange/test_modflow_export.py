@@ -4,11 +4,14 @@ import shutil
 import subprocess
 
 import flopy
+import meshio
 import numpy as np
 import pandas as pd
 import pytest
 import shapely
 from builders import REFERENCE, grid_mesh, line, net
+from scipy.spatial import Delaunay
+from valleys import Valley
 
 from valleyflow import Case, InputError
 
@@ -60,6 +63,22 @@ def test_cells_are_the_voronoi_cells_of_the_nodes(site, meshing):
     exact = shapely.get_parts(shapely.voronoi_polygons(nodes, extend_to=domain, ordered=True))
     differences = shapely.symmetric_difference(cells, shapely.intersection(exact, domain))
     assert shapely.area(differences).sum() < 1e-4 * domain.area
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cells_tile_a_mesh_with_long_edges_on_its_outline(site, seed):
+    inner = np.random.default_rng(seed).uniform([5, 5], [995, 395], (100, 2))
+    points = np.vstack([[(0, 0), (1000, 0), (1000, 400), (0, 400)], inner])
+    triangles = [("triangle", Delaunay(points).simplices)]
+    meshio.write_points_cells(
+        site.folder / "rough.vtu", np.pad(points, ((0, 0), (0, 1))), triangles
+    )
+    site.settings["mesh"] = {"file": "rough.vtu"}
+    site.add("leak", "general_head", head=1, resistance=100)
+    cells = cell_polygons(load(site.case(), site.folder / "mf6"))
+    assert shapely.is_valid(cells).all()
+    assert shapely.area(cells).sum() == pytest.approx(1000 * 400)
+    assert "too obtuse" in " ".join(site.case().export("modflow6"))
 
 
 def test_flopy_reads_properties_and_binary_stresses(tmp_path):
@@ -186,3 +205,109 @@ def test_a_thick_bed_stays_in_its_layer_and_a_dry_start_at_the_base(site):
     assert {row["cellid"][0] for row in reaches} == {0}
     assert (reaches[0]["rbth"], reaches[0]["rhk"]) == pytest.approx((0.5, 0.25), rel=1e-5)
     assert model.ic.strt.array == pytest.approx(0.001)
+
+
+@needs_modflow
+@pytest.mark.parametrize("absent", [0, 1, 2])
+def test_recharge_on_layers_of_which_one_pinches_out(site, absent):
+    site.settings["layer"] = [{"thickness": 10, "kh": 5, "kv": 1} for _ in range(3)]
+    site.settings["layer"][absent]["thickness"] = "where(x > 600, 0, 10)"
+    site.add("rain", "flux", rate=0.001, layers=[1, 2, 3])
+    site.add("west", "general_head", geometry=site.west, head=15, conductance=5)
+    _, volumes = solve(site.case(), site.folder / "mf6")
+    assert volumes.filter(regex="RAIN.*_IN").sum() == pytest.approx(0.001 * 1000 * 400)
+
+
+@needs_modflow
+def test_no_storativity_is_lost_where_a_layer_pinches_out(site):
+    """0.1 of rain on a length of 1000 fills a storativity of 0.1 on lengths of 600 and 1000."""
+    site.settings["mesh"] = grid_mesh(site, 10)
+    layer = {"thickness": 10, "kh": 1e7, "kv": 1000}
+    site.settings["layer"] = [layer | {"thickness": "where(x > 590, 0, 10)"}, layer]
+    site.transient("2020-01-01", "2020-01-11", "10 day", 15)
+    site.add("rain", "flux", rate=0.01)
+    heads, _ = solve(site.case(), site.folder / "mf6")
+    assert heads[-1, 1] == pytest.approx(15 + 1000 / 1600, abs=0.001)
+
+
+@needs_modflow
+@pytest.mark.parametrize("bed", [18.5, 15, -2])
+@pytest.mark.parametrize("head", [-30, 19])
+def test_a_stream_bed_below_a_confined_layer_changes_no_flow(site, bed, head):
+    site.settings["layer"] = [{"thickness": b, "kh": 20, "kv": 0.1} for b in (2, 18)]
+    channel = {"bed_thickness": 1, "width": 2, "roughness": 0.03, "slope": 0.001, "resistance": 4}
+    site.add("creek", "stream", geometry=site.east, inflow=5000, bed=bed, **channel)
+    site.add("west", "general_head", geometry=site.west, head=head, conductance=5, layers=[2])
+    _, volumes = solve(site.case(), site.folder / "mf6")
+    leakage = volumes["SFR(SFR)_IN"] - volumes["SFR(SFR)_OUT"]
+    assert leakage == pytest.approx(net(site.run(), "creek").sum(), rel=0.002)
+    assert "deepened" in " ".join(site.case().export("modflow6"))
+
+
+@needs_modflow
+@pytest.mark.parametrize("kinds", ["cu", "uc", "cuc", "uu"])
+@pytest.mark.parametrize("bed", [18.5, 15, -30])
+def test_modflow_accepts_a_stream_bed_at_any_depth(site, kinds, bed):
+    types = {"c": "confined", "u": "convertible"}
+    site.settings["layer"] = [
+        {"type": types[kind], "thickness": 18 if index else 2, "kh": 5, "kv": 1}
+        for index, kind in enumerate(kinds)
+    ]
+    channel = {"bed_thickness": 1, "width": 2, "roughness": 0.03, "slope": 0.001, "resistance": 4}
+    site.add("creek", "stream", geometry=site.east, inflow=5000, bed=bed, **channel)
+    site.add("west", "general_head", geometry=site.west, head=17, conductance=5, layers=[2])
+    solve(site.case(), site.folder / "mf6")
+    assert site.case().export("modflow6")
+
+
+@needs_modflow
+@pytest.mark.parametrize("entries", [[[1, 2, 3]], [[1], [2]], [[1, 2]]])
+def test_fixed_heads_below_their_layer_hold_each_cell_once(site, entries):
+    layer = {"type": "convertible", "kh": 5, "kv": 1}
+    site.settings["layer"] = [layer | {"thickness": b} for b in (3, 3, 14)]
+    for number, layers in enumerate(entries):
+        site.add(f"west {number}", "fixed_head", geometry=site.west, head=12, layers=layers)
+    heads, _ = solve(site.case(), site.folder / "mf6")
+    assert heads[-1, 2] == pytest.approx(12, abs=1e-3)
+
+
+@needs_modflow
+def test_a_level_is_raised_to_the_base_that_is_written(site):
+    """Leaving out a layer of half a millimetre lifts the base by as much."""
+    layer = {"type": "convertible", "kh": 5, "kv": 1}
+    site.settings["layer"] = [layer | {"thickness": b} for b in ("max(x / 100 - 2, 0.0005)", 20)]
+    site.add("ditch", "drain", geometry=site.west, elevation=-1, conductance=5)
+    site.add("rain", "flux", rate=0.001)
+    _, volumes = solve(site.case(), site.folder / "mf6")
+    assert volumes["DRN(DITCH)_OUT"] == pytest.approx(400, rel=1e-3)
+
+
+@needs_modflow
+def test_a_confined_layer_is_drawn_below_its_base(site):
+    layer = {"thickness": 10, "kh": 5, "kv": 1}
+    site.settings["layer"] = [layer | {"type": "convertible"}, layer]
+    site.add("west", "fixed_head", geometry=site.west, head=12)
+    site.add("east", "well", geometry=site.east, pumping=400, layers=[2])
+    heads, volumes = solve(site.case(), site.folder / "mf6")
+    assert heads.min() < -5
+    assert volumes["CHD(WEST)_IN"] == pytest.approx(400, rel=1e-3)
+
+
+@needs_modflow
+def test_evapotranspiration_may_reach_below_the_base(site):
+    site.settings["layer"] = [{"type": "convertible", "thickness": 3, "kh": 5}]
+    site.add("west", "fixed_head", geometry=site.west, head=19)
+    site.add("et", "evapotranspiration", rate=0.003, surface=20, extinction_depth=5)
+    heads, _ = solve(site.case(), site.folder / "mf6")
+    assert heads.min() == pytest.approx(15, abs=0.01)
+
+
+@needs_modflow
+@pytest.mark.parametrize("seed", range(6))
+def test_modflow_agrees_on_random_valleys(tmp_path, seed):
+    valley = Valley(tmp_path, seed, every_feature=seed % 2 == 1)
+    ours = our_heads(valley.run())
+    theirs, volumes = solve(valley.case(), tmp_path / "mf6")
+    assert volumes["TOTAL_IN"] == pytest.approx(volumes["TOTAL_OUT"], rel=1e-4)
+    differences = (ours[-1] - theirs[-1])[np.abs(theirs[-1]) < 1e9]
+    assert np.sqrt(np.mean(differences**2)) < 0.3

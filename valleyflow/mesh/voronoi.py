@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from valleyflow.common.arrays import Floats, Integers, first_of_each, next_in_ring, sum_by
+from valleyflow.common.arrays import Booleans, Floats, Integers, first_of_each, next_in_ring, sum_by
 from valleyflow.common.planar import cross, norm
 from valleyflow.mesh.triangles import TriangleMesh
 
@@ -17,12 +17,14 @@ class VoronoiCells:
 
     `vertices` holds the x and y of all the polygons' vertices. `corners` lists indices into it,
     cell after cell and counterclockwise within each, and `cell` gives the cell of each entry.
+    `distorted` counts the inner triangles whose circumcentre had to be moved.
     """
 
     vertices: Floats
     cell: Integers
     corners: Integers
     areas: Floats
+    distorted: int
 
 
 def voronoi_cells(mesh: TriangleMesh) -> VoronoiCells:
@@ -30,11 +32,30 @@ def voronoi_cells(mesh: TriangleMesh) -> VoronoiCells:
 
     A cell joins the circumcentres of the triangles round its node. On the outline, it also passes
     through the midpoints of the two outline edges and through the node itself.
+
+    A circumcentre beyond the outline is moved to the middle of its triangle's longest edge. So are
+    those of the obtuse triangles round any cell that would otherwise fold over itself.
     """
     mesh = _delaunay(mesh)
+    obtuse = mesh.angles > np.pi / 2
+    moved = on_outline = obtuse & mesh.opposite_edge_on_outline
+    while True:
+        vertices, cell, corners = _rings(mesh, _circumcentres(mesh, moved))
+        offsets = vertices[corners] - mesh.nodes[cell]
+        sectors = cross(offsets, offsets[next_in_ring(cell)]) / 2
+        areas = sum_by(cell, sectors, len(mesh.nodes))
+        folded = sum_by(cell, np.abs(sectors), len(mesh.nodes)) > areas * (1 + 1e-6)
+        more = obtuse & ~moved & folded[mesh.triangles].any(axis=1, keepdims=True)
+        if not more.any():
+            return VoronoiCells(vertices, cell, corners, areas, int((moved & ~on_outline).sum()))
+        moved = moved | more
+
+
+def _rings(mesh: TriangleMesh, centres: Floats) -> tuple[Floats, Integers, Integers]:
+    """Return the `vertices`, `cell` and `corners` of cells that join the triangles' centres."""
     outline = mesh.outline_edges
     count = len(mesh.triangles)
-    vertices = np.vstack([_circumcentres(mesh), mesh.nodes[outline].mean(axis=1), mesh.nodes])
+    vertices = np.vstack([centres, mesh.nodes[outline].mean(axis=1), mesh.nodes])
     midpoint = count + np.arange(len(outline))
     own_node = count + len(outline) + outline[:, 0]
     cell = np.concatenate([mesh.triangles.ravel(), outline.T.ravel(), outline[:, 0]])
@@ -52,10 +73,7 @@ def voronoi_cells(mesh: TriangleMesh) -> VoronoiCells:
     distinct = corners != corners[next_in_ring(cell)]
     cell = cell[distinct]
     used, corners = np.unique(corners[distinct], return_inverse=True)
-
-    offsets = vertices[used][corners] - mesh.nodes[cell]
-    areas = sum_by(cell, cross(offsets, offsets[next_in_ring(cell)]) / 2, len(mesh.nodes))
-    return VoronoiCells(vertices[used], cell, corners, areas)
+    return vertices[used], cell, corners
 
 
 def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
@@ -76,11 +94,9 @@ def _delaunay(mesh: TriangleMesh) -> TriangleMesh:
         mesh = TriangleMesh(mesh.nodes, triangles)
 
 
-def _circumcentres(mesh: TriangleMesh) -> Floats:
-    """Return the circumcentres, with any beyond the outline moved to its edge's midpoint."""
-    angles = mesh.angles
-    beyond = mesh.opposite_edge_on_outline & (angles > np.pi / 2)
-    weights = np.where(beyond.any(axis=1, keepdims=True), ~beyond, np.sin(2 * angles))
+def _circumcentres(mesh: TriangleMesh, moved: Booleans) -> Floats:
+    """Return the circumcentres, or the midpoint of the edge opposite a corner that is `moved`."""
+    weights = np.where(moved.any(axis=1, keepdims=True), ~moved, np.sin(2 * mesh.angles))
     corners = mesh.corners
     offsets = np.einsum("tc,tcx->tx", weights, corners - corners[:, :1])
     return corners[:, 0] + offsets / weights.sum(axis=1, keepdims=True)

@@ -1,12 +1,13 @@
 """The aquifer for MODFLOW 6: its conductivities, storage and starting heads."""
 
+import contextlib
 from pathlib import Path
 
 import numpy as np
 
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats
-from valleyflow.common.errors import InputError, Problem
+from valleyflow.common.errors import InputError, Problem, RunError
 from valleyflow.exchange.modflow.files import write_layered_array, write_package
 from valleyflow.exchange.modflow.grid import Grid, gives_resistances, node_areas
 from valleyflow.simulation.model import Model
@@ -68,7 +69,13 @@ def _write_storage(model: Model, folder: Path, cell_types: list[str]) -> str:
 
 
 def _starting_heads(model: Model) -> Floats:
-    """Return the first heads, solving for a steady start. In a steady run they are a guess."""
+    """Return the first heads, solving for a steady start.
+
+    In a steady run they are a guess. With a water table, MODFLOW needs a good one: our own heads.
+    """
+    if not model.schedule and model.aquifer.convertible:
+        with contextlib.suppress(RunError):
+            return next(Simulation(model).periods(lambda step: None)).head
     if model.schedule and np.isnan(model.initial_head).any():
         simulation = Simulation(model)
         simulation.begin()

@@ -23,16 +23,23 @@ class Grid:
     """A column of cells for each node. Arrays are in the case's units, and shaped (nodes, layers).
 
     `areas` has the area of each column, and `active` says which cells MODFLOW solves. Absent cells
-    stay, very thin, if they may carry a resistance or their node has no other. `thickness` is that
-    of the layers, and `added` what `deepen` has added to it.
+    stay, very thin, if they may carry a resistance or a storativity, or their node has no other.
+    `thickness` is that of the layers, and `added` what `deepen` has added to it.
     """
 
     def __init__(self, model: Model) -> None:
         self.model = model
         self.polygons = voronoi_cells(model.meshed.mesh)
         self.areas = self.polygons.areas * model.files.scale() ** 2
+        if self.polygons.distorted:
+            model.files.warn(
+                f"{self.polygons.distorted:,} triangles near the outline are too obtuse for "
+                "Voronoi cells, so MODFLOW 6 is less exact there. Put more nodes on the outline."
+            )
         present = model.layers.present()
         self.active = present | ~present.any(axis=1, keepdims=True) | gives_resistances(model)
+        gives_storativity = np.array([layer.gives("storativity") for layer in model.layers])
+        self.active |= gives_storativity & (model.aquifer.matrix.storage > 0)
         surfaces = model.aquifer.surfaces
         self.thickness = np.maximum(-np.diff(surfaces, axis=1), model.layers.least_thickness)
         self.added = np.zeros(present.shape)

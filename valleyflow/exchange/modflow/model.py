@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from valleyflow.boundaries.transfers import ROUTED
-from valleyflow.common.arrays import Floats
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import STEADY_SPAN, dates_of
 from valleyflow.common.errors import gather_all
 from valleyflow.common.units import DAY, YEAR
@@ -14,6 +14,7 @@ from valleyflow.exchange.modflow.aquifer import write_properties
 from valleyflow.exchange.modflow.files import MODEL_NAME, write_blocks, write_package
 from valleyflow.exchange.modflow.grid import Grid
 from valleyflow.exchange.modflow.packages import StressPackages
+from valleyflow.simulation.failures import MOST_HALVINGS
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Simulation, SolvedStep
 
@@ -46,7 +47,7 @@ def write_modflow6(model: Model, folder: Path) -> None:
     packages.append(write_package(folder, "oc", _OUTPUT_CONTROL))
     packages += [package.write(folder, period_of_step) for package in stresses.all()]
     _write_solver(model, folder)
-    _write_name_files(model, folder, packages)
+    _write_name_files(model, folder, packages, stresses.draws_below_base)
 
 
 def _diversion_shortfalls(model: Model, edges: Floats) -> Floats:
@@ -104,13 +105,31 @@ def _write_stress_periods(
         varying = [step // time.steps for step in changes if step % time.steps]
         period, step_in_period = np.divmod(np.arange(len(edges) - 1), time.steps)
         first_steps = np.flatnonzero((step_in_period == 0) | np.isin(period, varying)).tolist()
-        rows = [
-            f"{(edges[last] - edges[first]) / seconds} {last - first} {time.multiplier}"
-            for first, last in pairwise([*first_steps, len(edges) - 1])
-        ]
+        bounds = [*first_steps, len(edges) - 1]
+        lengths = np.diff(edges[bounds]) / seconds
+        steps = np.diff(bounds)
+        rows = [f"{length} {n} {time.multiplier}" for length, n in zip(lengths, steps, strict=True)]
+        even = np.flatnonzero((steps == 1) | (time.multiplier == 1))
+        if even.size and (model.aquifer.convertible or model.streams):
+            options.append(_write_step_halving(folder, even, (lengths / steps)[even]))
     blocks = {"OPTIONS": options, "DIMENSIONS": [f"NPER {len(rows)}"], "PERIODDATA": rows}
     write_blocks(folder / f"{MODEL_NAME}.tdis", blocks)
     return {step: number for number, step in enumerate(first_steps, 1)}
+
+
+def _write_step_halving(folder: Path, periods: Integers, step_lengths: Floats) -> str:
+    """Write the ATS file, by which MODFLOW halves a step that fails. Return its line in TDIS.
+
+    It serves only stress periods whose steps are equal. `periods` counts them from 0.
+    """
+    # The period, its first, least and greatest step, and the factors on success and on failure.
+    rows = [
+        f"{period + 1} {length} {length / 2**MOST_HALVINGS} {length} 1.0 2.0"
+        for period, length in zip(periods, step_lengths, strict=True)
+    ]
+    blocks = {"DIMENSIONS": [f"MAXATS {len(rows)}"], "PERIODDATA": rows}
+    write_blocks(folder / f"{MODEL_NAME}.ats", blocks)
+    return f"ATS6 FILEIN {MODEL_NAME}.ats"
 
 
 def _write_solver(model: Model, folder: Path) -> None:
@@ -129,10 +148,12 @@ def _write_solver(model: Model, folder: Path) -> None:
     write_blocks(folder / f"{MODEL_NAME}.ims", blocks)
 
 
-def _write_name_files(model: Model, folder: Path, packages: list[str]) -> None:
-    options = ["NEWTON"] if model.aquifer.convertible else []
-    if not model.layers.confined.any():
-        options = ["NEWTON UNDER_RELAXATION"]
+def _write_name_files(
+    model: Model, folder: Path, packages: list[str], draws_below_base: bool
+) -> None:
+    """Under-relaxation pushes heads back up to the base, so it must not be used if they may fall."""
+    newton = "NEWTON" if draws_below_base else "NEWTON UNDER_RELAXATION"
+    options = [newton] if model.aquifer.convertible else []
     write_blocks(folder / f"{MODEL_NAME}.nam", {"OPTIONS": options, "PACKAGES": packages})
     simulation = {
         "OPTIONS": [],

@@ -89,13 +89,15 @@ class StressPackages:
     """Turns the terms of each step into packages, and writes their binary files as it goes.
 
     A Voronoi cell's area is not quite its node's share of the elements, so whatever acts on an
-    area is multiplied by the ratio of the two.
+    area is multiplied by the ratio of the two. `draws_below_base` says whether a confined layer
+    or evapotranspiration may take a head below the base of the aquifer.
     """
 
     def __init__(self, model: Model, grid: Grid, folder: Path) -> None:
         self.model = model
         self.grid = grid
         self.folder = folder
+        self.draws_below_base = bool(model.layers.confined.any())
         self._area_ratio = grid.areas / node_areas(model)
         self._packages: dict[tuple[str, str, int], StressPackage] = {}
         self._wells = {PUMPING} | {each.name for each in model.boundaries if each.entry.is_well}
@@ -205,6 +207,8 @@ class StressPackages:
                 yield rows("drn", conductance, elevation, conductance * ratio)
             case EvapotranspirationLaw(conductance=conductance, extinction_depth=depth):
                 rate = conductance * ratio * depth / self.grid.areas[node]
+                too_deep = term.surface - depth < self.model.aquifer.surfaces[node, -1]
+                self.draws_below_base |= bool((too_deep & (conductance > 0)).any())
                 yield rows("evt", conductance, term.surface, rate, depth)
             case RiverLaw(stage=stage, bed=bed):
                 losing = term.infiltration_conductance * ratio

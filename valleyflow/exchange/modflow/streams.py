@@ -17,7 +17,8 @@ from valleyflow.simulation.model import Model
 # In the case's unit of length. MODFLOW divides by the bed's thickness.
 _MIN_BED_THICKNESS = 1e-4
 # Layer, cell, length, width, slope, bed top, bed thickness, bed conductivity and Manning's n.
-_REACH_IN_NO_CELL = "0 0 1 1 0.001 0 1 0 0.03"
+# MODFLOW tests a reach's flow for convergence as a depth over its area, so that must not be small.
+_REACH_IN_NO_CELL = "0 0 1000 100 0.001 0 1 0 0.03"
 
 
 class StreamPackage:
