@@ -151,7 +151,7 @@ def _write_solver(model: Model, folder: Path) -> None:
 def _write_name_files(
     model: Model, folder: Path, packages: list[str], draws_below_base: bool
 ) -> None:
-    """Under-relaxation pushes heads back up to the base, so it must not be used if they may fall."""
+    """Under-relaxation pushes heads back up to the base, so it is off if they may fall lower."""
     newton = "NEWTON" if draws_below_base else "NEWTON UNDER_RELAXATION"
     options = [newton] if model.aquifer.convertible else []
     write_blocks(folder / f"{MODEL_NAME}.nam", {"OPTIONS": options, "PACKAGES": packages})
