@@ -337,3 +337,19 @@ def test_years_and_elapsed_times_are_not_serial_dates():
         with pytest.raises(InputError, match="not a date"):
             dates(*cells)
     assert np.diff(instants(dates("9990", "10021"))) == 31 * DAY
+
+
+@pytest.mark.parametrize("key", ["boundary.b.conductance", "rootzone.reference_et"])
+def test_some_keys_with_the_dimension_of_a_flow_are_never_zero(read, key):
+    read.start()
+    late = {"series": read.table("date,q 2020-03-01,2"), "column": "q", "fill": "previous"}
+    assert read.field(late, VELOCITY, key=key).means(EDGES) == pytest.approx(2)
+
+
+def test_a_spare_rain_gauge_is_not_reported_but_a_spare_flux_is(read):
+    read.start()
+    form = {"series": read.table("date,A,B,C 2020-01-01,1,1,1"), "key": "name", "fill": "previous"}
+    read.field(form, VELOCITY, key="rootzone.precipitation")
+    assert not read.said
+    read.field(form, VELOCITY, key="boundary.recharge.rate")
+    assert "'C'" in read.said

@@ -312,6 +312,25 @@ def test_a_grid_need_not_be_interpolated(grids):
     assert grids.height(point=(400, 0), method="nearest") == 1
 
 
+def test_a_rate_on_fine_cells_keeps_its_volume(site, grids):
+    axes = {"y": (np.arange(395, 0, -10), {}), "x": (np.arange(5, 1000, 10), {})}
+    rain = np.zeros((2, 40, 100))
+    rain[:, 17, 33] = [1000, 3000]
+    grids.write(rain, [0, 1], axes=axes)
+    site.transient("2020-01-01", "2020-01-03", "day", 10)
+    site.add("rain", "flux", rate="grid.nc")
+    assert net(site.run(), "rain") == pytest.approx([100, 300])
+
+
+def test_classes_are_not_interpolated(site, grids):
+    grids.write([1.0, 3], units="1")
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    changes = {"fields": {"rock": "grid.nc"}, "aquifer.top": "20 + 5 * (rock == 3)"}
+    with site.run(changes).heads as data:
+        assert data.top.values[data.node_x.values > 501] == pytest.approx(25)
+        assert data.top.values[data.node_x.values < 499] == pytest.approx(20)
+
+
 UTM = {
     "grid_mapping_name": "transverse_mercator",
     "longitude_of_central_meridian": -123.0,

@@ -167,7 +167,11 @@ def write_subregion_series(data: Path, folder: Path) -> None:
     rim = subregions.assign(
         geometry=shapely.intersection(edge, shapely.buffer(subregions.geometry, 1))
     )
-    write_features(folder / "rim.geojson", rim[shapely.length(rim.geometry) > 0])
+    rim = rim[shapely.length(rim.geometry) > 0]
+    write_features(folder / "rim.geojson", rim)
+    # Subregion 4 does not reach the rim. Its inflow, 0.02% of the whole, is left out.
+    inflows = pd.read_csv(folder / "boundary_inflow.csv", index_col="month")
+    inflows[rim.subregion.astype(str)].to_csv(folder / "boundary_inflow.csv")
 
 
 def write_observations(data: Path, folder: Path) -> None:

@@ -72,7 +72,7 @@ class CaseFiles:
         self._stated_frame = once(self._read_frame)
         self.frame = once(self._choose_frame)
         self.domain = once(self._read_domain)
-        self._conventions = TableConventions(settings.tables.decimal, settings.tables.day_first)
+        self._conventions = TableConventions(**dict(settings.tables), warn=self.warn)
         self._used: dict[str, Path] = {}
         self.basis = [settings.crs, settings.units, settings.tables, settings.mesh.domain]
         self._loaded: dict[object, Callable[[], Any]] = self.cache.get_or_build(

@@ -263,7 +263,8 @@ class FittedParameters:
             fill = 1.0 if entry.multiplies else NEAREST
             first_polygons = np.unique(zone, return_index=True)[1]
             sites = Sites.from_features(zones).take(first_polygons)
-            return names, sites, lambda numbers: ZoneValue(zones, "", numbers[zone], fill)
+            zoned = partial(ZoneValue, zones, "", fill=fill, warn=self.files.warn)
+            return names, sites, lambda numbers: zoned(numbers[zone])
         if entry.points is not None:
             points = self.files.features(entry.points).require(POINT)
             labels = points.names

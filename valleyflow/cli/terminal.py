@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import re
 import shlex
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -47,7 +48,10 @@ def print_error(text: str) -> None:
 
 def list_problems(problems: Sequence[Problem]) -> None:
     """Print the problems in the input on standard error, one to a line."""
-    print_error(f"The input has {_counted(len(problems), 'problem')}. Nothing was written.")
+    # Where a long list is cut short, its last line stands for all the rest.
+    rests = (re.search(r"likewise (?:in|for) ([\d,]+) more", each.message) for each in problems)
+    count = sum(int(rest[1].replace(",", "")) if rest else 1 for rest in rests)
+    print_error(f"The input has {_counted(count, 'problem')}. Nothing was written.")
     _console(stderr=True).print("\n".join(f"- {problem}" for problem in problems))
 
 
@@ -109,6 +113,8 @@ def summarise_mesh(report: Mapping[str, Any], folder: Path) -> None:
             f"Cleaning changed the area by {cleaning['area_change']:z.3%}, "
             f"and moved no feature by more than {_rounded(round(shift, 3))}."
         )
+        if dropped := cleaning.get("features_dropped"):
+            say(f"It left out {_counted(dropped, 'feature')}, as too small or off the mesh.")
     list_warnings(report["warnings"])
     say(f"The mesh and its picture are in {folder}")
 

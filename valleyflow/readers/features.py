@@ -23,6 +23,7 @@ import shapely
 from valleyflow.common.arrays import Integers, Objects
 from valleyflow.common.errors import InputError, quoted_list, suggest
 from valleyflow.readers.archives import gis_files_in
+from valleyflow.readers.attributes import in_true_code_page
 from valleyflow.readers.crs import CoordinateFrame, parse_crs
 from valleyflow.readers.offline import offline_vectors, require_self_contained
 from valleyflow.readers.tables import Table, TableConventions
@@ -166,6 +167,8 @@ def read_vector(
     attributes = dict(zip(metadata["fields"], columns, strict=True))
     cells = pd.DataFrame(attributes, index=range(1, len(wkb) + 1))
     table = Table(name, cells, conventions, row_word="feature")
+    if path.is_dir() or path.suffix.lower() in (".shp", ".zip"):
+        table = in_true_code_page(table, metadata["encoding"])
     crs = parse_crs(metadata["crs"]) if metadata["crs"] else None
     undefined = crs is not None and (crs.is_engineering or crs.name.startswith("Undefined"))
     return Features(shapely.from_wkb(wkb, on_invalid="fix"), table, None if undefined else crs)

@@ -30,6 +30,7 @@ class MapForm(FileForm, Fillable):
     column: str | None = None
     band: int = Field(1, ge=1)
     variable: str | None = None
+    stamp: Literal["start", "end"] | None = None
     method: Literal["linear", "nearest", "idw"] = "linear"
     overlap: Literal["smaller", "last"] | None = None
 

@@ -10,7 +10,7 @@ import pandas as pd
 from valleyflow.case.values.records import column_in_case_units
 from valleyflow.case.values.rules import Rule
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects
-from valleyflow.common.errors import InputError, gather, nearest, suggest
+from valleyflow.common.errors import InputError, gather, nearest, quoted_list, suggest
 from valleyflow.common.units import Units
 from valleyflow.readers.tables import Table
 from valleyflow.readers.text import canonical
@@ -116,6 +116,9 @@ def look_up(
         f"{where(row)}: '{names[row]}' is not {what}. {suggest(names[row], known)}"
         for row in first_unknown[: 3 * _MAX_PROBLEMS]
     ]
+    if len(rest := first_unknown[len(problems) :]):
+        listed = quoted_list(names[rest])
+        problems.append(f"{where(rest[0])}: likewise for {len(rest):,} more names: {listed}.")
     if problems:
         raise InputError(*problems)
     return indices

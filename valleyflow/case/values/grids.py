@@ -2,13 +2,14 @@
 
 import numpy as np
 from scipy import ndimage, sparse
+from scipy.interpolate import make_interp_spline
 
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.maps import MapForm
 from valleyflow.case.values.conversion import UnitConversion
 from valleyflow.case.values.fields import Derived, Field, Static, Stepwise
 from valleyflow.case.values.grid_series import GridSeries
-from valleyflow.case.values.maps import NEAREST, NO_OVERLAP, Smooth
+from valleyflow.case.values.maps import NEAREST, NO_OVERLAP, CellMap
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Booleans, Floats, Integers
 from valleyflow.common.calendar import Span
@@ -18,6 +19,7 @@ from valleyflow.readers.grids import NetcdfGrid
 _SEARCH_CELLS = 20
 # So few sites may all lie beyond a grid that is in the right place.
 _FEW_SITES = 50
+_FEW_CLASSES = 20
 
 
 class _InterpolatedCells(Derived):
@@ -48,7 +50,7 @@ class _InterpolatedCells(Derived):
         return self._why_blank
 
 
-class GridValue(Smooth):
+class GridValue(CellMap):
     """A value from a NetCDF grid, in the unit that the case gives or else the file's own.
 
     Only the cells around the sites, and the times within `span`, are ever read.
@@ -65,11 +67,55 @@ class GridValue(Smooth):
         if self.grid.crs is None:
             files.warn_of_missing_crs(form.file)
         self.series = GridSeries(self.grid, form, conversion, span, files.warn)
+        if not form.insists_on_interpolation:
+            self.source = f"'{form.variable}' of {form.file}" if form.variable else form.file
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        return len(self.grid.y), len(self.grid.x)
+
+    def cell_coordinates(self, points: Floats) -> Floats:
+        """Return each point's row and column, counted from the least y and x."""
+        x, y = self._on_axes(points)
+        return np.column_stack([_position(self.grid.y, y), _position(self.grid.x, x)]) + 0.5
+
+    def warn(self, message: str) -> None:
+        """Add a warning to the case's."""
+        self.files.warn(message)
+
+    def has_few_classes(self) -> bool:
+        """Return whether the grid never changes, and holds just a few whole numbers."""
+        if self.series.slices:
+            return False
+        rows, columns = (slice(None, None, size // 1000 + 1) for size in self.shape)
+        values = np.unique(self.grid.read(rows, columns, np.zeros(1, int)))
+        values = values[~np.isnan(values)]
+        return len(values) <= _FEW_CLASSES and bool((values == np.round(values)).all())
 
     def at(self, sites: Sites) -> Field:
-        """Return the grid's bilinear interpolation at each site, or the value of its cell."""
+        """Return the grid's value at each site: that of its cell, or else bilinear."""
+        if self.form.method == NEAREST or self.source in sites.by_cell:
+            return self._sample(sites, by_cell=True)
+        interpolated = self._sample(sites, by_cell=False)
+        if self.source not in sites.classes:
+            return interpolated
+        classes = self._sample(sites, by_cell=True)
+        self.report_classes(*(field.mean(*self.series.span) for field in (classes, interpolated)))
+        return classes
+
+    def _on_axes(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return the x and y of points of the case in the grid's own system."""
+        grid = self.grid
+        x, y = self.files.frame().take(points, grid.crs or self.files.assumed_crs()).T
+        if grid.crs is not None and grid.crs.is_geographic:
+            # The grid's longitudes may run from -180 to 180, or from 0 to 360.
+            x = (x - grid.x.mean() + 180) % 360 + grid.x.mean() - 180
+        return x, y
+
+    def _sample(self, sites: Sites, by_cell: bool) -> Field:
         extend = self.series.fill == NEAREST
-        window, weights, used_cells = self._weights(sites, extend, self.form.method == NEAREST)
+        window, weights, used_cells = self._weights(sites, extend, by_cell)
 
         def read_cells(time_indices: Integers) -> Floats:
             cells = self._without_invalid(self.grid.read(*window, time_indices), used_cells)
@@ -107,10 +153,7 @@ class GridValue(Smooth):
         With `by_cell`, each site takes only the cell that it lies in.
         """
         grid = self.grid
-        x, y = self.files.frame().take(sites.points, grid.crs or self.files.assumed_crs()).T
-        if grid.crs is not None and grid.crs.is_geographic:
-            # The grid's longitudes may run from -180 to 180, or from 0 to 360.
-            x = (x - grid.x.mean() + 180) % 360 + grid.x.mean() - 180
+        x, y = self._on_axes(sites.points)
         is_filled = extend or (isinstance(self.series.fill, float) and len(x) > _FEW_SITES)
         if is_filled and not (_covers(grid.y, y) & _covers(grid.x, x)).any():
             self.files.warn(NO_OVERLAP.format(grid.name))
@@ -147,6 +190,13 @@ def _fill_from_nearest(cells: Floats) -> Floats:
         return cells
     row, column = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
     return cells[:, row, column]
+
+
+def _position(axis: Floats, places: Floats) -> Floats:
+    """Return where places lie along the sorted centres of cells, which count from 0."""
+    if len(axis) == 1:
+        return np.zeros(len(places))
+    return make_interp_spline(np.sort(axis), np.arange(len(axis)), k=1)(places)
 
 
 def _covers(axis: Floats, places: Floats) -> Booleans:

@@ -58,13 +58,14 @@ class Uniform(Smooth):
 
 @dataclass(eq=False)
 class Coordinate(Map):
-    """The x (`axis` 0) or y (`axis` 1) of a formula, in the case's coordinate system."""
+    """The x (`axis` 0) or y (`axis` 1) of a formula, in the system of a case's plain x and y."""
 
     axis: int
+    files: CaseFiles
 
     def at(self, sites: Sites) -> Field:
         """Return the coordinate of each site."""
-        return Static(sites.points[:, self.axis])
+        return Static(self.files.frame().take(sites.points, self.files.assumed_crs())[:, self.axis])
 
 
 class Combined:
@@ -193,12 +194,15 @@ class ValueReader:
     def read(self, given: Any, key: str, dimension: Dimension | None, scope: Scope) -> Value:
         """Return the value given at a key, in the case's units. A dimension of None accepts any."""
         with under_key(key):
-            value = self.adjust(key, partial(self._read_any_form, given, dimension, scope))
+            value = self.adjust(key, partial(self._read_any_form, given, key, dimension, scope))
         return KeyedValue(value, key)
 
     def base_scope(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Return the names that every formula knows: x, y and the case's fields."""
-        scope: dict[str, Any] = {"x": lambda _: Coordinate(0), "y": lambda _: Coordinate(1)}
+        scope: dict[str, Any] = {
+            "x": lambda _: Coordinate(0, self.files),
+            "y": lambda _: Coordinate(1, self.files),
+        }
         reserved = {*scope, *FUNCTIONS}
 
         def read_field(name: str, dimension: Dimension | None) -> Value:
@@ -213,7 +217,9 @@ class ValueReader:
         scope |= {name: NamedValue(f"fields.{name}", partial(read_field, name)) for name in fields}
         return scope
 
-    def _read_any_form(self, given: Any, dimension: Dimension | None, scope: Scope) -> Value:
+    def _read_any_form(
+        self, given: Any, key: str, dimension: Dimension | None, scope: Scope
+    ) -> Value:
         match given:
             case None if dimension and any(dimension):
                 raise InputError(
@@ -233,7 +239,7 @@ class ValueReader:
                 return self._read_gauges(validate(GaugeForm, given), dimension)
             case {"series": _}:
                 form = validate(SeriesForm, given)
-                return SeriesValue(self.files, form, dimension, self.span)
+                return SeriesValue(self.files, form, dimension, self.span, key)
             case {"monthly": _}:
                 return self._read_monthly(validate(MonthlyForm, given), dimension)
             case {"file": _}:

@@ -21,6 +21,7 @@ from valleyflow.common.calendar import STEADY_SPAN, Span, month_count, month_sta
 from valleyflow.common.errors import InputError, gather, quoted_list, suggest
 from valleyflow.common.units import DAY, FLOW, Dimension
 from valleyflow.readers.dates import END_COLUMNS, START_COLUMNS
+from valleyflow.readers.series_rows import series_rows
 from valleyflow.readers.text import canonical
 
 FIRST = "first"
@@ -63,6 +64,7 @@ class SeriesTable:
         self, files: CaseFiles, form: SeriesForm, conversion: UnitConversion, span: Span
     ) -> None:
         self.table = files.table({"file": form.series, "sheet": form.sheet, "where": form.where})
+        self.table = series_rows(self.table, form.column, form.missing)
         self._form = form
         self._conversion = conversion
         self._span = span

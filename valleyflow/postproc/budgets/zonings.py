@@ -77,4 +77,23 @@ def make_zoning(entry: ZoningKeys, polygons: Features, labels: Objects) -> Zonin
     """Return the zoning in which polygons with the same label are one area."""
     named = {canonical(name): name for name in pd.unique(labels)}
     names = [*(name for plain, name in named.items() if plain not in ("", UNZONED)), UNZONED]
-    return Zoning(entry, polygons, names, indices_of(labels, names) % len(names))
+    zoning = Zoning(entry, polygons, names, indices_of(labels, names) % len(names))
+    if pair := _overlapping(zoning):
+        layers.files.warn(
+            f"{key}: '{pair[0]}' and '{pair[1]}' overlap. Their order decides: the later has "
+            "that land. Trim them, if that is not meant."
+        )
+    return zoning
+
+
+def _overlapping(zoning: Zoning) -> list[str]:
+    """Return the names of two areas that overlap, unless the later is drawn inside the other."""
+    shapes = zoning.polygons.geometry
+    area = zoning.area_of_polygon
+    a, b = pairs = shapely.STRtree(shapes).query(shapes, "intersects")
+    pairs = pairs[:, (a < b) & (area[a] != area[b])]
+    common = shapely.area(shapely.intersection(*shapes[pairs]))
+    earlier, later = common / shapely.area(shapes[pairs])
+    is_inset = (later > 0.999) & (earlier < 0.999)
+    pairs = pairs[:, (np.maximum(earlier, later) > 0.001) & ~is_inset]
+    return [zoning.names[each] for each in area[pairs[:, :1].ravel()]]
