@@ -7,6 +7,7 @@ from valleys import Valley
 from valleyflow.fem.coupled import CoupledStep
 from valleyflow.fem.process import Process
 from valleyflow.fem.terms import Law
+from valleyflow.rootzone.sharing import SupplySharing
 from valleyflow.runs.run import check
 from valleyflow.simulation.stepping import Simulation
 
@@ -57,7 +58,10 @@ def selections(step):
     yield every
     for process in every:
         needs_transfers = any(term.makeup for term in getattr(process, "given", ()))
-        yield [every[0], process] if needs_transfers else [process]
+        if needs_transfers or isinstance(process, SupplySharing):
+            yield list(dict.fromkeys([*every[:2], process]))
+        else:
+            yield [process]
 
 
 def test_jacobian_matches_central_differences(case, monkeypatch):

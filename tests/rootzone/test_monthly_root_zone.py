@@ -137,6 +137,7 @@ def test_vadose_zone_against_an_ode_solver(district, exponent):
         "rootzone.precipitation": {"monthly": [0.005] + [0] * 11},
         "rootzone.vadose": {"thickness": 4, "porosity": 0.25, "ksat": 0.05, "exponent": exponent},
     }
+    changes["rootzone.vadose"]["initial_recharge"] = "mean"
     stores = [(0.005 * 31 / 59 / 0.05) ** (1 / exponent)]
     for rain, days in ((0.005, 31), (0, 28)):
         path = solve_ivp(
@@ -158,7 +159,12 @@ def test_vadose_zone_against_an_ode_solver(district, exponent):
 def test_fast_thin_vadose_zone_cannot_be_overdrawn(district):
     changes = {
         "rootzone.precipitation": {"monthly": [0.05] + [0] * 11},
-        "rootzone.vadose": {"thickness": 0.1, "ksat": 100, "exponent": 1.5},
+        "rootzone.vadose": {
+            "thickness": 0.1,
+            "ksat": 100,
+            "exponent": 1.5,
+            "initial_recharge": "mean",
+        },
         "time.end": "2021-12-01",
     }
     got = budget(district, changes)
@@ -222,7 +228,7 @@ def test_vadose_zone_starts_in_balance_with_all_the_crops_to_come(district):
             "key": "field",
         },
         "rootzone.supply": 5000,
-        "rootzone.vadose": {"thickness": 1e6},
+        "rootzone.vadose": {"thickness": 1e6, "initial_recharge": "mean"},
     }
     got = budget(district, changes)
     assert list(got.recharge) == pytest.approx([got.deep_percolation.mean()] * 2, rel=1e-3)

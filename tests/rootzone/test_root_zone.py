@@ -42,7 +42,7 @@ def idc_inputs():
 def at_one_station(month, rain, reference_et):
     """Return daily Weather for a single station."""
     ones = np.ones(len(month))
-    return Weather(month, ones / 30, *np.array([[rain], [reference_et], [ones]]))
+    return Weather(month, ones / 30, *np.array([[rain], [reference_et], [ones], [ones]]))
 
 
 def test_every_day_of_every_idc_column():

@@ -11,20 +11,28 @@ from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.wells import read_wells, well_weights
 from valleyflow.boundaries.layer_split import by_shares, cells_where_present
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of
-from valleyflow.boundaries.transfers import DIVERSIONS, LAND, RUNOFF, STREAMS
+from valleyflow.boundaries.transfers import LAND, RUNOFF, STREAMS, UNUSED, USED
 from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.values import Field
 from valleyflow.case.values.columns import look_up, require
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import STEADY_SPAN
 from valleyflow.common.errors import Stage, gather_all, under_key
-from valleyflow.fem.process import Process
 from valleyflow.fem.solution import Transfer, Transfers
 from valleyflow.fem.terms import CellTerm, GivenFlow
 from valleyflow.mesh.footprint import Footprint
 from valleyflow.readers.features import POINT, POLYGON
+from valleyflow.rootzone.balance.account import Account, ratio
 from valleyflow.rootzone.balance.variables import BUDGET_TERMS, DISTRICT_TERMS
+from valleyflow.rootzone.balance.years import SolvedYear
+from valleyflow.rootzone.pumping_factor import (
+    FACTOR_TERMS,
+    add_changes,
+    changes_per_need,
+    factor_changes,
+)
 from valleyflow.rootzone.runoff import runoff_areas
+from valleyflow.rootzone.sharing import StepAccount, SupplySharing, plan_of
 from valleyflow.rootzone.surface import LandBalance, RootZoneStages, read_pumping_factor
 
 if TYPE_CHECKING:
@@ -39,11 +47,11 @@ _NEEDED = (
     ("recharge",),
     ("pumping",),
     ("runoff", "return_flow", "pond_drainage"),
-    ("surface_water",),
+    ("applied",),
 )
 _SUMS = np.array([np.isin(BUDGET_TERMS, terms) for terms in _NEEDED], float).T
-_PUMPED, _SURFACE, _UNUSED = map(
-    DISTRICT_TERMS.index, ("pumping", "surface_water", "unused_supply")
+_APPLIED, _PUMPED, _SURFACE, _UNUSED = map(
+    DISTRICT_TERMS.index, ("applied", "pumping", "surface_water", "unused_supply")
 )
 
 
@@ -51,7 +59,7 @@ _PUMPED, _SURFACE, _UNUSED = map(
 class ParcelFlow(GivenFlow):
     """A flow that comes from a rate on each parcel, in millimetres per unit time.
 
-    That rate is `depth`, plus `makeup_depth` times the shortfalls of the diversions.
+    That rate is `depth`, plus `makeup_depth` times the surface water that each district lacks.
     """
 
     depth: Floats | None = None
@@ -61,7 +69,7 @@ class ParcelFlow(GivenFlow):
         """Return the rate on each parcel."""
         if self.depth is None or self.makeup_depth is None:
             return self.depth
-        return self.depth + self.makeup_depth @ transfers[DIVERSIONS].shortfall
+        return self.depth + self.makeup_depth @ transfers[USED].shortfall
 
 
 class ParcelCells(NamedTuple):
@@ -85,7 +93,7 @@ class ParcelCells(NamedTuple):
         term.footprint = self.footprint
         if makeup is not None:
             makeup = (makeup * self.serves[:, None]).tocsr()
-            term.makeup = {DIVERSIONS: self.volume @ makeup}
+            term.makeup = {USED: self.volume @ makeup}
         if self.footprint.dimension == POLYGON:
             term.depth = depth
             term.makeup_depth = makeup
@@ -96,29 +104,34 @@ class ParcelCells(NamedTuple):
 class LandStresses:
     """The root zone's mean rates in one step, if its diversions get all that they ask for.
 
-    `districts` has each district's DISTRICT_TERMS, and `demand` its use of surface water. The other
-    two are shaped (districts, points of diversion): of any shortfall, the share that is `pumped`
-    instead, and the share that would have gone `unused`.
+    `districts` has each district's DISTRICT_TERMS, and `demand` its use of surface water. If a
+    diversion supplies any land, `processes` has the one that finds what the districts then lack,
+    and `per_lack`, shaped like `districts`, is the change for each unit that they do.
     """
 
     terms: list[CellTerm]
-    processes: list[Process]
+    processes: list[SupplySharing]
     transfers: Transfers
     districts: Floats
     demand: Floats
-    pumped: Floats
-    unused: Floats
+    per_lack: Floats
 
     def budget(self, transfers: Transfers) -> Floats:
         """Return the rates of the DISTRICT_TERMS, given what the diversions really brought."""
-        if DIVERSIONS not in transfers:
+        if not self.processes:
             return self.districts
-        shortfall = transfers[DIVERSIONS].shortfall
-        budget = self.districts.copy()
-        budget[:, _PUMPED] += self.pumped @ shortfall
-        budget[:, _SURFACE] -= self.pumped @ shortfall
-        budget[:, _UNUSED] -= self.unused @ shortfall
+        budget = self.districts + self.per_lack * transfers[USED].shortfall[:, None]
+        budget[:, _UNUSED] = transfers[UNUSED].rate
         return budget
+
+
+class _Totals(NamedTuple):
+    """The _NEEDED depths on each parcel, and each district's budget, use and supply."""
+
+    parcels: Floats
+    districts: Floats
+    use: Floats
+    supply: Floats
 
 
 @dataclass(frozen=True)
@@ -142,43 +155,72 @@ class CoupledRootZone:
         """Return the mean rates between two instants."""
         if (start, end) == STEADY_SPAN:
             start, end = self.balance.span
-        parcels, districts, supply = self._mean_rates(start, end)
-        recharge, pumping, runoff, surface_water = parcels.T
-        unused = _ratio(districts[:, _UNUSED], supply)
-        needed = self.supplied * (1 - unused[:, None]).clip(0, 1)
-        demand = districts[:, _SURFACE].copy()
-        factor = self.pumping_factor.mean(start, end)
-        not_pumped = self._by_district(pumping * (1 - factor))
-        districts[:, _PUMPED] -= not_pumped
-        districts[:, _SURFACE] += not_pumped
+        duration = (end - start) / self.seconds
+        sums, account = self._sum_years(start, end)
+        parcels, districts, use, supply = (each / duration for each in sums)
+        recharge, pumping, runoff, served_need = parcels.T
         makeup = None
-        pumped = needed
+        processes = []
+        per_lack = np.zeros_like(districts)
         if self.supplied.any():
-            # A shortfall is pumped where the district uses its surface water.
-            depth = factor * _ratio(surface_water, self._by_district(surface_water)[self._district])
-            makeup = (sparse.csr_array(needed)[self._district] * depth[:, None]).tocsr()
-            pumped = needed * self._by_district(depth)[:, None]
+            makeup, per_lack = self._makeup(served_need, self.pumping_factor.mean(start, end))
+            processes = [SupplySharing(self.supplied, use, districts[:, _UNUSED], supply, account)]
         terms: list[CellTerm] = [self.recharged.term(RECHARGE, recharge, 1)]
-        terms += [cells.term(PUMPING, pumping * factor, -1, makeup) for cells in self.pumped]
+        terms += [cells.term(PUMPING, pumping, -1, makeup) for cells in self.pumped]
         transfers = {}
         if self.runoff is not None:
             rate = self.runoff @ runoff
             transfers[RUNOFF] = Transfer(LAND, STREAMS, rate, rate)
-        return LandStresses(terms, [], transfers, districts, demand, pumped, self.supplied - needed)
+        return LandStresses(terms, processes, transfers, districts, use, per_lack)
 
-    def _mean_rates(self, start: float, end: float) -> tuple[Floats, Floats, Floats]:
-        """Return the _NEEDED depths on each parcel, and each district's budget and supply."""
-        duration = (end - start) / self.seconds
-        parcels, districts, supply = np.zeros((3, 1))
+    def _sum_years(self, start: float, end: float) -> tuple[_Totals, StepAccount | None]:
+        """Return the totals between two instants, and the account of any requests."""
+        requests = self.balance.requests
+        sums = _Totals(*np.zeros((4, 1)))
+        rows = []
+        continues = True
         for year in self.balance.root_zone.years_over(start, end):
-            depths, volumes = year.budget(start, end)
-            needed = np.einsum("ut,tn->un", depths, _SUMS)
-            if self.supplied.any():  # Out of season, a shortfall is pumped where the year's use is.
-                needed[:, 3] += 1e-9 * year.annual_budget[:, _SURFACE]
-            parcels = parcels + year.forcing.land.cover @ needed / duration
-            districts = districts + volumes / duration
-            supply = supply + year.forcing.seconds(start, end) @ year.forcing.supply / duration
-        return parcels, districts, supply
+            sums = _Totals(*map(np.add, sums, self._totals(year, start, end)))
+            if requests:
+                rows += plan_of(year, requests, (start, end), self.seconds)
+                continues &= start not in year.forcing.seasons
+        if not rows:
+            return sums, None
+        account = Account(*np.array(rows).swapaxes(0, 1))
+        counted = np.isin(np.arange(len(self.supplied)), np.concatenate([d for d, _ in requests]))
+        duration = (end - start) / self.seconds
+        return sums, StepAccount(account, counted, (start, end), duration, continues)
+
+    def _totals(self, year: SolvedYear, start: float, end: float) -> _Totals:
+        """Return the totals for the part of an interval that lies in one year."""
+        land = year.forcing.land
+        depths, districts = year.budget(start, end)
+        needed = np.einsum("ut,tn->un", depths, _SUMS)
+        if self.supplied.any():  # Out of season, a lack is pumped where the year's need is.
+            needed[:, 3] = land.served * (needed[:, 3] + 1e-9 * year.annual_budget[:, _APPLIED])
+        parcels = land.cover @ needed
+        use = districts[:, _SURFACE].copy()
+        on_parcels, on_units = factor_changes(year, self.pumping_factor, start, end)
+        parcels[:, 1] += on_parcels[:, FACTOR_TERMS.index("pumping")]
+        add_changes(districts, DISTRICT_TERMS, land.to_districts @ on_units)
+        supply = year.forcing.seconds(start, end) @ year.forcing.supply
+        return _Totals(parcels, districts, use, supply)
+
+    def _makeup(self, need: Floats, factor: Floats) -> tuple[sparse.csr_array, Floats]:
+        """Return what follows from each unit of surface water that a district lacks.
+
+        That is the depth pumped, shaped (parcels, districts), and the change in the DISTRICT_TERMS.
+        It is pumped in proportion to the `need` of each parcel that canals serve.
+        """
+        depth = ratio(need, self._by_district(need)[self._district])
+        places = np.arange(len(depth)), self._district
+        makeup = sparse.csr_array((depth * factor, places), (len(depth), len(self.supplied)))
+        per_lack = np.zeros((len(self.supplied), len(DISTRICT_TERMS)))
+        per_lack[:, _PUMPED] = self._by_district(depth)
+        per_lack[:, _SURFACE] = -per_lack[:, _PUMPED]
+        changes = [self._by_district(depth * each) for each in changes_per_need(factor).T]
+        add_changes(per_lack, DISTRICT_TERMS, np.column_stack(changes))
+        return makeup, per_lack
 
     @cached_property
     def _district(self) -> Integers:
@@ -229,10 +271,6 @@ def couple_root_zone(
     supplied = 1.0 * (np.arange(len(balance.land.districts))[:, None] == districts_of(diversions()))
     runoff = None if runoff is None else runoff * millimetre
     return CoupledRootZone(balance, recharged, pumped, runoff, supplied, factor, units.seconds)
-
-
-def _ratio(part: Floats, whole: Floats) -> Floats:
-    return np.divide(part, whole, out=np.zeros_like(whole), where=whole > 0)
 
 
 def _layer_shares(layers: Layers, keys: RootZoneKeys) -> dict[int, Floats]:

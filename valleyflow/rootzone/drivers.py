@@ -31,7 +31,8 @@ Supplies = list[tuple[Integers, Field]]
 class Drivers:
     """A case's inputs to the root zone, in its `units`. Calling it yields each year's Forcing.
 
-    - `rain`, `reference_et` and `et_factor` have a value at each of the weather `stations`.
+    - `rain`, `reference_et`, `et_factor` and `cropped_share` have values at the `stations`.
+    - `requests` are those of the `supplies` that count only as far as the streams deliver them.
     - `calendar_of` and `land_of` return the crop calendar and the land units of a water year.
     - `by_day` is true for the daily method, which gathers rain into storms of at most `storm_depth`
       millimetres if that is given.
@@ -42,8 +43,10 @@ class Drivers:
     rain: Field
     reference_et: Field
     et_factor: Field
+    cropped_share: Field
     stations: int
     supplies: Supplies
+    requests: Supplies
     calendar_of: Callable[[int], np.ndarray]
     land_of: Callable[[int], LandUnits]
     by_day: bool
@@ -65,13 +68,25 @@ class Drivers:
             weather_edges = edges = np.r_[span[0], month_starts(*span), span[1]]
         year = int(water_year(span[0], self.first_month))
         land = self.land_of(year)
-        supply = np.zeros((len(edges) - 1, land.districts))
-        for districts, field in self.supplies:
-            supply[:, districts] += field.means(edges.clip(*span)) / self.units.seconds
-        group = np.searchsorted(edges, weather_edges[:-1], "right") - 1
-        weather = self._weather(weather_edges, span)
-        is_last = span[1] == self.steps[-1]
-        return Forcing(span, edges, group, weather, self.calendar_of(year), land, supply, is_last)
+        return Forcing(
+            span=span,
+            edges=edges,
+            group=np.searchsorted(edges, weather_edges[:-1], "right") - 1,
+            weather=self._weather(weather_edges, span),
+            calendar=self.calendar_of(year),
+            land=land,
+            supply=self._rates(self.supplies, edges.clip(*span), land.districts),
+            requests=self._rates(self.requests, edges.clip(*span), land.districts),
+            seasons=np.array(span) if self.by_day else edges,
+            is_last=span[1] == self.steps[-1],
+        )
+
+    def _rates(self, supplies: Supplies, edges: Floats, count: int) -> Floats:
+        """Return the sum of some supplies per second, shaped (intervals, districts)."""
+        rates = np.zeros((len(edges) - 1, count))
+        for districts, field in supplies:
+            rates[:, districts] += field.means(edges) / self.units.seconds
+        return rates
 
     def _group_edges(self, span: Span) -> Floats:
         """Return the midnights between groups of days, which end where a month or a step ends.
@@ -87,9 +102,9 @@ class Drivers:
         month = month_count(edges[:-1])
         seconds = np.diff(edges)
         rate_to_depth = 1000 * self.units.metres * seconds / self.units.seconds
-        rain, reference_et, et_factor = (
+        rain, reference_et, et_factor, cropped_share = (
             np.broadcast_to(field.means(edges.clip(*span)).T, (self.stations, len(month)))
-            for field in (self.rain, self.reference_et, self.et_factor)
+            for field in (self.rain, self.reference_et, self.et_factor, self.cropped_share)
         )
         rain = rain * rate_to_depth
         reference_et = np.maximum(reference_et, 0) * rate_to_depth
@@ -101,4 +116,4 @@ class Drivers:
             label[-1] += edges[-1] > span[1]
             rain = gather_into_storms(rain, label, self.storm_depth)
         month_share = seconds / month_length(edges[:-1])
-        return Weather(month % 12, month_share, rain, reference_et, et_factor)
+        return Weather(month % 12, month_share, rain, reference_et, et_factor, cropped_share)

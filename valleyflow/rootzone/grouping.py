@@ -10,7 +10,7 @@ from scipy import sparse
 
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import CheckedValue, Field, Rule, Sites
-from valleyflow.common.arrays import Integers, unique_rows
+from valleyflow.common.arrays import Floats, Integers, unique_rows
 from valleyflow.common.errors import Stage, gather, gather_each
 from valleyflow.common.units import DAY, LENGTH, NUMBER, VELOCITY, Units
 from valleyflow.rootzone.balance.land_units import LandUnits
@@ -33,6 +33,9 @@ _VADOSE = {
     "ksat": Rule(VELOCITY, above=0),
     "exponent": Rule(NUMBER, at_least=1),
 }
+# As rootzone.vadose.initial_recharge: the mean percolation of the whole run.
+RUN_MEAN = "mean"
+_INITIAL = {"initial_recharge": Rule(VELOCITY, at_least=0)}
 LandValues = dict[str, CheckedValue]
 
 
@@ -42,6 +45,7 @@ class Grouping:
 
     A station is a site that stands for all parcels with the same weather. `weather` has the fields
     precipitation, reference_et, land_use_factor and cropped_share, at the `stations`.
+    `initial_recharge` is that from each unit's vadose zone, in mm/day, if the case gives a rate.
     """
 
     columns: np.ndarray
@@ -49,6 +53,7 @@ class Grouping:
     stations: int
     weather: list[Field]
     vadose: "Vadose | None"
+    initial_recharge: Floats | None
 
 
 def read_land_values(values: CaseValues, tables: CropTables, land: Stage[Land]) -> LandValues:
@@ -58,7 +63,8 @@ def read_land_values(values: CaseValues, tables: CropTables, land: Stage[Land]) 
     if keys.reference_et is None and not tables.needs_reference_et(land().crops):
         given["reference_et"] = 0
     wanted = {key: (given[key], f"rootzone.{key}", rule) for key, rule in _WEATHER.items()}
-    for key, rule in _VADOSE.items() if keys.vadose else ():
+    has_rate = keys.vadose and keys.vadose.initial_recharge not in (None, RUN_MEAN)
+    for key, rule in (_VADOSE | (_INITIAL if has_rate else {})).items() if keys.vadose else ():
         wanted[key] = getattr(keys.vadose, key), f"rootzone.vadose.{key}", rule
     return gather({key: partial(values.read, *arguments) for key, arguments in wanted.items()})
 
@@ -70,7 +76,7 @@ def group_land(
     units = tables.files.units()
     is_daily = tables.settings.method == "daily"
     stations, station = _distinct_sites(parcels.sites, values, _WEATHER)
-    deep_sites, deep = _distinct_sites(parcels.sites, values, _VADOSE)
+    deep_sites, deep = _distinct_sites(parcels.sites, values, _VADOSE | _INITIAL)
     by_polygon = land.soil, land.district, land.source != GROUNDWATER
     by_parcel = [array[parcels.polygon] for array in by_polygon]
     grounds, _, ground_of_parcel = unique_rows(*by_parcel, station, deep)
@@ -105,7 +111,10 @@ def group_land(
 
     weather = [stations.sample(values[key].value) for key in _WEATHER]
     vadose = _vadose(units, values, deep_sites, deep) if tables.settings.vadose else None
-    return Grouping(columns, units_in, len(stations), weather, vadose)
+    recharge = None
+    if "initial_recharge" in values:
+        recharge = values["initial_recharge"].fixed_at(deep_sites)[deep] * _mm_per_day(units)
+    return Grouping(columns, units_in, len(stations), weather, vadose, recharge)
 
 
 def _distinct_sites(
@@ -135,6 +144,9 @@ def _vadose(units: Units, values: LandValues, sites: Sites, site: Integers) -> "
     from valleyflow.rootzone.balance.vadose import Vadose  # It loads Numba.
 
     thickness, porosity, ksat, exponent = (values[key].fixed_at(sites)[site] for key in _VADOSE)
-    millimetres = 1000 * units.metres
-    capacity = porosity * thickness * millimetres
-    return Vadose(capacity, ksat * millimetres * DAY / units.seconds, exponent)
+    capacity = porosity * thickness * (1000 * units.metres)
+    return Vadose(capacity, ksat * _mm_per_day(units), exponent)
+
+
+def _mm_per_day(units: Units) -> float:
+    return 1000 * units.metres * DAY / units.seconds

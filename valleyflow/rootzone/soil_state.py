@@ -11,6 +11,7 @@ from valleyflow.case.values.columns import indices_of
 from valleyflow.common.arrays import Floats, Objects, sum_by
 from valleyflow.fem.solution import State
 from valleyflow.rootzone.balance.land_units import LandUnits
+from valleyflow.rootzone.balance.variables import STORES
 from valleyflow.rootzone.parcels import Parcels
 
 NO_SOIL_STATE: State = {
@@ -51,4 +52,18 @@ def saved_stores(saved: State, parcels: Parcels, units: LandUnits, labels: Objec
     area = cover.data * units.parcel_area[parcel]
     total = sum_by(unit, area, len(units.column))
     sums = np.column_stack([sum_by(unit, area * store, len(total)) for store in stores.T])
-    return sums / np.where(total > 0, total, np.nan)[:, None]
+    means = sums / np.where(total > 0, total, np.nan)[:, None]
+    return np.pad(means, ((0, 0), (0, len(STORES) - means.shape[1])), constant_values=np.nan)
+
+
+def carried_stores(
+    saved: State, parcels: Parcels, before: LandUnits, units: LandUnits, labels: Objects
+) -> Floats:
+    """Return the saved stores of the `units`, after the crops change from those of `before`."""
+    own = saved_stores(saved, parcels, units, labels)
+    if before is units:
+        return own
+    earlier = saved_stores(saved, parcels, before, labels)
+    earlier = np.nan_to_num(np.where(np.isnan(earlier), own, earlier))
+    carried = np.column_stack([units.carry_over(before, store) for store in earlier.T])
+    return np.where(np.isnan(own), np.nan, carried)

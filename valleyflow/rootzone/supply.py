@@ -3,14 +3,15 @@
 import contextlib
 
 import numpy as np
+import pandas as pd
 import shapely
 from scipy import sparse
 
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of, districts_on_demand
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values import Rule, Sites, apply_matrix
-from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.case.values import CheckedValue, Field, Rule, Sites, apply_matrix
+from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import Span
 from valleyflow.common.errors import InputError, Problem, Stage, quoted_list, under_key
 from valleyflow.common.units import FLOW
@@ -43,16 +44,16 @@ def read_supplies(
             raise InputError(Problem(message, _KEY))
         return []
     supply = values.read(given, _KEY, Rule(FLOW, at_least=0))
-    sites = Sites.from_features(land.features.take(np.unique(land.district, return_index=True)[1]))
-    listed = _districts_with_a_column(values.files, given, sites)
+    sites = Sites.from_features(land.features)
+    listed = _districts_with_a_column(values.files, given, land)
     wanting = land.irrigated & (land.source != GROUNDWATER)
     excused = has_other & (listed is not None) & ~np.isin(land.district, listed or [])
     needing = np.unique(land.district[wanting & ~excused])
-    supplies = [(needing, supply.at(sites.take(needing)))] if len(needing) else []
+    supplies = [(needing, _by_district(supply, land, sites, needing))] if len(needing) else []
     # What comes to a district that needs none is only reported, so it may well be blank.
     for district in np.setdiff1d(listed or [], needing).astype(int)[:, None]:
         with contextlib.suppress(InputError):
-            supplies.append((district, supply.at(sites.take(district))))
+            supplies.append((district, _by_district(supply, land, sites, district)))
     return supplies
 
 
@@ -98,18 +99,49 @@ def warn_of_land_outside(files: CaseFiles, land: Land, parcels: Parcels, given: 
         )
 
 
-def warn_of_unused(files: CaseFiles, districts: list[str], unused: Floats, unit: str) -> None:
+def warn_of_unused(
+    files: CaseFiles, districts: list[str], unused: Floats, unit: str, requests: Supplies
+) -> None:
     """Warn of the volume of each district's supply that was not applied."""
     amounts = zip(districts, unused, strict=True)
     if listed := ", ".join(f"'{name}' {volume:,.0f} {unit}" for name, volume in amounts if volume):
         files.warn(f"{_KEY}: more than the land needed, and not applied: {listed}.")
+    is_monthly = files.settings.rootzone and files.settings.rootzone.method == "monthly"
+    if is_monthly and any(unused[diverting].any() for diverting, _ in requests):
+        files.warn(
+            "rootzone.diverted_supply: what is diverted beyond the land's need is not applied. To "
+            'apply each whole request, and pump what the stream lacks of it, give "requested".'
+        )
 
 
-def _districts_with_a_column(files: CaseFiles, given: object, sites: Sites) -> list[int] | None:
+def _by_district(supply: CheckedValue, land: Land, sites: Sites, districts: Integers) -> Field:
+    """Return the supply of some districts, on which all their polygons that give one must agree."""
+    polygons = np.flatnonzero(np.isin(land.district, districts))
+    with under_key(_KEY):
+        traits = sites.take(polygons).sample(supply.value).signature()
+    traits = np.column_stack(np.broadcast_arrays(np.zeros(len(polygons)), *traits))
+    is_blank = np.isnan(traits).any(axis=1)
+    district = land.district[polygons]
+    order = np.lexsort((is_blank, district))
+    chosen = order[np.searchsorted(district[order], districts)]
+    like = chosen[np.searchsorted(districts, district)]
+    if len(odd := np.flatnonzero(~is_blank & (traits != traits[like]).any(axis=1))):
+        one, other = land.features.names[polygons[[like[odd[0]], odd[0]]]]
+        message = (
+            f"is one total for each district, but differs between '{one}' and '{other}', which are "
+            f"both in '{land.districts[district[odd[0]]]}'. Give all its polygons the district's "
+            'total, as key = "district" does, or give each its own name in the column "district".'
+        )
+        raise InputError(Problem(message, _KEY))
+    return supply.at(sites.take(polygons[chosen]))
+
+
+def _districts_with_a_column(files: CaseFiles, given: object, land: Land) -> list[int] | None:
     """Return None unless the supply is a table with a column for each district."""
     if not (isinstance(given, dict) and "key" in given):
         return None
     table = files.table({"file": given["series"], "sheet": given.get("sheet")})
     with under_key(_KEY):
-        names = sites.owning_features(given["key"])[0].table.labels(given["key"])
-    return [district for district, name in enumerate(names) if table.has(name)]
+        name, names = pd.factorize(land.features.table.labels(given["key"]))
+    has_column = np.array([table.has(each) for each in names], bool)
+    return np.unique(land.district[has_column[name]]).tolist()

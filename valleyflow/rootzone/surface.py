@@ -17,11 +17,12 @@ from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field, Rule, Static, product, zones_of
 from valleyflow.case.values.fields import common_record
 from valleyflow.common.arrays import Floats
-from valleyflow.common.calendar import Span, iso, month_starts, water_year
+from valleyflow.common.calendar import Span, month_starts
 from valleyflow.common.errors import InputError, Stage, attempt, gather_all, under_key
-from valleyflow.common.units import LENGTH, NUMBER, YEAR
+from valleyflow.common.units import LENGTH, NUMBER
 from valleyflow.fem.solution import State
 from valleyflow.mesh.basin import Basin
+from valleyflow.rootzone.balance.variables import PONDED
 from valleyflow.rootzone.balance.years import RootZone
 from valleyflow.rootzone.channels import ChannelInput, Conveyance, build_conveyance, read_channels
 from valleyflow.rootzone.crops import CropTables
@@ -29,7 +30,8 @@ from valleyflow.rootzone.drivers import Drivers, Supplies
 from valleyflow.rootzone.grouping import Grouping, LandValues, group_land, read_land_values
 from valleyflow.rootzone.land import Land, read_land
 from valleyflow.rootzone.parcels import Parcels, cut_parcels
-from valleyflow.rootzone.soil_state import crop_labels, saved_stores, soil_state
+from valleyflow.rootzone.soil_state import crop_labels, soil_state
+from valleyflow.rootzone.start import start_root_zone, starts_steady, water_years
 from valleyflow.rootzone.supply import (
     diverted_supplies,
     read_supplies,
@@ -40,13 +42,17 @@ from valleyflow.rootzone.supply import (
 
 @dataclass(frozen=True)
 class LandBalance:
-    """The `root_zone` of some `land`, ready to be solved over a `span` of time."""
+    """The `root_zone` of some `land`, ready to be solved over a `span` of time.
+
+    `requests` are the supplies that count only as far as the streams deliver them.
+    """
 
     root_zone: RootZone
     land: Land
     parcels: Parcels
     crops: list[str]
     span: Span
+    requests: Supplies
 
     def final_state(self) -> State:
         """Return the soil water at the end of the span, as the arrays of state.npz."""
@@ -89,7 +95,7 @@ def build_surface(
     settings = files.settings
     # Where and how much the root zone pumps does not change its balance.
     keys = {key: value for key, value in settings.rootzone or () if not key.startswith("pumping_")}
-    sections = [keys, settings.channel, settings.diversion, settings.time]
+    sections = [keys, settings.channel, settings.diversion, settings.time, starts_steady(files)]
     parameters = values.parameters.dependencies_of("rootzone", "channel", "diversion")
     inputs = [basin.basis, settings.water_year_start, sections, parameters]
     return files.cache.get_or_build("surface", inputs, build)
@@ -143,12 +149,16 @@ def _build(
         gather_all(
             parcels, grouping, given, *checks, lambda: tables.require_calendars(land().crops)
         )
-        supplies = given() + conveyance().deliveries + diverted_supplies(diversions())
+        diverted = diverted_supplies(diversions())
+        supplies = given() + conveyance().deliveries + diverted
         require_sole_supply(land(), supplies, diversions(), span())
+        requests = diverted if keys.diverted_supply == "delivered" else []
         steps = _steps(schedule(), span(), by_month)
-        root_zone = _root_zone(tables, land(), grouping(), supplies, steps)
-        balance = LandBalance(root_zone, land(), parcels(), tables.crops().names, span())
-        _start(balance, files, grouping(), saved(), is_steady=schedule() is None)
+        root_zone = _root_zone(tables, land(), grouping(), supplies, requests, steps)
+        crops = tables.crops().names
+        balance = LandBalance(root_zone, land(), parcels(), crops, span(), requests)
+        start_root_zone(balance, files, grouping(), saved(), schedule(), supplies)
+        _warn_of_fallow_ponds(files, grouping(), span())
         warn_of_land_outside(files, land(), parcels(), given())
         return balance
 
@@ -184,24 +194,26 @@ def _steps(schedule: Schedule | None, span: Span, by_month: bool) -> Floats:
     return schedule.all_step_edges() if schedule else np.array(span)
 
 
-def _water_years(files: CaseFiles, span: Span) -> range:
-    first, last = water_year(np.subtract(span, [0, 1e-3]), files.settings.water_year_start)
-    return range(first, last + 1)
-
-
 def _root_zone(
-    tables: CropTables, land: Land, grouping: Grouping, supplies: Supplies, steps: Floats
+    tables: CropTables,
+    land: Land,
+    grouping: Grouping,
+    supplies: Supplies,
+    requests: Supplies,
+    steps: Floats,
 ) -> RootZone:
     files = tables.files
     is_daily = tables.settings.method == "daily"
-    rain, reference_et, *et_factors = grouping.weather
-    calendars = tables.by_water_year(_water_years(files, (steps[0], steps[-1])), land.crops)
+    rain, reference_et, land_use_factor, cropped_share = grouping.weather
+    calendars = tables.by_water_year(water_years(files, (steps[0], steps[-1])), land.crops)
     drivers = Drivers(
         rain=rain,
         reference_et=reference_et,
-        et_factor=product(*et_factors),
+        et_factor=product(land_use_factor, cropped_share),
+        cropped_share=cropped_share,
         stations=grouping.stations,
         supplies=supplies,
+        requests=requests,
         calendar_of=calendars.__getitem__,
         land_of=grouping.units_in,
         by_day=is_daily,
@@ -215,30 +227,15 @@ def _root_zone(
     )
 
 
-def _start(
-    balance: LandBalance, files: CaseFiles, grouping: Grouping, saved: State, is_steady: bool
-) -> None:
-    """Give the soil its water at the start: that of a saved run, or of a steady state."""
-    years = _water_years(files, balance.span)
-    if len(saved.get("soil", ())):
-        labels = crop_labels(balance.crops, grouping.columns)
-        units = grouping.units_in(years[0])
-        balance.root_zone.initial_stores = saved_stores(saved, balance.parcels, units, labels)
-    if not is_steady:
+def _warn_of_fallow_ponds(files: CaseFiles, grouping: Grouping, span: Span) -> None:
+    if (files.settings.rootzone or RootZoneKeys()).method != "daily":
         return
-    balance.root_zone.spin_up()
-    start, end = balance.span
-    length = (end - start) / YEAR
-    if abs(length - round(length)) > 0.02 * length:
+    columns = grouping.columns
+    cropped = np.broadcast_to(grouping.weather[-1].mean(*span), grouping.stations)
+    if (cropped[columns["station"][columns["kind"] == PONDED]] < 1 - 1e-9).any():
         files.warn(
-            f"rootzone: the steady state is the mean from {iso(start)} to {iso(end)}, which "
-            "all its series cover. That is not whole years, so some seasons count for more."
-        )
-    covers = balance.land.covers
-    if len(covers) > 1 and not set(years) & set(covers):
-        files.warn(
-            "rootzone.land_use: the steady state's weather is of none of its years, so only "
-            "its first or last is used. Choose one with where = { year = ... }."
+            "rootzone.cropped_share: only that share of a ponded crop is flooded. To lower its ET "
+            "and keep all its ponds, use land_use_factor instead."
         )
 
 

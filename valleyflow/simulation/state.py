@@ -16,6 +16,7 @@ from valleyflow.common.errors import InputError, under_key
 from valleyflow.fem.solution import HEAD, State
 from valleyflow.mesh.basin import Basin
 from valleyflow.readers.crs import parse_crs
+from valleyflow.rootzone.sharing import ACCOUNT_STATE
 from valleyflow.rootzone.soil_state import NO_SOIL_STATE
 from valleyflow.simulation.model import Model
 from valleyflow.version import FORMAT
@@ -45,7 +46,8 @@ def write_state(path: Path, model: Model, state: State) -> None:
     arrays |= aquifer_state(model.layers.basin, model.aquifer.convertible, head)
     if model.root_zone and model.schedule:
         arrays |= model.root_zone.balance.final_state()
-    arrays |= {_PROCESS_PREFIX + name: array for name, array in state.items() if name != HEAD}
+    carried = [name for name in state if name not in (HEAD, *ACCOUNT_STATE)]
+    arrays |= {_PROCESS_PREFIX + name: state[name] for name in carried}
     np.savez(path, **arrays)  # type: ignore[arg-type]
 
 

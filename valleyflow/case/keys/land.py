@@ -57,6 +57,7 @@ class VadoseKeys(Section):
     ksat: AnyValue = "5 ft/day"
     porosity: AnyValue = 0.25
     exponent: AnyValue = 4
+    initial_recharge: AnyValue = None
 
 
 class DemandKeys(Section):
@@ -91,6 +92,7 @@ class RootZoneKeys(Section):
     land_use_factor: AnyValue = 1
     cropped_share: AnyValue = 1
     supply: AnyValue = None
+    diverted_supply: Literal["delivered", "requested"] = "delivered"
     pumping_factor: AnyValue = 1
     pumping_layers: LayerNumbers = [1]
     pumping_shares: list[AnyValue] | None = None

@@ -13,14 +13,15 @@ from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import Span, dates_of, month_starts, water_year
 from valleyflow.postproc.store.demand import FIELD_TERMS
-from valleyflow.rootzone.balance.variables import BUDGET_TERMS, DISTRICT_TERMS
+from valleyflow.rootzone.balance.variables import CROP_TERMS, DISTRICT_TERMS
 from valleyflow.rootzone.channels import CHANNEL_TERMS, Conveyance
 from valleyflow.rootzone.coupling import PUMPING, RECHARGE
+from valleyflow.rootzone.pumping_factor import add_changes, factor_changes
 from valleyflow.rootzone.supply import warn_of_unused
 from valleyflow.rootzone.surface import LandBalance
 from valleyflow.simulation.build import STORAGE_CHANGE
 
-_OF_FIELDS = [BUDGET_TERMS.index(term) for term in FIELD_TERMS]
+_OF_FIELDS = [CROP_TERMS.index(term) for term in FIELD_TERMS]
 Tables = dict[str, pd.DataFrame]
 
 
@@ -57,14 +58,14 @@ class DemandBudget:
         land = self.balance.land
         districts, crops, fields = self._solve_months(on_month)
         unused = districts[..., DISTRICT_TERMS.index("unused_supply")].sum(axis=0)
-        warn_of_unused(self.files, land.districts, unused, self.unit)
+        warn_of_unused(self.files, land.districts, unused, self.unit, self.balance.requests)
         budgets = self.conveyance.budgets
         volumes = [self._volumes(budget) for budget in budgets.values()]
         channels = np.reshape(volumes, (-1, len(self.years), len(CHANNEL_TERMS))).swapaxes(0, 1)
         crop_names = [self.balance.crops[crop] for crop in land.crops]
         monthly = {
             "district": self._table("district", land.districts, districts, DISTRICT_TERMS),
-            "crop": self._table("crop", crop_names, crops, BUDGET_TERMS),
+            "crop": self._table("crop", crop_names, crops, CROP_TERMS),
             "channel": self._table("channel", list(budgets), channels, CHANNEL_TERMS),
         }
         tables = {f"{name}_by_month": table for name, table in monthly.items()}
@@ -103,23 +104,18 @@ class DemandBudget:
         (year,) = root_zone.years_over(*span)
         units = year.forcing.land
         depths, by_district = year.budget(*span)
-        by_parcel = units.cover @ depths[:, _OF_FIELDS] * units.parcel_area[:, None]
-        # What pumping_factor takes from the pumping becomes surface water, in each table.
-        cut = np.broadcast_to(1 - self.pumping_factor.mean(*span), len(by_parcel))
-        if cut.any():
-            cut_share = (units.parcel_area * cut) @ units.cover / np.maximum(units.area, 1e-300)
-            saved = depths[:, BUDGET_TERMS.index("pumping")] * cut_share
-            _replace_pumping(depths, BUDGET_TERMS, saved)
-            _replace_pumping(by_district, DISTRICT_TERMS, units.to_districts @ saved)
-            _replace_pumping(
-                by_parcel, FIELD_TERMS, cut * by_parcel[:, FIELD_TERMS.index("pumping")]
-            )
+        depths = np.pad(depths, ((0, 0), (0, len(CROP_TERMS) - depths.shape[1])))
+        by_parcel = units.cover @ depths[:, _OF_FIELDS]
+        on_parcels, on_units = factor_changes(year, self.pumping_factor, *span)
+        add_changes(by_parcel, FIELD_TERMS, on_parcels)
+        add_changes(depths, CROP_TERMS, on_units)
+        add_changes(by_district, DISTRICT_TERMS, units.to_districts @ on_units)
         grown = self.balance.land.crops
         crop = np.searchsorted(grown, root_zone.columns["crop"][units.column])
         by_crop = np.column_stack(
             [sum_by(crop, units.area * each, len(grown)) for each in depths.T]
         )
-        return by_district, by_crop, by_parcel
+        return by_district, by_crop, by_parcel * units.parcel_area[:, None]
 
     def _volumes(self, rates: Field) -> Floats:
         durations = np.diff(self.edges) / self.files.units().seconds
@@ -182,8 +178,3 @@ def _labelled(labels: dict, volumes: Floats, terms: tuple[str, ...]) -> pd.DataF
 def _by_year(monthly: pd.DataFrame, name: str) -> pd.DataFrame:
     groups = monthly.drop(columns=["start", "end"]).groupby([name, "water_year"], sort=False)
     return groups.sum().reset_index()
-
-
-def _replace_pumping(table: Floats, terms: tuple[str, ...], amount: Floats) -> None:
-    table[:, terms.index("pumping")] -= amount
-    table[:, terms.index("surface_water")] += amount

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from valleyflow.common.errors import quoted_list
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
 from valleyflow.rootzone.channels import CHANNEL_TERMS
@@ -21,11 +22,14 @@ class DistrictRecorder(Recorder):
         self._table = folder.table("rootzone_budget", "district", "start", "end", *DISTRICT_TERMS)
         self._volumes = np.zeros((len(districts), len(DISTRICT_TERMS)))
         self._unused = np.zeros(len(districts))
+        self._by_delivery = np.zeros(len(districts), bool)
 
     def add(self, step: SolvedStep) -> None:
         """Add the volumes of a step."""
         assert step.stresses.land is not None
         self._volumes += step.stresses.land.budget(step.solution.transfers) * step.duration
+        for sharing in step.stresses.land.processes:
+            self._by_delivery |= sharing.differs_from_proportion(step.solution.transfers)
 
     def end_period(self, period: Period) -> None:
         """Write a row for each district."""
@@ -35,8 +39,18 @@ class DistrictRecorder(Recorder):
         self._volumes[:] = 0
 
     def conclude(self) -> dict[str, Any]:
-        """Warn of supply that was not applied."""
-        warn_of_unused(self.model.files, self._names, self._unused, self.model.volume_unit)
+        """Warn of supply that was not applied, and of pumping that followed the deliveries."""
+        assert self.model.root_zone is not None
+        files = self.model.files
+        requests = self.model.root_zone.balance.requests
+        warn_of_unused(files, self._names, self._unused, self.model.volume_unit, requests)
+        if self._by_delivery.any():
+            names = quoted_list(np.array(self._names)[self._by_delivery])
+            files.warn(
+                f"rootzone.diverted_supply: the diversions to {names} fell short, and the land "
+                "pumped the need that the delivered water left. To pump a fixed share of each "
+                'shortfall, give "requested".'
+            )
         return {}
 
 

@@ -12,7 +12,7 @@ from valleyflow.common.calendar import dates_of
 from valleyflow.common.units import DAY
 from valleyflow.postproc.store.spreadsheet import write_table
 
-FIELD_TERMS = ("applied", "surface_water", "pumping", "et", "recharge")
+FIELD_TERMS = ("applied", "surface_water", "pumping", "et", "recharge", "excess_pumping")
 REPORT = "demand.json"
 FIELDS = "field_by_month.nc"
 FIELDS_GEOPACKAGE = "fields.gpkg"

@@ -69,7 +69,7 @@ def _net_demand(column: Any, soil: Soil, start: float, rain_in: float, pet: floa
 
 @compiled
 def _unponded_day(
-    column: Any, month: Any, soil: Soil, start: float, rain: float, pet: float
+    column: Any, irrigates: bool, soil: Soil, start: float, rain: float, pet: float
 ) -> _DayFlows:
     """Return one day's flows for a crop with no pond, or for native or urban land.
 
@@ -82,7 +82,7 @@ def _unponded_day(
     start = min(start, soil.full)
     rain_in = rain - curve_number_runoff(soil, column.curve_number, start, rain)
     applied_in = 0.0
-    if column.kind == CROP and month.irrigate:
+    if irrigates:
         demand = _net_demand(column, soil, start, rain_in, pet)
         applied_in = column.supply_factor * demand * column.irrigated_fraction
     applied = applied_in / (1 - column.return_fraction + column.reuse_fraction)
@@ -147,8 +147,49 @@ def _ponded_day(
 
 
 @compiled
+def _blend(cropped: _DayFlows, fallow: _DayFlows, share: float) -> _DayFlows:
+    """Return the mean flows of land of which a `share` is cropped."""
+    rest = 1 - share
+    return _DayFlows(
+        share * cropped.rain_in + rest * fallow.rain_in,
+        share * cropped.applied,
+        share * cropped.applied_in,
+        share * cropped.reuse,
+        share * cropped.drainage + rest * fallow.drainage,
+        share * cropped.et + rest * fallow.et,
+        share * cropped.percolation + rest * fallow.percolation,
+        share * cropped.storage + rest * fallow.storage,
+    )
+
+
+@compiled
+def _partly_fallow_day(
+    column: Any,
+    month: Any,
+    soil: Soil,
+    start: float,
+    fallow_start: float,
+    rain: float,
+    pet: float,
+    cropped: float,
+) -> tuple[_DayFlows, float]:
+    """Return one day's mean flows for a ponded crop, and the storage then under its fallow part.
+
+    Only the `cropped` share is flooded, and it has all the potential ET. It holds the water that
+    the fallow part does not, so that none is lost when the share changes.
+    """
+    fallow_start = min(fallow_start, start / (1 - cropped)) if cropped > 0 else start
+    fallow = _unponded_day(column, False, soil, fallow_start, rain, 0.0)
+    if cropped <= 0:
+        return fallow, fallow.storage
+    pond_start = max(start - (1 - cropped) * fallow_start, 0.0) / cropped
+    pond = _ponded_day(column, month, soil, pond_start, rain, pet / cropped)
+    return _blend(pond, fallow, cropped), fallow.storage
+
+
+@compiled
 def _advance_day(
-    column: Any, month: Any, state: Any, rain: float, pet: float, urban_use: float
+    column: Any, month: Any, state: Any, rain: float, pet: float, urban_use: float, cropped: float
 ) -> ColumnBalance:
     """Advance one column's `state` by a day, and return its balance.
 
@@ -159,10 +200,16 @@ def _advance_day(
     retained = min(month.root_depth / state.root_depth, 1.0)
     start = state.storage * retained
     soil = column_soil(column, month.root_depth)
-    if column.kind == PONDED:
-        day = _ponded_day(column, month, soil, start, rain, pet)
+    if column.kind != PONDED:
+        irrigates = column.kind == CROP and month.irrigate and cropped > 0
+        day = _unponded_day(column, irrigates, soil, start, rain, pet)
+        fallow = min(day.storage, soil.full)
+    elif cropped < 1:
+        fallow = state.fallow_storage * retained
+        day, fallow = _partly_fallow_day(column, month, soil, start, fallow, rain, pet, cropped)
     else:
-        day = _unponded_day(column, month, soil, start, rain, pet)
+        day = _ponded_day(column, month, soil, start, rain, pet)
+        fallow = min(day.storage, soil.full)
     all_water = start + day.rain_in + day.applied_in
     applied_water = state.applied_storage * retained + day.applied_in
     applied_share = applied_water / all_water if all_water > 0 else 0.0
@@ -171,6 +218,7 @@ def _advance_day(
     state.storage = day.storage
     state.applied_storage = applied_share * day.storage
     state.root_depth = month.root_depth
+    state.fallow_storage = fallow
     return ColumnBalance(
         precipitation=rain,
         runoff=rain - day.rain_in,
@@ -196,7 +244,9 @@ def _advance_column(
         pet = month.kc * weather.reference_et[column.station, day] + month.et * month_share
         pet *= weather.et_factor[column.station, day]
         rain = weather.rain[column.station, day]
-        depths = _advance_day(column, month, state, rain, pet, month.urban_use * month_share)
+        urban_use = month.urban_use * month_share
+        cropped = weather.cropped_share[column.station, day]
+        depths = _advance_day(column, month, state, rain, pet, urban_use, cropped)
         for term, depth in enumerate(depths):
             totals[group[day], term] += depth
 
@@ -215,6 +265,7 @@ def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
     """Return a STATE record for each column, with W = water content x root depth, all from rain."""
     state = np.zeros(len(columns), STATE)
     state["storage"] = columns["initial_water_content"] * root_depth
+    state["fallow_storage"] = state["storage"]
     state["root_depth"] = root_depth
     return state
 

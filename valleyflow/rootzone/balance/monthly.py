@@ -28,18 +28,20 @@ def simulate(
     weather: Weather,
     land: LandUnits,
     supply: Floats,
+    requests: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """Advance `state` in place through the months of `weather`.
 
     `calendar` holds MONTH records, shaped (crops, 12), and `supply` holds volumes, shaped
-    (months, districts). Three arrays are returned: the balance in mm, shaped (units, months, terms
-    of ColumnBalance); the pumping in mm, shaped (units, months); and the volumes of supply that
-    went unused, shaped like `supply`.
+    (months, districts). `requests` is the part of it that may not arrive, and so is applied only to
+    meet demand. Three arrays are returned: the balance in mm, shaped (units, months, terms of
+    ColumnBalance); the pumping in mm, shaped (units, months); and the volumes of supply that went
+    unused, shaped like `supply`.
     """
     months = []
-    for index, volumes in enumerate(supply):
+    for index, volumes in enumerate(zip(supply, requests, strict=True)):
         month_weather = Weather._make(values[..., index] for values in weather)
-        months.append(_advance_month(columns, calendar, state, month_weather, land, volumes))
+        months.append(_advance_month(columns, calendar, state, month_weather, land, *volumes))
     balance, pumping, unused = zip(*months, strict=True)
     return np.stack(balance, axis=1), np.column_stack(pumping), np.array(unused)
 
@@ -51,6 +53,7 @@ def _advance_month(
     weather: Weather,
     land: LandUnits,
     supply: Floats,
+    requests: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """Advance `state` by one month, and return the balance, the pumping and the unused supply.
 
@@ -75,7 +78,8 @@ def _advance_month(
     share_met, surplus = land.allocate_supply(demand, supply)
     takes_surplus = land.served & (columns["irrigated_fraction"] == 1)
     area = land.to_districts @ takes_surplus
-    surplus_depth = np.divide(surplus, area, out=np.zeros_like(surplus), where=area > 0)
+    spread = np.maximum(surplus - requests, 0) * (area > 0)
+    surplus_depth = np.divide(spread, area, out=np.zeros_like(surplus), where=area > 0)
     applied = demand + surplus_depth[land.district] * takes_surplus
 
     water = start + rain + (applied - urban_use)
@@ -91,4 +95,4 @@ def _advance_month(
         "et_applied": np.minimum(deficit, applied - urban_use) + urban_use,
     }
     balance = np.column_stack([depths.get(name, 0 * rain) for name in ColumnBalance._fields])
-    return balance, demand * (1 - share_met), surplus * (area == 0)
+    return balance, demand * (1 - share_met), surplus - spread

@@ -15,6 +15,8 @@ from valleyflow.common.arrays import Floats
 from valleyflow.common.jit import parallel
 
 _LONGEST_STEP = 2.0  # Days.
+# For this many days, the mean percolation so far stands for that before the start.
+SETTLING_DAYS = 365.0
 
 
 class Vadose(NamedTuple):
@@ -32,12 +34,36 @@ class Vadose(NamedTuple):
         """Return the storage at which recharge equals a steady percolation, given in mm/day."""
         return self.full * (percolation / self.ksat) ** (1 / self.exponent)
 
-    def drain(self, storage: Floats, percolation: Floats, days: Floats) -> Floats:
-        """Advance `storage` in place through some intervals, and return the recharge in each.
+    def settled(self, percolation: Floats) -> Floats:
+        """Return the state, shaped (VADOSE_STATE, units), in balance with a known percolation."""
+        days = np.full(len(self.full), SETTLING_DAYS)
+        return np.array([self.steady_storage(percolation), percolation, days])
 
-        `days` holds the intervals' lengths. `percolation` enters evenly through each interval. Like
-        the result, it holds depths in mm, shaped (units, intervals).
+    def drain(self, state: Floats, percolation: Floats, days: Floats) -> Floats:
+        """Advance `state` in place through some intervals, and return the recharge in each.
+
+        `state` is shaped (VADOSE_STATE, units), and is all zero if the store at the start is not
+        known. `days` holds the intervals' lengths. `percolation` enters evenly through each
+        interval. Like the result, it holds depths in mm, shaped (units, intervals).
         """
+        parts = []
+        done = 0
+        while done < len(days) and (state[-1] < SETTLING_DAYS - 1e-6).any():
+            self._revise_start(state, percolation[:, done], days[done])
+            interval = slice(done, done + 1)
+            parts.append(self._recharge(state[0], percolation[:, interval], days[interval]))
+            done += 1
+        return np.hstack([*parts, self._recharge(state[0], percolation[:, done:], days[done:])])
+
+    def _revise_start(self, state: Floats, percolation: Floats, days: float) -> None:
+        """Take the store to have started in balance with the mean up to the end of an interval."""
+        storage, mean, elapsed = state
+        settling = elapsed < SETTLING_DAYS - 1e-6
+        revised = np.where(settling, (mean * elapsed + percolation) / (elapsed + days), mean)
+        storage += self.steady_storage(revised) - self.steady_storage(mean)
+        state[:] = np.maximum(storage, 0), revised, elapsed + days
+
+    def _recharge(self, storage: Floats, percolation: Floats, days: Floats) -> Floats:
         recharge = np.empty(percolation.shape)
         _drain(*self, storage, np.ascontiguousarray(percolation), days, recharge)
         return recharge

@@ -40,8 +40,24 @@ MONTH = _record_type(
 )
 
 # What a column carries from step to step: its stored water, the part of that which came from
-# irrigation, and its last root depth. The monthly method uses only the first.
-STATE = _record_type(float64="storage applied_storage root_depth")
+# irrigation, its last root depth, and the water under any part of a ponded crop that lies fallow.
+# The monthly method uses only the first.
+STATE = _record_type(float64="storage applied_storage root_depth fallow_storage")
+
+# What a vadose zone carries: its stored water, the mean percolation with which it is taken to have
+# started in balance, and the days for which that mean has been kept.
+VADOSE_STATE = ("vadose_storage", "vadose_start", "vadose_days")
+
+# The order in which both are saved. New stores go at the end, so that older files still serve.
+STORES = (
+    "storage",
+    "applied_storage",
+    "root_depth",
+    "vadose_storage",
+    "vadose_start",
+    "vadose_days",
+    "fallow_storage",
+)
 
 
 class Weather(NamedTuple):
@@ -49,7 +65,8 @@ class Weather(NamedTuple):
 
     `month` is the calendar month of each interval, with 0 for January, and `month_share` is the
     fraction of that month which it covers. The rest are shaped (stations, intervals): `rain` and
-    `reference_et` are depths in mm, and `et_factor` multiplies potential ET.
+    `reference_et` are depths in mm, and `et_factor` multiplies potential ET. It includes the
+    `cropped_share`, which is the part of the land that is not fallow.
     """
 
     month: Integers
@@ -57,6 +74,7 @@ class Weather(NamedTuple):
     rain: Floats
     reference_et: Floats
     et_factor: Floats
+    cropped_share: Floats
 
 
 class ColumnBalance(NamedTuple):
@@ -104,4 +122,5 @@ BUDGET_TERMS = (
     "reuse",
     "et_applied",
 )
-DISTRICT_TERMS = (*BUDGET_TERMS, "unused_supply")
+CROP_TERMS = (*BUDGET_TERMS, "excess_pumping")
+DISTRICT_TERMS = (*BUDGET_TERMS, "unused_supply", "excess_pumping")

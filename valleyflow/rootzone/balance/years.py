@@ -20,6 +20,8 @@ from valleyflow.rootzone.balance.variables import (
     BUDGET_TERMS,
     PERCOLATION,
     STATE,
+    STORES,
+    VADOSE_STATE,
     ColumnBalance,
     Weather,
 )
@@ -31,6 +33,8 @@ _SECONDS_PER_DAY = 86_400
 _MOST_CACHED_BYTES = 500e6
 _MOST_SPIN_UP_PASSES = 30
 _STATE_FIELDS = STATE.names or ()
+_OF_SOIL = [STORES.index(name) for name in _STATE_FIELDS]
+_OF_VADOSE = [STORES.index(name) for name in VADOSE_STATE]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Forcing:
     - `group` is the group of each day or month of the `weather`.
     - `calendar` holds this year's MONTH records, shaped (crops, 12), and `land` its land use.
     - `supply` is the mean surface water supply, as volume per second, shaped (groups, districts).
+      `requests` is the part of it that counts only as far as the streams deliver it.
+    - `seasons` are the instants between the times over which supply is shared out.
     - `is_last` is true for the year in which the run ends.
     """
 
@@ -52,11 +58,17 @@ class Forcing:
     calendar: np.ndarray
     land: LandUnits
     supply: Floats
+    requests: Floats
+    seasons: Floats
     is_last: bool
 
     def seconds(self, start: float, end: float) -> Floats:
         """Return the seconds of each group that lie both within an interval and within the run."""
         return np.diff(self.edges.clip(*self.span).clip(start, end))
+
+    def weights(self, start: float, end: float) -> Floats:
+        """Return the share of each group that lies both within an interval and within the run."""
+        return self.seconds(start, end) / np.diff(self.edges)
 
 
 @dataclass(frozen=True)
@@ -67,7 +79,7 @@ class SolvedYear:
     - `pumping` and `recharge` are depths, shaped (units, groups).
     - `unused_supply` holds volumes, shaped (groups, districts).
     - `state` holds each column's STATE record at the end of the year.
-    - `vadose_storage` is the depth then in each unit's vadose zone, if there is one.
+    - `vadose_state` is that of any vadose zone then, shaped (VADOSE_STATE, units).
     """
 
     forcing: Forcing
@@ -76,16 +88,31 @@ class SolvedYear:
     recharge: Floats
     unused_supply: Floats
     state: np.ndarray
-    vadose_storage: Floats | None = None
+    vadose_state: Floats | None = None
 
     def stores(self) -> Floats:
-        """Return the state at the end of the year, with a row for each land unit.
+        """Return the state at the end of the year, shaped (units, STORES).
 
-        A row holds the fields of STATE, and then the vadose zone's storage, or NaN without one.
+        The stores of the vadose zone are NaN if there is none.
         """
         state = self.state[self.forcing.land.column]
-        vadose = np.full(len(state), np.nan) if self.vadose_storage is None else self.vadose_storage
-        return np.column_stack([*(state[name] for name in _STATE_FIELDS), vadose])
+        stores = np.full((len(state), len(STORES)), np.nan)
+        stores[:, _OF_SOIL] = np.column_stack([state[name] for name in _STATE_FIELDS])
+        if self.vadose_state is not None:
+            stores[:, _OF_VADOSE] = self.vadose_state.T
+        return stores
+
+    def need_and_use(self, start: float, end: float) -> tuple[Floats, Floats]:
+        """Return the volumes applied to each district's served land, and their surface water."""
+        need, use = self._served_volumes @ self.forcing.weights(start, end)
+        return need, use
+
+    @cached_property
+    def _served_volumes(self) -> Floats:
+        land = self.forcing.land
+        applied = self.balance[land.column, :, APPLIED]
+        depths = applied * land.served[:, None], applied - self.pumping
+        return np.array([land.to_districts @ each for each in depths])
 
     @cached_property
     def annual_budget(self) -> Floats:
@@ -99,7 +126,7 @@ class SolvedYear:
         DISTRICT_TERMS). A group that is partly in the interval counts in proportion to its time.
         """
         land = self.forcing.land
-        weights = self.forcing.seconds(start, end) / np.diff(self.forcing.edges)
+        weights = self.forcing.weights(start, end)
         first, last = np.flatnonzero(weights)[[0, -1]]
         groups = slice(first, last + 1)
         weights = weights[groups]
@@ -111,7 +138,7 @@ class SolvedYear:
         terms["vadose_storage_change"] = terms["deep_percolation"] - terms["recharge"]
         depths = np.column_stack([terms[name] for name in BUDGET_TERMS])
         unused = weights @ self.unused_supply[groups]
-        return depths, np.column_stack([land.to_districts @ depths, unused])
+        return depths, np.column_stack([land.to_districts @ depths, unused, 0 * unused])
 
 
 class RootZone:
@@ -122,7 +149,9 @@ class RootZone:
     kept for another run, as long as they are small enough.
 
     Set `initial_stores`, in the layout of `SolvedYear.stores`, to start from the state that another
-    run left, in place of the soils' initial water contents.
+    run left, in place of the soils' initial water contents. A vadose zone that has no such
+    state starts in balance with `initial_recharge`, in mm/day on each unit, or else with the mean
+    percolation during `balanced_over`. With neither, it follows the mean so far for a year.
     """
 
     def __init__(
@@ -138,6 +167,8 @@ class RootZone:
         self.by_day = by_day
         self.vadose = vadose
         self.initial_stores: Floats | None = None
+        self.initial_recharge: Floats | None = None
+        self.balanced_over: tuple[float, float] | None = None
         self._may_cache = cache_years
         self._cached_years: list[SolvedYear] = []
         self._later_years: Iterator[SolvedYear] = iter(())
@@ -183,33 +214,50 @@ class RootZone:
 
     def _solve_vadose(self, vadose: "Vadose") -> Iterator[SolvedYear]:
         """Yield the soil's years, with their percolation passed through the vadose zone."""
-        storage = vadose.steady_storage(self._mean_percolation)
-        if self.initial_stores is not None:
-            given = self.initial_stores[:, -1]
-            storage = np.where(np.isnan(given), storage, given)
+        state = self._initial_vadose_state(vadose)
         land = None
         for year in self._solve_soil():
             if land is not None:
-                storage = year.forcing.land.carry_over(land, storage)
+                state = np.array([year.forcing.land.carry_over(land, store) for store in state])
             land = year.forcing.land
             days = np.diff(year.forcing.edges) / _SECONDS_PER_DAY
-            recharge = vadose.drain(storage, year.recharge, days)
-            yield replace(year, recharge=recharge, vadose_storage=storage.copy())
+            recharge = vadose.drain(state, year.recharge, days)
+            yield replace(year, recharge=recharge, vadose_state=state.copy())
+
+    def _initial_vadose_state(self, vadose: "Vadose") -> Floats:
+        if self.initial_recharge is not None:
+            state = vadose.settled(self.initial_recharge)
+        elif self.balanced_over is not None:
+            state = vadose.settled(self._mean_percolation)
+        else:
+            state = np.zeros((len(VADOSE_STATE), len(vadose.full)))
+        if self.initial_stores is not None:
+            given = self.initial_stores[:, _OF_VADOSE].T
+            # Older files hold only the storage, which is then settled.
+            complete = np.where(np.isnan(given), vadose.settled(0 * vadose.full), given)
+            state = np.where(np.isnan(given[0]), state, complete)
+        return np.ascontiguousarray(state)
 
     @cached_property
     def _mean_percolation(self) -> Floats:
-        """Each unit's mean over the run, in mm/day, with which the vadose zone starts in balance.
+        """Each unit's mean during `balanced_over`, in mm/day.
 
         Where crops change, the mean is that of all the land on the same ground.
         """
+        assert self.balanced_over is not None
         volume = area_days = np.zeros(1)
         crops_change = False
         land = None
         for year in self._solve_soil():
+            seconds = year.forcing.seconds(*self.balanced_over).sum()
+            if seconds == 0:
+                continue
             crops_change |= land is not None and land is not year.forcing.land
             land = year.forcing.land
-            volume = volume + land.area * year.recharge.sum(axis=1)
-            area_days = area_days + land.area * np.ptp(year.forcing.edges) / _SECONDS_PER_DAY
+            volume = volume + land.area * (
+                year.recharge @ year.forcing.weights(*self.balanced_over)
+            )
+            area_days = area_days + land.area * seconds / _SECONDS_PER_DAY
         if crops_change and land is not None:
             volume = land.sum_over_ground(volume)
             area_days = land.sum_over_ground(area_days)
@@ -244,9 +292,8 @@ class RootZone:
         if self.initial_stores is not None:
             land = forcing.land
             area = sum_by(land.column, land.area, len(state))
-            for name, store in zip(
-                _STATE_FIELDS, np.nan_to_num(self.initial_stores).T, strict=False
-            ):
+            stores = np.nan_to_num(self.initial_stores[:, _OF_SOIL])
+            for name, store in zip(_STATE_FIELDS, stores.T, strict=True):
                 weighted = sum_by(land.column, land.area * store, len(state))
                 np.divide(weighted, area, out=state[name], where=area > 0)
         return state
@@ -272,9 +319,10 @@ class RootZone:
 
     def _solve_by_month(self, forcing: Forcing, state: np.ndarray) -> SolvedYear:
         """Solve a year by the monthly method, which compares supply and demand in each month."""
-        supply = forcing.supply * np.diff(forcing.edges)[:, None]
+        seconds = np.diff(forcing.edges)[:, None]
+        volumes = forcing.supply * seconds, forcing.requests * seconds
         balance, pumping, unused = monthly.simulate(
-            self.columns, forcing.calendar, state, forcing.weather, forcing.land, supply
+            self.columns, forcing.calendar, state, forcing.weather, forcing.land, *volumes
         )
         percolation = balance[:, :, PERCOLATION]
         return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy())
