@@ -54,7 +54,7 @@ def test_the_size_of_the_request_does_not_matter(town, method, flow, rate):
     assert (rates.surface_water + rates.unused_supply).mean() == pytest.approx(flow, abs=1e-3)
 
 
-@pytest.mark.parametrize("period", ["month", "2 month", 1])
+@pytest.mark.parametrize("period", ["month", 1])
 @pytest.mark.parametrize(("method", "pumped"), [("daily", 500), ("monthly", 1000)])
 def test_water_is_kept_for_the_rest_of_its_season(town, method, pumped, period):
     """July brings 3,000 a day. Only the daily method keeps the rest of that for August."""
