@@ -85,6 +85,22 @@ def test_steps_that_are_cut_keep_the_account(town, monkeypatch):
     assert list(daily_rates(results).pumping) == pytest.approx([0, 1500], abs=1e-3)
 
 
+def test_a_resumed_run_keeps_the_account(town, monkeypatch):
+    changes = {"boundary.creek.inflow": in_july_and_august(2500, 0), "time.steps": 2}
+    case = town.case(changes | {"aquifer.initial_head": "steady"})
+    solve = Simulation._solve
+
+    def stop_in_august(self, *arguments):
+        if self.steps == 4:
+            raise KeyboardInterrupt
+        return solve(self, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Simulation, "_solve", stop_in_august)
+        case.run()
+    assert list(daily_rates(case.run(resume=True)).pumping) == pytest.approx([0, 1500], abs=1e-3)
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_another_supply_adds_to_what_is_delivered(town, method):
     results = town.run({"rootzone.method": method, "rootzone.supply": 300})

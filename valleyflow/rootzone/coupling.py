@@ -25,6 +25,7 @@ from valleyflow.readers.features import POINT, POLYGON
 from valleyflow.rootzone.balance.account import Account, ratio
 from valleyflow.rootzone.balance.variables import BUDGET_TERMS, DISTRICT_TERMS
 from valleyflow.rootzone.balance.years import SolvedYear
+from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.pumping_factor import (
     FACTOR_TERMS,
     add_changes,
@@ -33,7 +34,7 @@ from valleyflow.rootzone.pumping_factor import (
 )
 from valleyflow.rootzone.runoff import runoff_areas
 from valleyflow.rootzone.sharing import StepAccount, SupplySharing, plan_of
-from valleyflow.rootzone.surface import LandBalance, RootZoneStages, read_pumping_factor
+from valleyflow.rootzone.surface import RootZoneStages, read_pumping_factor
 
 if TYPE_CHECKING:
     from valleyflow.boundaries.streams.network import StreamNetwork

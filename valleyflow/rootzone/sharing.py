@@ -90,11 +90,11 @@ class SupplySharing(Process):
         transfers[DIVERSIONS] = transfers.get(DIVERSIONS, 0) + on_diversions
 
     def report(self, solution: Solution) -> None:
-        """Carry the account on to the next step."""
-        if self.step is not None and self._weight:
+        """Carry the account on to the next step. A steady state leaves it empty."""
+        if self.step is not None:
             solution.state[_OPENING] = self._opening
             solution.state[_CLOSING] = self._so_far + self._weight * (self._closing - self._opening)
-            solution.state[_START] = np.array(self.step.span[0])
+            solution.state[_START] = np.array(self.step.span[0] if self._weight else -np.inf)
 
     def differs_from_proportion(self, transfers: Transfers) -> Booleans:
         """Return whether the account gave each district another use than proportion would."""

@@ -1,7 +1,5 @@
 """The water with which the root zone starts: that of a saved run, of a steady state, or its own."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from valleyflow.case.files import CaseFiles
@@ -14,10 +12,8 @@ from valleyflow.fem.solution import State
 from valleyflow.rootzone.balance.variables import STORES
 from valleyflow.rootzone.drivers import Supplies
 from valleyflow.rootzone.grouping import RUN_MEAN, Grouping
+from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.soil_state import carried_stores, crop_labels
-
-if TYPE_CHECKING:
-    from valleyflow.rootzone.surface import LandBalance
 
 _MOMENT = 1e-3  # Seconds.
 
@@ -38,7 +34,7 @@ def starts_steady(files: CaseFiles) -> bool:
 
 
 def start_root_zone(
-    balance: "LandBalance",
+    balance: LandBalance,
     files: CaseFiles,
     grouping: Grouping,
     saved: State,
@@ -55,7 +51,7 @@ def start_root_zone(
         _start_vadose(balance, files, grouping, schedule)
 
 
-def _start_steady(balance: "LandBalance", files: CaseFiles) -> None:
+def _start_steady(balance: LandBalance, files: CaseFiles) -> None:
     # A store that ends as it began passes on all that enters it.
     balance.root_zone.vadose = None
     balance.root_zone.spin_up()
@@ -75,7 +71,7 @@ def _start_steady(balance: "LandBalance", files: CaseFiles) -> None:
 
 
 def _restart(
-    balance: "LandBalance", files: CaseFiles, grouping: Grouping, saved: State, supplies: Supplies
+    balance: LandBalance, files: CaseFiles, grouping: Grouping, saved: State, supplies: Supplies
 ) -> None:
     """Take the saved stores. If that run ended at this start, they pass to any new crops."""
     start = balance.span[0]
@@ -110,7 +106,7 @@ def _warn_of_restart(files: CaseFiles, interval: str, reason: str) -> None:
 
 
 def _start_vadose(
-    balance: "LandBalance", files: CaseFiles, grouping: Grouping, schedule: Schedule
+    balance: LandBalance, files: CaseFiles, grouping: Grouping, schedule: Schedule
 ) -> None:
     root_zone = balance.root_zone
     given = ((files.settings.rootzone or RootZoneKeys()).vadose or VadoseKeys()).initial_recharge

@@ -118,8 +118,8 @@ def _by_district(supply: CheckedValue, land: Land, sites: Sites, districts: Inte
     """Return the supply of some districts, on which all their polygons that give one must agree."""
     polygons = np.flatnonzero(np.isin(land.district, districts))
     with under_key(_KEY):
-        traits = sites.take(polygons).sample(supply.value).signature()
-    traits = np.column_stack(np.broadcast_arrays(np.zeros(len(polygons)), *traits))
+        signature = sites.take(polygons).sample(supply.value).signature()
+    traits = np.column_stack(np.broadcast_arrays(np.zeros(len(polygons)), *signature))
     is_blank = np.isnan(traits).any(axis=1)
     district = land.district[polygons]
     order = np.lexsort((is_blank, district))

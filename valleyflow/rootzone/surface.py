@@ -3,7 +3,6 @@
 It needs no mesh, so `valleyflow demand` builds it just as a run does.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -29,8 +28,8 @@ from valleyflow.rootzone.crops import CropTables
 from valleyflow.rootzone.drivers import Drivers, Supplies
 from valleyflow.rootzone.grouping import Grouping, LandValues, group_land, read_land_values
 from valleyflow.rootzone.land import Land, read_land
+from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.parcels import Parcels, cut_parcels
-from valleyflow.rootzone.soil_state import crop_labels, soil_state
 from valleyflow.rootzone.start import start_root_zone, starts_steady, water_years
 from valleyflow.rootzone.supply import (
     diverted_supplies,
@@ -38,27 +37,6 @@ from valleyflow.rootzone.supply import (
     require_sole_supply,
     warn_of_land_outside,
 )
-
-
-@dataclass(frozen=True)
-class LandBalance:
-    """The `root_zone` of some `land`, ready to be solved over a `span` of time.
-
-    `requests` are the supplies that count only as far as the streams deliver them.
-    """
-
-    root_zone: RootZone
-    land: Land
-    parcels: Parcels
-    crops: list[str]
-    span: Span
-    requests: Supplies
-
-    def final_state(self) -> State:
-        """Return the soil water at the end of the span, as the arrays of state.npz."""
-        *_, year = self.root_zone.years_over(self.span[1] - 1e-3, self.span[1])
-        labels = crop_labels(self.crops, self.root_zone.columns)
-        return soil_state(self.parcels, year.forcing.land, labels, year.stores())
 
 
 class RootZoneStages(NamedTuple):

@@ -16,9 +16,9 @@ from valleyflow.postproc.store.demand import FIELD_TERMS
 from valleyflow.rootzone.balance.variables import CROP_TERMS, DISTRICT_TERMS
 from valleyflow.rootzone.channels import CHANNEL_TERMS, Conveyance
 from valleyflow.rootzone.coupling import PUMPING, RECHARGE
+from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.pumping_factor import add_changes, factor_changes
 from valleyflow.rootzone.supply import warn_of_unused
-from valleyflow.rootzone.surface import LandBalance
 from valleyflow.simulation.build import STORAGE_CHANGE
 
 _OF_FIELDS = [CROP_TERMS.index(term) for term in FIELD_TERMS]
