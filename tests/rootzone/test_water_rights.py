@@ -50,7 +50,8 @@ def test_the_size_of_the_request_does_not_matter(town, method, flow, rate):
     pumped = [max(2000 - flow, 0)] * 2
     assert list(rates.pumping) == pytest.approx(pumped, abs=1e-3)
     assert list(-net(results, "rootzone pumping") / 31) == pytest.approx(pumped, abs=1e-3)
-    assert list(rates.applied) == pytest.approx([2000] * 2)
+    applied = max(flow, 2000) if method == "monthly" else 2000
+    assert list(rates.applied) == pytest.approx([applied] * 2)
     assert (rates.surface_water + rates.unused_supply).mean() == pytest.approx(flow, abs=1e-3)
 
 
@@ -118,7 +119,17 @@ def test_steady_state(town, method):
 def test_the_whole_request_may_be_counted_on(town, method, pumped):
     results = town.run({"rootzone.method": method, "rootzone.diverted_supply": "requested"})
     assert list(daily_rates(results).pumping) == pytest.approx([pumped] * 2)
-    assert not any("diverted_supply" in warning for warning in results.report["warnings"])
+
+
+def test_a_surplus_that_is_taken_upstream_is_reported_or_left_out(town):
+    """Of 5,000 that flow in, 2,500 reach the gate."""
+    above = {"name": "above", "geometry": town.shapes(shapely.Point(950, 200)), "rate": 2500}
+    town.settings["diversion"].append(above)
+    changes = {"rootzone.method": "monthly", "boundary.creek.inflow": 5000}
+    assert any("155,000 m3 was pumped" in each for each in town.run(changes).report["warnings"])
+    rates = daily_rates(town.run(changes | {"rootzone.diverted_supply": "needed"}))
+    assert list(rates.pumping) == pytest.approx([0, 0], abs=1e-6)
+    assert list(rates.unused_supply) == pytest.approx([500, 500])
 
 
 def test_the_slope_of_the_account():

@@ -107,7 +107,8 @@ class LandStresses:
 
     `districts` has each district's DISTRICT_TERMS, and `demand` its use of surface water. If a
     diversion supplies any land, `processes` has the one that finds what the districts then lack,
-    and `per_lack`, shaped like `districts`, is the change for each unit that they do.
+    and `per_lack`, shaped like `districts`, is the change for each unit that they do. `spread`
+    is the surplus that each district applies beyond its need.
     """
 
     terms: list[CellTerm]
@@ -116,6 +117,7 @@ class LandStresses:
     districts: Floats
     demand: Floats
     per_lack: Floats
+    spread: Floats
 
     def budget(self, transfers: Transfers) -> Floats:
         """Return the rates of the DISTRICT_TERMS, given what the diversions really brought."""
@@ -127,12 +129,13 @@ class LandStresses:
 
 
 class _Totals(NamedTuple):
-    """The _NEEDED depths on each parcel, and each district's budget, use and supply."""
+    """The _NEEDED depths on each parcel, and each district's budget, use, supply and surplus."""
 
     parcels: Floats
     districts: Floats
     use: Floats
     supply: Floats
+    spread: Floats
 
 
 @dataclass(frozen=True)
@@ -158,7 +161,7 @@ class CoupledRootZone:
             start, end = self.balance.span
         duration = (end - start) / self.seconds
         sums, account = self._sum_years(start, end)
-        parcels, districts, use, supply = (each / duration for each in sums)
+        parcels, districts, use, supply, spread = (each / duration for each in sums)
         recharge, pumping, runoff, served_need = parcels.T
         makeup = None
         processes = []
@@ -172,12 +175,12 @@ class CoupledRootZone:
         if self.runoff is not None:
             rate = self.runoff @ runoff
             transfers[RUNOFF] = Transfer(LAND, STREAMS, rate, rate)
-        return LandStresses(terms, processes, transfers, districts, use, per_lack)
+        return LandStresses(terms, processes, transfers, districts, use, per_lack, spread)
 
     def _sum_years(self, start: float, end: float) -> tuple[_Totals, StepAccount | None]:
         """Return the totals between two instants, and the account of any requests."""
         requests = self.balance.requests
-        sums = _Totals(*np.zeros((4, 1)))
+        sums = _Totals(*np.zeros((5, 1)))
         rows = []
         continues = True
         for year in self.balance.root_zone.years_over(start, end):
@@ -205,7 +208,8 @@ class CoupledRootZone:
         parcels[:, 1] += on_parcels[:, FACTOR_TERMS.index("pumping")]
         add_changes(districts, DISTRICT_TERMS, land.to_districts @ on_units)
         supply = year.forcing.seconds(start, end) @ year.forcing.supply
-        return _Totals(parcels, districts, use, supply)
+        spread = year.forcing.weights(start, end) @ year.spread
+        return _Totals(parcels, districts, use, supply, spread)
 
     def _makeup(self, need: Floats, factor: Floats) -> tuple[sparse.csr_array, Floats]:
         """Return what follows from each unit of surface water that a district lacks.

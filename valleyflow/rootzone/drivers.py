@@ -18,6 +18,7 @@ from valleyflow.common.calendar import (
     water_year_edges,
 )
 from valleyflow.common.units import DAY, Units
+from valleyflow.rootzone.balance.account import ratio
 from valleyflow.rootzone.balance.land_units import LandUnits
 from valleyflow.rootzone.balance.variables import Weather
 from valleyflow.rootzone.balance.weather import gather_into_storms
@@ -33,6 +34,7 @@ class Drivers:
 
     - `rain`, `reference_et`, `et_factor` and `cropped_share` have values at the `stations`.
     - `requests` are those of the `supplies` that count only as far as the streams deliver them.
+    - `inflows` are those of the streams, which limit the part of the requests that may be spread.
     - `calendar_of` and `land_of` return the crop calendar and the land units of a water year.
     - `by_day` is true for the daily method, which gathers rain into storms of at most `storm_depth`
       millimetres if that is given.
@@ -47,6 +49,7 @@ class Drivers:
     stations: int
     supplies: Supplies
     requests: Supplies
+    inflows: list[Field]
     calendar_of: Callable[[int], np.ndarray]
     land_of: Callable[[int], LandUnits]
     by_day: bool
@@ -68,6 +71,7 @@ class Drivers:
             weather_edges = edges = np.r_[span[0], month_starts(*span), span[1]]
         year = int(water_year(span[0], self.first_month))
         land = self.land_of(year)
+        requests = self._rates(self.requests, edges.clip(*span), land.districts)
         return Forcing(
             span=span,
             edges=edges,
@@ -76,10 +80,17 @@ class Drivers:
             calendar=self.calendar_of(year),
             land=land,
             supply=self._rates(self.supplies, edges.clip(*span), land.districts),
-            requests=self._rates(self.requests, edges.clip(*span), land.districts),
+            requests=requests,
+            doubtful=self._doubtful(requests, edges.clip(*span)),
             seasons=np.array(span) if self.by_day else edges,
             is_last=span[1] == self.steps[-1],
         )
+
+    def _doubtful(self, requests: Floats, edges: Floats) -> Floats:
+        """Return the part of the requests that is beyond all that flows into the streams."""
+        inflow = sum(np.nan_to_num(field.means(edges)) for field in self.inflows)
+        total = requests.sum(axis=1, keepdims=True)
+        return requests * ratio(np.maximum(total - inflow / self.units.seconds, 0), total)
 
     def _rates(self, supplies: Supplies, edges: Floats, count: int) -> Floats:
         """Return the sum of some supplies per second, shaped (intervals, districts)."""

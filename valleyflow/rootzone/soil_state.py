@@ -1,7 +1,8 @@
 """The root zone's part of state.npz: the water in the soil of each crop on each parcel.
 
 `points` has a place in the parcel, `crops` the crop's name, and `soil` a row of stores in
-millimetres. `method` is that of the balance, since the two methods keep different stores.
+millimetres, which `more_soil` continues. `method` is that of the balance, since the two methods
+keep different stores.
 """
 
 import numpy as np
@@ -20,6 +21,8 @@ NO_SOIL_STATE: State = {
     "crops": np.empty(0, str),
     "soil": np.empty((0, 0)),
 }
+# The number of STORES in `soil`. Older files have no others.
+_FIRST_STORES = 4
 
 
 def crop_labels(crops: list[str], columns: np.ndarray) -> Objects:
@@ -32,7 +35,8 @@ def soil_state(parcels: Parcels, units: LandUnits, labels: Objects, stores: Floa
     """Return the arrays to save, from the `stores` of each land unit and each column's label."""
     parcel, unit = units.cover.tocoo().coords
     crops = labels[units.column[unit]].astype(str)
-    return {"points": parcels.sites.points[parcel], "crops": crops, "soil": stores[unit]}
+    soil, more = np.hsplit(stores[unit], [_FIRST_STORES])
+    return {"points": parcels.sites.points[parcel], "crops": crops, "soil": soil, "more_soil": more}
 
 
 def saved_stores(saved: State, parcels: Parcels, units: LandUnits, labels: Objects) -> Floats:
@@ -48,7 +52,8 @@ def saved_stores(saved: State, parcels: Parcels, units: LandUnits, labels: Objec
         return np.column_stack([places, 1e-6 * indices_of(crops.astype(object), known)])
 
     tree = KDTree(with_crop(points, saved["crops"]))
-    stores = saved["soil"][tree.query(with_crop(nearest, labels[units.column[unit]]))[1]]
+    rows = np.hstack([saved[name] for name in ("soil", "more_soil") if name in saved])
+    stores = rows[tree.query(with_crop(nearest, labels[units.column[unit]]))[1]]
     area = cover.data * units.parcel_area[parcel]
     total = sum_by(unit, area, len(units.column))
     sums = np.column_stack([sum_by(unit, area * store, len(total)) for store in stores.T])

@@ -106,11 +106,12 @@ def warn_of_unused(
     amounts = zip(districts, unused, strict=True)
     if listed := ", ".join(f"'{name}' {volume:,.0f} {unit}" for name, volume in amounts if volume):
         files.warn(f"{_KEY}: more than the land needed, and not applied: {listed}.")
-    is_monthly = files.settings.rootzone and files.settings.rootzone.method == "monthly"
-    if is_monthly and any(unused[diverting].any() for diverting, _ in requests):
+    keys = files.settings.rootzone
+    is_limited = keys and keys.method == "monthly" and keys.diverted_supply == "delivered"
+    if is_limited and any(unused[diverting].any() for diverting, _ in requests):
         files.warn(
-            "rootzone.diverted_supply: what is diverted beyond the land's need is not applied. To "
-            'apply each whole request, and pump what the stream lacks of it, give "requested".'
+            "rootzone.diverted_supply: a request beyond the land's need is applied only up to the "
+            'streams\' inflow. To apply it all, and pump what the stream lacks, give "requested".'
         )
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyflow.boundaries.streams.diversions import Diversion, districts_on_demand, read_diversions
+from valleyflow.boundaries.streams.inflows import total_inflows
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.schedule import Schedule
@@ -74,7 +75,11 @@ def build_surface(
     # Where and how much the root zone pumps does not change its balance.
     keys = {key: value for key, value in settings.rootzone or () if not key.startswith("pumping_")}
     sections = [keys, settings.channel, settings.diversion, settings.time, starts_steady(files)]
-    parameters = values.parameters.dependencies_of("rootzone", "channel", "diversion")
+    names = ["rootzone", "channel", "diversion"]
+    if _follows_inflows(files):
+        sections.append(settings.boundary)
+        names.append("boundary")
+    parameters = values.parameters.dependencies_of(*names)
     inputs = [basin.basis, settings.water_year_start, sections, parameters]
     return files.cache.get_or_build("surface", inputs, build)
 
@@ -86,6 +91,14 @@ def read_pumping_factor(values: CaseValues, parcels: Stage[Parcels]) -> Field:
     sites = parcels().sites
     # The parcels may serve many runs, so this value is not left in their own sites.
     return factor.at(sites.take(np.arange(len(sites))))
+
+
+def _follows_inflows(files: CaseFiles) -> bool:
+    """Return whether the streams' inflows limit the surplus that diversions spread on the land."""
+    keys = files.settings.rootzone or RootZoneKeys()
+    entries = files.settings.diversion
+    has_requests = any(entry.rate is not None and entry.district is not None for entry in entries)
+    return has_requests and keys.method == "monthly" and keys.diverted_supply == "delivered"
 
 
 def _build(
@@ -130,9 +143,10 @@ def _build(
         diverted = diverted_supplies(diversions())
         supplies = given() + conveyance().deliveries + diverted
         require_sole_supply(land(), supplies, diversions(), span())
-        requests = diverted if keys.diverted_supply == "delivered" else []
+        requests = diverted if keys.diverted_supply != "requested" else []
+        inflows = total_inflows(values) if _follows_inflows(files) else []
         steps = _steps(schedule(), span(), by_month)
-        root_zone = _root_zone(tables, land(), grouping(), supplies, requests, steps)
+        root_zone = _root_zone(tables, land(), grouping(), supplies, requests, inflows, steps)
         crops = tables.crops().names
         balance = LandBalance(root_zone, land(), parcels(), crops, span(), requests)
         start_root_zone(balance, files, grouping(), saved(), schedule(), supplies)
@@ -178,6 +192,7 @@ def _root_zone(
     grouping: Grouping,
     supplies: Supplies,
     requests: Supplies,
+    inflows: list[Field],
     steps: Floats,
 ) -> RootZone:
     files = tables.files
@@ -192,6 +207,7 @@ def _root_zone(
         stations=grouping.stations,
         supplies=supplies,
         requests=requests,
+        inflows=inflows,
         calendar_of=calendars.__getitem__,
         land_of=grouping.units_in,
         by_day=is_daily,

@@ -92,7 +92,7 @@ class RootZoneKeys(Section):
     land_use_factor: AnyValue = 1
     cropped_share: AnyValue = 1
     supply: AnyValue = None
-    diverted_supply: Literal["delivered", "requested"] = "delivered"
+    diverted_supply: Literal["delivered", "needed", "requested"] = "delivered"
     pumping_factor: AnyValue = 1
     pumping_layers: LayerNumbers = [1]
     pumping_shares: list[AnyValue] | None = None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from valleyflow.boundaries.transfers import USED
 from valleyflow.common.errors import quoted_list
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
@@ -22,6 +23,7 @@ class DistrictRecorder(Recorder):
         self._table = folder.table("rootzone_budget", "district", "start", "end", *DISTRICT_TERMS)
         self._volumes = np.zeros((len(districts), len(DISTRICT_TERMS)))
         self._unused = np.zeros(len(districts))
+        self._pumped_surplus = np.zeros(len(districts))
         self._by_delivery = np.zeros(len(districts), bool)
 
     def add(self, step: SolvedStep) -> None:
@@ -29,6 +31,9 @@ class DistrictRecorder(Recorder):
         assert step.stresses.land is not None
         self._volumes += step.stresses.land.budget(step.solution.transfers) * step.duration
         for sharing in step.stresses.land.processes:
+            lack = step.solution.transfers[USED].shortfall
+            real = lack * (lack > 1e-6 * sharing.use)
+            self._pumped_surplus += np.minimum(real, step.stresses.land.spread) * step.duration
             self._by_delivery |= sharing.differs_from_proportion(step.solution.transfers)
 
     def end_period(self, period: Period) -> None:
@@ -44,6 +49,13 @@ class DistrictRecorder(Recorder):
         files = self.model.files
         requests = self.model.root_zone.balance.requests
         warn_of_unused(files, self._names, self._unused, self.model.volume_unit, requests)
+        if self._pumped_surplus.any():
+            names = quoted_list(np.array(self._names)[self._pumped_surplus > 0])
+            files.warn(
+                f"rootzone.diverted_supply: {self._pumped_surplus.sum():,.0f} "
+                f"{self.model.volume_unit} was pumped beyond the need of {names}, in place of a "
+                'surplus that the streams did not deliver. Give "needed" to apply no surplus.'
+            )
         if self._by_delivery.any():
             names = quoted_list(np.array(self._names)[self._by_delivery])
             files.warn(

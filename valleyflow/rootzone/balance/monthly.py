@@ -28,22 +28,22 @@ def simulate(
     weather: Weather,
     land: LandUnits,
     supply: Floats,
-    requests: Floats,
-) -> tuple[Floats, Floats, Floats]:
+    doubtful: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Advance `state` in place through the months of `weather`.
 
     `calendar` holds MONTH records, shaped (crops, 12), and `supply` holds volumes, shaped
-    (months, districts). `requests` is the part of it that may not arrive, and so is applied only to
-    meet demand. Three arrays are returned: the balance in mm, shaped (units, months, terms of
+    (months, districts). `doubtful` is the part of it that may not arrive, and so is applied only to
+    meet demand. Four arrays are returned: the balance in mm, shaped (units, months, terms of
     ColumnBalance); the pumping in mm, shaped (units, months); and the volumes of supply that went
-    unused, shaped like `supply`.
+    unused, and that were spread as a surplus, shaped like `supply`.
     """
     months = []
-    for index, volumes in enumerate(zip(supply, requests, strict=True)):
+    for index, volumes in enumerate(zip(supply, doubtful, strict=True)):
         month_weather = Weather._make(values[..., index] for values in weather)
         months.append(_advance_month(columns, calendar, state, month_weather, land, *volumes))
-    balance, pumping, unused = zip(*months, strict=True)
-    return np.stack(balance, axis=1), np.column_stack(pumping), np.array(unused)
+    balance, pumping, unused, spread = zip(*months, strict=True)
+    return np.stack(balance, axis=1), np.column_stack(pumping), np.array(unused), np.array(spread)
 
 
 def _advance_month(
@@ -53,9 +53,9 @@ def _advance_month(
     weather: Weather,
     land: LandUnits,
     supply: Floats,
-    requests: Floats,
-) -> tuple[Floats, Floats, Floats]:
-    """Advance `state` by one month, and return the balance, the pumping and the unused supply.
+    doubtful: Floats,
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """Advance `state` by one month, and return that month's part of each result of `simulate`.
 
         demand = max(PET - W0 - rain, 0) / efficiency x irrigated_fraction
         ET     = min(PET, W0 + rain + applied)
@@ -78,7 +78,7 @@ def _advance_month(
     share_met, surplus = land.allocate_supply(demand, supply)
     takes_surplus = land.served & (columns["irrigated_fraction"] == 1)
     area = land.to_districts @ takes_surplus
-    spread = np.maximum(surplus - requests, 0) * (area > 0)
+    spread = np.maximum(surplus - doubtful, 0) * (area > 0)
     surplus_depth = np.divide(spread, area, out=np.zeros_like(surplus), where=area > 0)
     applied = demand + surplus_depth[land.district] * takes_surplus
 
@@ -95,4 +95,4 @@ def _advance_month(
         "et_applied": np.minimum(deficit, applied - urban_use) + urban_use,
     }
     balance = np.column_stack([depths.get(name, 0 * rain) for name in ColumnBalance._fields])
-    return balance, demand * (1 - share_met), surplus - spread
+    return balance, demand * (1 - share_met), surplus - spread, spread

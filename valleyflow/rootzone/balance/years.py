@@ -47,6 +47,7 @@ class Forcing:
     - `calendar` holds this year's MONTH records, shaped (crops, 12), and `land` its land use.
     - `supply` is the mean surface water supply, as volume per second, shaped (groups, districts).
       `requests` is the part of it that counts only as far as the streams deliver it.
+      `doubtful` is the part of that which the monthly method does not spread as a surplus.
     - `seasons` are the instants between the times over which supply is shared out.
     - `is_last` is true for the year in which the run ends.
     """
@@ -59,6 +60,7 @@ class Forcing:
     land: LandUnits
     supply: Floats
     requests: Floats
+    doubtful: Floats
     seasons: Floats
     is_last: bool
 
@@ -79,6 +81,7 @@ class SolvedYear:
     - `pumping` and `recharge` are depths, shaped (units, groups).
     - `unused_supply` holds volumes, shaped (groups, districts).
     - `state` holds each column's STATE record at the end of the year.
+    - `spread` holds the surplus that the monthly method applies, in the shape of `unused_supply`.
     - `vadose_state` is that of any vadose zone then, shaped (VADOSE_STATE, units).
     """
 
@@ -88,6 +91,7 @@ class SolvedYear:
     recharge: Floats
     unused_supply: Floats
     state: np.ndarray
+    spread: Floats
     vadose_state: Floats | None = None
 
     def stores(self) -> Floats:
@@ -315,14 +319,14 @@ class RootZone:
         pumping = applied * (1 - share_met)[:, None]
         unused = forcing.supply * seconds[:, None] * (surplus / np.where(supply > 0, supply, 1))
         percolation = balance[land.column, :, PERCOLATION]
-        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy())
+        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy(), 0 * unused)
 
     def _solve_by_month(self, forcing: Forcing, state: np.ndarray) -> SolvedYear:
         """Solve a year by the monthly method, which compares supply and demand in each month."""
         seconds = np.diff(forcing.edges)[:, None]
-        volumes = forcing.supply * seconds, forcing.requests * seconds
-        balance, pumping, unused = monthly.simulate(
+        volumes = forcing.supply * seconds, forcing.doubtful * seconds
+        balance, pumping, unused, spread = monthly.simulate(
             self.columns, forcing.calendar, state, forcing.weather, forcing.land, *volumes
         )
         percolation = balance[:, :, PERCOLATION]
-        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy())
+        return SolvedYear(forcing, balance, pumping, percolation, unused, state.copy(), spread)
