@@ -74,6 +74,8 @@ class SupplySharing(Process):
         if (step := self.step) is not None:
             outcome = step.account.settle(shortfall * step.duration, self._opening)
             used = np.where(step.counted, outcome.used / step.duration, used)
+            # Rounding must not pump where the plan is met.
+            used = np.where(np.isclose(used, self.use, rtol=1e-12, atol=0), self.use, used)
             unused = np.where(step.counted, outcome.unused / step.duration, unused)
             self._gain = np.where(step.counted, -outcome.slope, self._gain)
             self._closing = outcome.behind * step.counted

@@ -74,7 +74,13 @@ def build_surface(
     settings = files.settings
     # Where and how much the root zone pumps does not change its balance.
     keys = {key: value for key, value in settings.rootzone or () if not key.startswith("pumping_")}
-    sections = [keys, settings.channel, settings.diversion, settings.time, starts_steady(files)]
+    sections: list[object] = [
+        keys,
+        settings.channel,
+        settings.diversion,
+        settings.time,
+        starts_steady(files),
+    ]
     names = ["rootzone", "channel", "diversion"]
     if _follows_inflows(files):
         sections.append(settings.boundary)
