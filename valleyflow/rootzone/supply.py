@@ -15,6 +15,7 @@ from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import Span
 from valleyflow.common.errors import InputError, Problem, Stage, quoted_list, under_key
 from valleyflow.common.units import FLOW
+from valleyflow.readers.text import canonical
 from valleyflow.rootzone.channels import ChannelInput
 from valleyflow.rootzone.drivers import Supplies
 from valleyflow.rootzone.land import GROUNDWATER, MIXED, SURFACE, Land
@@ -138,11 +139,15 @@ def _by_district(supply: CheckedValue, land: Land, sites: Sites, districts: Inte
 
 
 def _districts_with_a_column(files: CaseFiles, given: object, land: Land) -> list[int] | None:
-    """Return None unless the supply is a table with a column for each district."""
+    """Return None unless the supply is a table with a column or rows for each district."""
     if not (isinstance(given, dict) and "key" in given):
         return None
     table = files.table({"file": given["series"], "sheet": given.get("sheet")})
     with under_key(_KEY):
         name, names = pd.factorize(land.features.table.labels(given["key"]))
-    has_column = np.array([table.has(each) for each in names], bool)
+        if given.get("column"):
+            listed = table.labels("name" if table.has("name") else given["key"])
+            has_column = np.isin(list(map(canonical, names)), list(map(canonical, set(listed))))
+        else:
+            has_column = np.array([table.has(each) for each in names], bool)
     return np.unique(land.district[has_column[name]]).tolist()

@@ -12,11 +12,12 @@ from valleyflow.boundaries.placing import Boundary
 from valleyflow.boundaries.streams import drainage, routing
 from valleyflow.boundaries.streams.diversions import Diversion
 from valleyflow.boundaries.streams.gauges import read_gauges
+from valleyflow.boundaries.streams.inflows import read_inflow
 from valleyflow.boundaries.streams.lines import StreamLines, read_lines, stream_keys
 from valleyflow.boundaries.streams.network import StationKinds, StreamNetwork
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
-from valleyflow.case.values import Field, Rule, Sites, apply_matrix
+from valleyflow.case.values import Field
 from valleyflow.case.values.columns import indices_of, look_up
 from valleyflow.case.values.records import read_rating
 from valleyflow.common.arrays import Floats, Integers, first_of_each
@@ -28,7 +29,7 @@ from valleyflow.common.errors import (
     quoted_list,
     under_key,
 )
-from valleyflow.common.units import FLOW, Units
+from valleyflow.common.units import Units
 from valleyflow.mesh.basin import Basin
 
 LEAST_SLOPE = 1e-5
@@ -113,20 +114,7 @@ def _loop(lines: StreamLines, line: Integers, below: Integers, branch: Integers)
 
 
 def _read_inflow(values: CaseValues, stream: Boundary) -> Field:
-    """Return the inflow at the head of each line. A line with a blank key has none."""
-    features = stream.placement.features
-    given = stream_keys(stream).inflow
-    inflow = values.read(given, f"boundary.{stream.name}.inflow", Rule(FLOW, at_least=0))
-    sites = Sites.from_features(
-        features, drainage.start_of(drainage.single_lines(features.geometry)[0])
-    )
-    key = given.get("key") if isinstance(given, dict) else None
-    if not key or not features.table.has(key):
-        return inflow.at(sites)
-    named = features.table.labels(key) != ""
-    fed = np.flatnonzero(named | ~named.any())
-    to_all_lines = sparse.eye_array(len(sites), format="csc")[:, fed].tocsr()
-    return apply_matrix(to_all_lines, inflow.at(sites.take(fed)))
+    return read_inflow(values, stream_keys(stream), stream.placement.features)
 
 
 def _warn_of_repeated_inflows(values: CaseValues, lines: StreamLines, inflows: list[Field]) -> None:

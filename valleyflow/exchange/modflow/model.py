@@ -1,11 +1,9 @@
 """A whole MODFLOW 6 simulation: its packages, stress periods, solver and name files."""
 
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import STEADY_SPAN, dates_of
 from valleyflow.common.errors import gather_all
@@ -14,9 +12,9 @@ from valleyflow.exchange.modflow.aquifer import write_properties
 from valleyflow.exchange.modflow.files import MODEL_NAME, write_blocks, write_package
 from valleyflow.exchange.modflow.grid import Grid
 from valleyflow.exchange.modflow.packages import StressPackages
+from valleyflow.exchange.modflow.solved import stresses_to_export
 from valleyflow.simulation.failures import MOST_HALVINGS
 from valleyflow.simulation.model import Model
-from valleyflow.simulation.stepping import Simulation, SolvedStep
 
 _TIME_UNITS = {1.0: "SECONDS", 60.0: "MINUTES", 3600.0: "HOURS", DAY: "DAYS", YEAR: "YEARS"}
 _OUTPUT_CONTROL = {
@@ -31,13 +29,18 @@ def write_modflow6(model: Model, folder: Path) -> None:
     Whatever MODFLOW cannot express raises an InputError, and what it approximates gives a warning.
     """
     grid = Grid(model)
+    layers = model.aquifer.convertible
+    if layers and (layers.flow_top != layers.top).any():
+        model.files.warn(
+            "MODFLOW 6 lets no water cross where one layer ends and another begins beside it, "
+            "so such contacts are walls in the export. Make the two one layer."
+        )
     stresses = StressPackages(model, grid, folder)
     edges = model.schedule.all_step_edges() if model.schedule else np.array(STEADY_SPAN)
 
     def write_stresses() -> None:
-        shortfalls = _diversion_shortfalls(model, edges)
-        for step, (start, end) in enumerate(pairwise(edges)):
-            stresses.add_step(step, start, end, shortfalls[step])
+        for step, (given, shortfall) in enumerate(stresses_to_export(model, edges)):
+            stresses.add_step(step, given, shortfall)
 
     # The stresses come first, since streams may deepen cells.
     _, properties = gather_all(write_stresses, lambda: write_properties(model, grid, folder))
@@ -48,43 +51,6 @@ def write_modflow6(model: Model, folder: Path) -> None:
     packages += [package.write(folder, period_of_step) for package in stresses.all()]
     _write_solver(model, folder)
     _write_name_files(model, folder, packages, stresses.draws_below_base)
-
-
-def _diversion_shortfalls(model: Model, edges: Floats) -> Floats:
-    """Return the rate by which each diversion falls short, shaped (steps, diversions).
-
-    The case is solved for them only if a diversion serves a district or leaves a minimum flow.
-    Otherwise MODFLOW allows for shortfalls by itself, and zeros are returned.
-    """
-    diversions = model.streams.diversions if model.streams else []
-    shortfalls = np.zeros((len(edges) - 1, sum(len(entry.names) for entry in diversions)))
-    serves_district = any((entry.district >= 0).any() for entry in diversions)
-    leaves_flow = any(entry.minimum_flow.mean(*model.span).any() for entry in diversions)
-    if not (serves_district or leaves_flow):
-        return shortfalls
-    model.files.warn(
-        "MODFLOW 6 neither pumps a diversion's shortfall nor leaves a minimum flow, so the case "
-        "was solved, and those amounts are written as valleyflow found them."
-    )
-    solved = []
-
-    def record(step: SolvedStep) -> None:
-        streams = step.stresses.streams
-        assert streams is not None
-        lacking = streams.values.request - step.solution.details[ROUTED].loss
-        solved.append((step.duration, lacking[streams.diversions]))
-
-    simulation = Simulation(model)
-    simulation.begin()
-    for _ in simulation.periods(record):
-        pass
-    durations, rates = map(np.array, zip(*solved, strict=True))
-    # The solver may have cut a step into parts, so each step takes the mean over its parts.
-    ends = (edges[1:] - edges[0]) / np.ptp(edges) if model.schedule else [1.0]
-    step = np.searchsorted(ends, (np.cumsum(durations) - durations / 2) / durations.sum())
-    share = durations / np.bincount(step, durations)[step]
-    np.add.at(shortfalls, step, rates * share[:, None])
-    return shortfalls
 
 
 def _write_stress_periods(

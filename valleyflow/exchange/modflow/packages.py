@@ -14,16 +14,14 @@ from valleyflow.boundaries.evapotranspiration import EvapotranspirationLaw
 from valleyflow.boundaries.general_head import GeneralHeadLaw
 from valleyflow.boundaries.river import RiverLaw
 from valleyflow.boundaries.streams.stream import StreamBed
-from valleyflow.boundaries.transfers import DIVERSIONS, LAND, STREAMS
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.errors import InputError, under_key
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
 from valleyflow.exchange.modflow.grid import Grid, node_areas
-from valleyflow.fem.solution import Transfer
 from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead, hold_each_cell_once
 from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.coupling import PUMPING
-from valleyflow.simulation.model import Model
+from valleyflow.simulation.model import Model, Stresses
 
 _MAX_NAME_LENGTH = 16
 _RESERVED_NAMES = {"disv", "npf", "sto", "ic", "oc", "sfr"}
@@ -111,16 +109,12 @@ class StressPackages:
         """Return the packages so far, and last the SFR package if there are routed streams."""
         return [package for package in (*self._packages.values(), self._streams) if package]
 
-    def add_step(self, step: int, start: float, end: float, shortfall: Floats) -> None:
-        """Add the mean stresses between two instants, given the `shortfall` of each diversion."""
-        stresses = self.model.stresses(start, end)
+    def add_step(self, step: int, stresses: Stresses, shortfall: Floats) -> None:
+        """Add the stresses of one step, given the `shortfall` of each point of diversion."""
         if self._streams and stresses.streams:
             self._streams.add_step(step, stresses.streams.values, shortfall)
-        transfers = {DIVERSIONS: Transfer(STREAMS, LAND, 0 * shortfall, shortfall)}
         parts: dict[tuple[str, str, int], list[np.ndarray]] = {}
         for term in self._with_held_heads_moved(stresses.terms):
-            if isinstance(term, GivenFlow):
-                term = replace(term, rate=term.requested(transfers))
             with under_key(f"boundary.{term.component}"):
                 for kind, layer, data in self._translate(term):
                     parts.setdefault((term.component, kind, layer), []).append(data)

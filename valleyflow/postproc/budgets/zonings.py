@@ -70,20 +70,20 @@ def _read(layers: Layers, entry: ZoningKeys) -> Zoning:
         labels = polygons.names if entry.column is None else polygons.table.labels(entry.column)
     if unnamed := np.sum(labels == ""):
         layers.files.warn(f"{key}: {unnamed} polygons have no name, and are {UNZONED}.")
-    return make_zoning(entry, polygons, labels)
-
-
-def make_zoning(entry: ZoningKeys, polygons: Features, labels: Objects) -> Zoning:
-    """Return the zoning in which polygons with the same label are one area."""
-    named = {canonical(name): name for name in pd.unique(labels)}
-    names = [*(name for plain, name in named.items() if plain not in ("", UNZONED)), UNZONED]
-    zoning = Zoning(entry, polygons, names, indices_of(labels, names) % len(names))
+    zoning = make_zoning(entry, polygons, labels)
     if pair := _overlapping(zoning):
         layers.files.warn(
             f"{key}: '{pair[0]}' and '{pair[1]}' overlap. Their order decides: the later has "
             "that land. Trim them, if that is not meant."
         )
     return zoning
+
+
+def make_zoning(entry: ZoningKeys, polygons: Features, labels: Objects) -> Zoning:
+    """Return the zoning in which polygons with the same label are one area."""
+    named = {canonical(name): name for name in pd.unique(labels)}
+    names = [*(name for plain, name in named.items() if plain not in ("", UNZONED)), UNZONED]
+    return Zoning(entry, polygons, names, indices_of(labels, names) % len(names))
 
 
 def _overlapping(zoning: Zoning) -> list[str]:

@@ -1,0 +1,68 @@
+"""The stresses to export, with what MODFLOW 6 cannot work out taken from our own solution."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from valleyflow.boundaries.transfers import ROUTED
+from valleyflow.common.arrays import Floats
+from valleyflow.fem.terms import CellTerm, GivenFlow
+from valleyflow.simulation.model import Model, Stresses
+from valleyflow.simulation.stepping import Simulation, SolvedStep
+
+
+def stresses_to_export(model: Model, edges: Floats) -> Iterator[tuple[Stresses, Floats]]:
+    """Yield the stresses of each step between `edges`, and each point of diversion's shortfall.
+
+    The case is solved only if a diversion serves a district or leaves a minimum flow, or if wells
+    follow the water table. Otherwise MODFLOW allows for shortfalls by itself, and these are zero.
+    """
+    diversions = model.streams.diversions if model.streams else []
+    serves_district = any((entry.district >= 0).any() for entry in diversions)
+    leaves_flow = any(entry.minimum_flow.mean(*model.span).any() for entry in diversions)
+    if serves_district or leaves_flow:
+        model.files.warn(
+            "MODFLOW 6 neither pumps a diversion's shortfall nor leaves a minimum flow, so the "
+            "case was solved, and those amounts are written as valleyflow found them."
+        )
+    elif not model.intakes:
+        no_shortfall = np.zeros(sum(len(entry.names) for entry in diversions))
+        yield from ((model.stresses(*span), no_shortfall) for span in pairwise(edges))
+        return
+    simulation = Simulation(model)
+    simulation.begin()
+    solved: list[SolvedStep] = []
+    for _ in simulation.periods(solved.append):
+        # A step that the solver halved comes in parts with the same stresses.
+        for _, parts in groupby(solved, lambda part: id(part.stresses)):
+            yield _as_solved(model, list(parts))
+        solved.clear()
+
+
+def _as_solved(model: Model, parts: list[SolvedStep]) -> tuple[Stresses, Floats]:
+    stresses = parts[0].stresses
+    durations = [part.duration for part in parts]
+
+    def with_solved_rate(term: CellTerm) -> CellTerm:
+        if not (isinstance(term, GivenFlow) and (term.makeup or term.footprint in model.intakes)):
+            return term
+        flows = [flow for part in parts for flow in part.solution.flows_of(term.component)]
+        flows = [flow for flow in flows if flow.cells is term.cells]
+        # MODFLOW itself cuts other pumping back in a dry cell.
+        rates = [flow.requested if term.makeup else flow.rate for flow in flows]
+        rate = np.average(np.array(rates), axis=0, weights=durations)
+        if not (term.makeup or np.allclose(rate, term.rate)):
+            model.files.warn(
+                f"MODFLOW 6's wells do not follow the water table, so '{term.component}' is "
+                "written with the rates in each layer that valleyflow found."
+            )
+        return replace(term, rate=rate, makeup={})
+
+    shortfall = np.empty(0)
+    if streams := stresses.streams:
+        losses = [part.solution.details[ROUTED].loss for part in parts]
+        lacking = streams.values.request - np.average(losses, axis=0, weights=durations)
+        shortfall = lacking[streams.diversions]
+    return stresses._replace(terms=list(map(with_solved_rate, stresses.terms))), shortfall
