@@ -311,3 +311,24 @@ def test_modflow_agrees_on_random_valleys(tmp_path, seed):
     assert volumes["TOTAL_IN"] == pytest.approx(volumes["TOTAL_OUT"], rel=1e-4)
     differences = (ours[-1] - theirs[-1])[np.abs(theirs[-1]) < 1e9]
     assert np.sqrt(np.mean(differences**2)) < 0.3
+
+
+def test_a_dry_layer_passes_its_share_of_a_well_to_the_wet_one(site):
+    layer = {"thickness": 10, "kh": 50, "kv": 1}
+    site.settings["layer"] = [layer | {"type": "convertible"}, layer]
+    site.add("west", "fixed_head", geometry=site.west, head=8, layers=[2])
+    site.add("well", "well", geometry=site.east, pumping=100, layers=[1, 2])
+    rows = load(site.case(), site.folder / "mf6").get_package("well").stress_period_data.get_data(0)
+    assert rows["q"][[layer == 1 for layer, _ in rows["cellid"]]].sum() == pytest.approx(-100)
+    assert rows["q"].sum() == pytest.approx(-100)
+    assert "out of a dry layer" in " ".join(site.case().export("modflow6"))
+
+
+def test_wells_are_exported_as_given_if_the_case_cannot_be_solved(site):
+    site.settings["layer"][0]["type"] = "convertible"
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    site.add("w", "well", geometry=site.table("x,y\n500,200"), pumping=100, screen_bottom=2)
+    site.transient("2020-01-01", "2020-03-01", "month", 15)
+    changes = {"layer.1.sy": 0.1, "solver": {"max_iterations": 1, "head_tolerance": 1e-12}}
+    assert "could not be solved" in " ".join(site.case(changes).export("modflow6"))
+    assert (site.folder / "modflow6" / "w.wel").is_file()

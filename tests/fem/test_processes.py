@@ -23,7 +23,12 @@ def summer_step(folder, seed):
     stresses = model.stresses(*model.schedule.edges[4:6])
     equations = model.equations(stresses)
     step = CoupledStep(model.aquifer.matrix, simulation.solver, equations, simulation.state, 61)
-    head = simulation.head + valley.random.uniform(-0.3, 0.3, simulation.head.shape)
+    # The water table is near the streams' beds, so that their losses depend on it.
+    head = (
+        model.aquifer.surfaces[:, :1]
+        - 2.4
+        + valley.random.uniform(-0.3, 0.3, simulation.head.shape)
+    )
     # Some cells are dry or nearly so, and their withdrawals are cut back.
     low = valley.random.random(len(head)) < 0.2
     bottom = model.aquifer.surfaces[:, 1]

@@ -13,6 +13,7 @@ from valleyflow.postproc.budgets.shortfalls import withdrawn_volumes
 from valleyflow.postproc.observations.hydrographs import WellHeads
 from valleyflow.postproc.observations.target_series import TargetSeries
 from valleyflow.postproc.outputs import Outputs
+from valleyflow.postproc.plausibility.check import PlausibilityCheck
 from valleyflow.runs.reading import CheckedCase
 from valleyflow.simulation.stepping import Period, Simulation, SolvedStep
 
@@ -68,6 +69,7 @@ def simulate(case: CheckedCase, with_map: bool) -> RunSummary:
     collector = _SeriesCollector(simulation, case.outputs)
     rows = [collector.close_period(period) for period in simulation.periods(collector.add)]
     times, heads = collector.well_heads.arrays()
+    collector.plausibility.conclude()
     arrays = {
         "edges": model.schedule.edges if model.schedule else np.array(model.span),
         "labels": np.array(list(rows[0]), str),
@@ -93,6 +95,7 @@ class _SeriesCollector:
         targets = outputs.targets
         self.targets = TargetSeries(model, targets, self.well_heads) if targets else None
         self._budget = Budget(model.components)
+        self.plausibility = PlausibilityCheck(model, outputs.wells)
         self._reaches = reach_budgets(model)
         self._withdrawals = {name: np.zeros(2) for name in model.components}
         self._streams = None
@@ -103,6 +106,7 @@ class _SeriesCollector:
 
     def add(self, step: SolvedStep) -> None:
         """Add the heads and flows of one step."""
+        self.plausibility.add(step)
         for part in (self.well_heads, self.targets, self._budget, self._streams, *self._reaches):
             if part is not None:
                 part.add(step)
@@ -120,6 +124,7 @@ class _SeriesCollector:
 
     def close_period(self, period: Period) -> dict[tuple[str, str, str], float]:
         """Return the period's values by kind, boundary and name, and start a new period."""
+        self.plausibility.end_period(period)
         row = {}
         for name, (inflow, outflow) in self._budget.volumes.items():
             row["budget", "", name] = inflow - outflow

@@ -8,6 +8,7 @@ import numpy as np
 
 from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import RunError
 from valleyflow.fem.terms import CellTerm, GivenFlow
 from valleyflow.simulation.model import Model, Stresses
 from valleyflow.simulation.stepping import Simulation, SolvedStep
@@ -27,10 +28,22 @@ def stresses_to_export(model: Model, edges: Floats) -> Iterator[tuple[Stresses, 
             "MODFLOW 6 neither pumps a diversion's shortfall nor leaves a minimum flow, so the "
             "case was solved, and those amounts are written as valleyflow found them."
         )
-    elif not model.intakes:
-        no_shortfall = np.zeros(sum(len(entry.names) for entry in diversions))
-        yield from ((model.stresses(*span), no_shortfall) for span in pairwise(edges))
+        yield from _solved_steps(model)
         return
+    spans = pairwise(edges)
+    try:
+        for step, _ in zip(_solved_steps(model) if model.intakes else (), spans, strict=False):
+            yield step
+    except RunError:
+        model.files.warn(
+            "The case could not be solved to its end, so its later pumping is written with fixed "
+            "shares for the layers, and MODFLOW 6 will not cut it back at the screens."
+        )
+    no_shortfall = np.zeros(sum(len(entry.names) for entry in diversions))
+    yield from ((model.stresses(*span), no_shortfall) for span in spans)
+
+
+def _solved_steps(model: Model) -> Iterator[tuple[Stresses, Floats]]:
     simulation = Simulation(model)
     simulation.begin()
     solved: list[SolvedStep] = []
