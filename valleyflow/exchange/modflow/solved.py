@@ -68,8 +68,8 @@ def _as_solved(model: Model, parts: list[SolvedStep]) -> tuple[Stresses, Floats]
         rate = np.average(np.array(rates), axis=0, weights=durations)
         if not (term.makeup or np.allclose(rate, term.rate)):
             model.files.warn(
-                f"MODFLOW 6's wells do not follow the water table, so '{term.component}' is "
-                "written with the rates in each layer that valleyflow found."
+                "MODFLOW 6 neither moves pumping out of a dry layer nor cuts it back at a screen, "
+                f"so '{term.component}' is written with the rates that valleyflow found."
             )
         return replace(term, rate=rate, makeup={})
 
