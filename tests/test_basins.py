@@ -1,5 +1,6 @@
 """The real valleys, each cut short and on a coarse mesh."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,12 @@ from valleyflow import Case
 
 ROOT = Path(__file__).parents[1]
 COARSE = {"mesh.size": 5000, "mesh.refine.1.size": 1500}
+ALARM = re.compile(r"above the land surface|below the (base|datum)|slip in a unit|any one well")
+
+
+def alarms(results):
+    """The warnings of results that cannot be meant."""
+    return [warning for warning in results.report["warnings"] if ALARM.search(warning)]
 
 
 def test_real_valley_takes_in_the_volumes_of_its_data(data, tmp_path):
@@ -19,6 +26,8 @@ def test_real_valley_takes_in_the_volumes_of_its_data(data, tmp_path):
     prepare = ROOT / "validation" / "sacramento_valley" / "prepare.py"
     subprocess.run([sys.executable, prepare, source, tmp_path], check=True)
     results = Case.load(tmp_path).with_changes(COARSE | {"time.end": "1984-10-01"}).run()
+    # The data's starting heads do lie below the base in the northern foothills.
+    assert [alarm for alarm in alarms(results) if not alarm.startswith("The head lies")] == []
     assert worst_imbalance(results) < 1e-5
     budget = pd.read_csv(source / "c2vsimfg_water_use_budget_monthly_m3.csv")
     year = budget[budget.month.between("1983-10-01", "1984-09-01")].groupby("month").sum()
@@ -36,6 +45,7 @@ def test_scott_valley_starts_dry_and_takes_in_the_volumes_of_its_data(data, tmp_
     source, prepare = data / "scott_valley", ROOT / "validation" / "scott_valley" / "prepare.py"
     subprocess.run([sys.executable, prepare, source, tmp_path], check=True)
     results = Case.load(tmp_path).with_changes({"time.end": "1991-10-01"}).run()
+    assert alarms(results) == []
     assert worst_imbalance(results) < 1e-5
     assert results.report["cuts"] == 0
     front = pd.read_csv(source / "mountain_front_recharge_monthly_m3.csv", index_col="month")

@@ -25,6 +25,7 @@ def test_sacramentos_drought_raises_pumping_and_draws_on_storage(tmp_path):
     coarse = {"mesh.size": 5000, "mesh.refine.1.size": 1500}
     short = {"time.end": "1977-10-01", "time.period": "year"}
     results = example("sacramento", tmp_path, coarse | short).run()
+    assert results.report["warnings"] == []
     assert worst_imbalance(results) < 1e-5
     pumping = -net(results, "rootzone pumping")
     release = net(results, "storage")
@@ -34,6 +35,7 @@ def test_sacramentos_drought_raises_pumping_and_draws_on_storage(tmp_path):
 
 def test_tules_pumping_rises_as_its_surface_water_falls(tmp_path):
     results = example("tule", tmp_path, {"time.period": "year"}).run()
+    assert results.report["warnings"] == []
     assert worst_imbalance(results) < 1e-5
     years = results.rootzone_budget.groupby("start").sum(numeric_only=True)
     assert years.pumping.corr(years.surface_water) < -0.8
@@ -44,8 +46,10 @@ def test_tules_pumping_rises_as_its_surface_water_falls(tmp_path):
 def test_panoches_drains_live_on_local_recharge(tmp_path):
     case = example("panoche", tmp_path, {"zones": None, "particles": None})
     wet = case.run()
+    assert wet.report["warnings"] == []
     assert wet.sources.set_index("source").share["local recharge"] > 0.8
     dry = case.with_scenario("no recharge").with_changes({"sources": None}).run(tmp_path / "dry")
+    assert dry.report["warnings"] == []
     assert net(dry, "drains") / net(wet, "drains") == pytest.approx(1 - 0.86, abs=0.1)
 
 
@@ -53,6 +57,7 @@ def test_panoches_drains_live_on_local_recharge(tmp_path):
 def test_kestersons_seepage_is_of_the_published_size(tmp_path, scenario, published):
     case = example("kesterson", tmp_path, {"particles": None})
     results = (case.with_scenario(scenario) if scenario else case).run()
+    assert results.report["warnings"] == []
     ponds = 1200 * 43_560
     assert published / 2 < net(results, "reservoir").sum() / 3 / ponds < published * 2
 

@@ -40,6 +40,7 @@ def compare_budgets(data: Path, results: Results) -> None:
             aquifer.stream_leakage_out - aquifer.stream_leakage_in,
         ),
         "Seepage area": (-net["seepage area"], aquifer.drno_drains_out),
+        "Springs": (-net["springs"], 0),
         "Change in storage": (-net["storage"], aquifer.storage_out - aquifer.storage_in),
     }
     print("Million m3 a year")
