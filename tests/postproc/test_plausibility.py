@@ -46,6 +46,7 @@ def test_a_confined_aquifer_may_be_given_heads_above_its_top(strip):
     [
         ("river", {"stage": -28}, "stage of -28 m is 28 m below the base.*datum"),
         ("river", {"stage": 120}, "stage of 120 m is 100 m above the land surface.*unit"),
+        ("general_head", {"head": -12}, "head of -12 m is 12 m below the base"),
         ("general_head", {"head": -999}, "head of -999 m.*mark for missing data"),
         ("drain", {"elevation": "-9998 cm"}, "elevation of -99.98 m.*mark for missing data"),
     ],

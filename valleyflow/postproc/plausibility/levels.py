@@ -7,7 +7,7 @@ import numpy as np
 
 from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.postproc.plausibility.heads import Excess
+from valleyflow.postproc.plausibility.heads import FAR, Excess
 from valleyflow.postproc.recorder import Recorder
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import SolvedStep
@@ -15,7 +15,7 @@ from valleyflow.simulation.stepping import SolvedStep
 # The attributes under which a term may have a level. The first that it has is checked.
 _LEVELS = ("stage", "head", "elevation", "surface", "bed")
 # In metres. A stream may have cut some way into the bedrock under a thin aquifer.
-_FAR_BELOW = 15.0
+_DEEP_CUT = 15.0
 # In metres. A reservoir may stand well above the ground that it has flooded.
 _DEEP_WATER = 50.0
 # In metres: no dry land lies lower than this.
@@ -57,7 +57,7 @@ class LevelCheck(Recorder):
         surfaces = self.model.aquifer.surfaces
         layers = len(self.model.layers)
         for (name, key), excess in self._below.items():
-            if excess.amount > _FAR_BELOW * self._metre:
+            if excess.amount > (_DEEP_CUT if key in ("stage", "bed") else FAR) * self._metre:
                 level = surfaces[excess.cell // layers, -1] - excess.amount
                 self._warn(
                     f"boundary.{name}: its {key}", level, "below the base of the aquifer", excess
