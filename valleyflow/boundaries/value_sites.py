@@ -54,9 +54,11 @@ def _resolves(basin: Basin, sites: Sites, values: list[CheckedValue]) -> bool:
         true = sites.sample(checked.value)
         times = true.some_instants(*checked.span)
         from_nodes = apply_matrix(interpolate, around.sample(checked.value))
-        share, margin = _RESOLVED_SHARE, 0.0
+        share = _RESOLVED_SHARE
+        margin = 0.0
         if checked.rule.dimension == LENGTH:
-            share, margin = 0.0, _RESOLVED_LEVEL / basin.files.units().metres
+            share = 0.0
+            margin = _RESOLVED_LEVEL / basin.files.units().metres
         if not np.allclose(from_nodes.at(times), true.at(times), share, margin, equal_nan=True):
             return False
     return True

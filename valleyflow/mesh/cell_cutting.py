@@ -23,12 +23,10 @@ def cut_triangles(
     shares = np.empty(capacity)
     centres = np.empty((capacity, carried.shape[2]))
     # Polygons in the triangle's own coordinates, in which its corners are (0, 0), (1, 0), (0, 1).
-    rest, strip, cell, spare = (
-        np.empty((8, 2)),
-        np.empty((8, 2)),
-        np.empty((8, 2)),
-        np.empty((8, 2)),
-    )
+    rest = np.empty((8, 2))
+    strip = np.empty((8, 2))
+    cell = np.empty((8, 2))
+    spare = np.empty((8, 2))
     count = 0
     for t in range(len(corners)):
         cells = (high[t, 0] - low[t, 0] + 1) * (high[t, 1] - low[t, 1] + 1)
@@ -76,7 +74,8 @@ def _split(
     short = beyond = 0
     for i in range(size):
         j = i + 1 if i + 1 < size else 0
-        u, v = polygon[i, 0], polygon[i, 1]
+        u = polygon[i, 0]
+        v = polygon[i, 1]
         here = origin + by_u * u + by_v * v
         there = origin + by_u * polygon[j, 0] + by_v * polygon[j, 1]
         if here < 0:
@@ -108,8 +107,10 @@ def _share_and_centre(polygon: Floats, size: int) -> tuple[float, float, float]:
     """Return twice a convex polygon's area, and its centroid, by a fan from its first vertex."""
     total = u = v = 0.0
     for i in range(1, size - 1):
-        au, av = polygon[i, 0] - polygon[0, 0], polygon[i, 1] - polygon[0, 1]
-        bu, bv = polygon[i + 1, 0] - polygon[0, 0], polygon[i + 1, 1] - polygon[0, 1]
+        au = polygon[i, 0] - polygon[0, 0]
+        av = polygon[i, 1] - polygon[0, 1]
+        bu = polygon[i + 1, 0] - polygon[0, 0]
+        bv = polygon[i + 1, 1] - polygon[0, 1]
         part = au * bv - av * bu
         total += part
         u += part * (au + bu)

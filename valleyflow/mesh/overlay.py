@@ -126,7 +126,8 @@ class Overlay:
         segments, outline = segments_of(shapely.segmentize(outlines, self._typical_edge))
         segment, crossed = self._triangle_tree.query(as_lines(segments))
         if len(geometry) == 1 and geometry[0] is self.domain:
-            owner, element = np.zeros(count, int), np.arange(count)
+            owner = np.zeros(count, int)
+            element = np.arange(count)
         else:
             owner, element = self._triangle_tree.query(geometry)
         is_crossed = np.isin(owner * count + element, polygon[outline[segment]] * count + crossed)

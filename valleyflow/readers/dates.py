@@ -29,7 +29,9 @@ _AT_2400 = re.compile(r"\d[T _,]+24:?00(?!\d)")
 _SERIAL = r"\d{1,5}(?:[.,]\d+)?"
 _SERIAL_ZERO = np.datetime64("1899-12-30", "us")
 # From March 1900, before which Excel's calendar is wrong; from 1927; and to the end of 2149.
-_FIRST_SERIAL, _FIRST_SURE_SERIAL, _LAST_SERIAL = 61, 10_000, 91_312
+_FIRST_SERIAL = 61
+_FIRST_SURE_SERIAL = 10_000
+_LAST_SERIAL = 91_312
 _TIME_ZONE = r" ?(?:Z|UTC|(?<=:\d\d)[-+]\d\d:?\d\d)?"
 _MONTH_NAME = r"(?P<month>[A-Za-z]{3})[a-z]*\.?"
 _DATE_FORMATS = (

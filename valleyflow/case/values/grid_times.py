@@ -115,7 +115,9 @@ def date_slices(name: str, axis: TimeAxis, dating: Dating, span: Span) -> Slices
         _refuse_doubtful_hours(name, times, dating)
         starts, ends, note = _from_stamps(times, axis.calendar, dating)
     else:
-        starts, ends, note = times, _without_seams(times, bounds[index, 1]), ""
+        starts = times
+        ends = _without_seams(times, bounds[index, 1])
+        note = ""
     slices = _in_real_time(Slices(name, index, starts, ends, ends - starts), axis.calendar, dating)
     notes = [note, _calendar_note(axis.calendar, slices.near(span, 0), span)]
     if isinstance(dating.fill, float) and len(starts) > 1:

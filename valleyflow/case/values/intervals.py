@@ -182,7 +182,8 @@ class TableIntervals:
         """Return the intervals of rows that have only one date each."""
         rows = self._dated.series[name]
         marks, at_end = self._marks[name]
-        spacing, sparse = self._spacing, None
+        spacing = self._spacing
+        sparse = None
         if self._holds is None and self._meaning.rate:
             spacing, sparse = self._sparse(marks, self._values[rows], at_end is not None)
         if at_end is None:

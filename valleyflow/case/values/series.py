@@ -6,10 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from valleyflow.case.values.dated_rows import DatedRows
 from valleyflow.case.values.fields import Stepwise
 from valleyflow.case.values.intervals import Intervals
-from valleyflow.case.values.spacing import row_end_times
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import STEADY_SPAN, Span, iso, month_length, month_starts
 from valleyflow.common.errors import InputError
@@ -35,22 +33,6 @@ class Timeline:
     table: Table
     edges: Floats
     row: Integers
-
-    @classmethod
-    def from_table(cls, table: Table, span: Span, filled: bool) -> "Timeline":
-        """Return the timeline of a table's dates, extended to include the span of the run.
-
-        Each row holds until the next. Unless its gaps are to be `filled`, the table must cover the
-        span without any.
-        """
-        dated = DatedRows.read(table)
-        rows = dated.series[""]
-        times = dated.times[rows]
-        intervals = Intervals(rows, times, row_end_times(times))
-        timeline = cls.from_intervals(table, [intervals], filled)
-        if not filled:
-            timeline.require_cover(span)
-        return timeline.extended_to(span)
 
     @classmethod
     def from_intervals(
@@ -87,19 +69,6 @@ class Timeline:
     def by_interval(self, values: Floats) -> Floats:
         """Turn an array of (the table's rows, columns) into (intervals, columns), NaN in gaps."""
         return np.where((self.row == _NO_ROW)[:, None], np.nan, values[self.row])
-
-    def clipped_to(self, span: Span) -> tuple["Timeline", Integers]:
-        """Return the timeline of the intervals that a span touches, and the rows that it needs.
-
-        The new timeline's table has only those rows, and always at least one.
-        """
-        touched = np.flatnonzero((self.edges[1:] > span[0]) & (self.edges[:-1] < span[1]))
-        row = self.row[touched]
-        has_row = row != _NO_ROW
-        needed = np.unique(row[has_row]) if has_row.any() else np.zeros(1, int)
-        renumbered = np.where(has_row, np.searchsorted(needed, row), _NO_ROW)
-        edges = self.edges[touched[0] : touched[-1] + 2]
-        return Timeline(self.table.take(needed), edges, renumbered), needed
 
     def split_at_months(self) -> tuple["Timeline", Floats]:
         """Return the timeline cut at the start of each month, and a factor for each interval.
