@@ -87,6 +87,11 @@ def test_the_order_of_boundaries_and_features_does_not_matter(valley, base, seed
     assert_alike(base, Run(backwards, {"mesh": valley.settings["mesh"]}))
 
 
+def test_it_does_not_matter_where_features_are_cut(valley, base, seed, tmp_path):
+    in_pieces = Valley(tmp_path, seed, valley.every_feature, cut=True)
+    assert_alike(base, Run(in_pieces, {"mesh": valley.settings["mesh"]}))
+
+
 def test_both_linear_solvers_agree(valley, base):
     assert base.results.report["solver"] == "direct"
     assert_alike(base, Run(valley, {"solver.method": "multigrid"}, "multigrid"))

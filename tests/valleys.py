@@ -18,10 +18,14 @@ MONTHS = pd.date_range("2018-10-01", "2021-10-01", freq="MS")
 
 
 class Valley(Site):
-    """`every_feature` leaves nothing to chance but the numbers. `reverse` lists all backwards."""
+    """`every_feature` leaves nothing to chance but the numbers.
 
-    def __init__(self, folder, seed, every_feature=False, reverse=False):
+    `reverse` lists all backwards, and `cut` draws each field and river in two pieces.
+    """
+
+    def __init__(self, folder, seed, every_feature=False, reverse=False, cut=False):
         folder.mkdir(exist_ok=True)
+        self.cut = cut
         self.order = slice(None, None, -1 if reverse else 1)
         super().__init__(folder)
         self.random = np.random.default_rng(seed)
@@ -45,6 +49,18 @@ class Valley(Site):
     def shapes(self, geometries, **columns):
         columns = {name: values[self.order] for name, values in columns.items()}
         return super().shapes(np.atleast_1d(geometries)[self.order], crs=CRS, **columns)
+
+    def pieces(self, geometries, **columns):
+        """Features whose attributes hold for any part of them."""
+        if not self.cut:
+            return self.shapes(geometries, **columns)
+        west = shapely.Polygon([(-1e4, -1e4), (-2e3, -1e4), (6e3, 1e4), (-1e4, 1e4)])
+        parts = np.append(
+            shapely.intersection(geometries, west), shapely.difference(geometries, west)
+        )
+        kept = np.flatnonzero(~shapely.is_empty(parts))
+        columns = {name: [(2 * values)[k] for k in kept] for name, values in columns.items()}
+        return self.shapes(parts[kept], **columns)
 
     def between(self, low, high):
         return float(self.random.uniform(low, high))
@@ -186,7 +202,7 @@ def rivers(valley):
     valley.settings["fields"]["flood"] = valley.seasonal(1, "m", 2)
     for kind, y in (("river", 600), ("wadi", 2400)):
         if valley.chance(0.4):
-            course = valley.shapes(line((300, y), (3000, y + 200), (5600, y - 100)))
+            course = valley.pieces(line((300, y), (3000, y + 200), (5600, y - 100)))
             levels = {"bed": "top - 3 * metre", "stage": "top - 3.5 * metre + flood"}
             bed = {"width": "5 m", "resistance": "3 day", "infiltration_resistance": "9 day"}
             valley.add(kind, kind, geometry=course, **levels, **bed)
@@ -224,7 +240,7 @@ def farms(valley):
     valley.settings["fields"]["gauge"] = valley.seasonal(1.3, "mm/day", 1)
     valley.settings["rootzone"] = {
         "method": valley.pick("daily", "monthly"),
-        "land": valley.shapes(fields, source=["mixed"] * 4, **columns),
+        "land": valley.pieces(fields, source=["mixed"] * 4, **columns),
         "precipitation": "gauge * (0.7 + x / 10000)",
         "reference_et": valley.seasonal(3, "mm/day", 7),
         "pumping_layers": valley.layers if valley.chance(0.5) else valley.layers[-1:],

@@ -1,7 +1,7 @@
 """Grouping the parcels into land units and soil columns, so that what is alike is solved once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING
 
@@ -10,9 +10,12 @@ from scipy import sparse
 
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import CheckedValue, Field, Rule, Sites
-from valleyflow.common.arrays import Floats, Integers, unique_rows
-from valleyflow.common.errors import Stage, gather, gather_each
+from valleyflow.case.values.bands import banded
+from valleyflow.common.arrays import Floats, Integers, Objects, unique_rows
+from valleyflow.common.errors import Stage, gather, gather_each, once
 from valleyflow.common.units import DAY, LENGTH, NUMBER, VELOCITY, Units
+from valleyflow.mesh.basin import Basin
+from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.balance.land_units import LandUnits
 from valleyflow.rootzone.crops import CropTables
 from valleyflow.rootzone.land import GROUNDWATER, Land
@@ -56,7 +59,9 @@ class Grouping:
     initial_recharge: Floats | None
 
 
-def read_land_values(values: CaseValues, tables: CropTables, land: Stage[Land]) -> LandValues:
+def read_land_values(
+    values: CaseValues, basin: Basin, tables: CropTables, land: Stage[Land]
+) -> LandValues:
     """Read the values that may differ between parcels: the weather and the vadose zone."""
     keys = tables.settings
     given = dict(keys)
@@ -66,7 +71,22 @@ def read_land_values(values: CaseValues, tables: CropTables, land: Stage[Land]) 
     has_rate = keys.vadose and keys.vadose.initial_recharge not in (None, RUN_MEAN)
     for key, rule in (_VADOSE | (_INITIAL if has_rate else {})).items() if keys.vadose else ():
         wanted[key] = getattr(keys.vadose, key), f"rootzone.vadose.{key}", rule
-    return gather({key: partial(values.read, *arguments) for key, arguments in wanted.items()})
+    read = gather({key: partial(values.read, *arguments) for key, arguments in wanted.items()})
+    if keys.values_at == "points":
+        return read
+    polygons = once(lambda: basin.clip(land().features.geometry, POLYGON))
+    return read | {key: _in_bands(tables, read[key], polygons) for key in _WEATHER}
+
+
+def _in_bands(tables: CropTables, checked: CheckedValue, polygons: Stage[Objects]) -> CheckedValue:
+    value = banded(checked.value, polygons)
+    if value is not checked.value and tables.settings.values_at is None:
+        tables.files.warn(
+            f"{checked.key} varies much across single polygons, so they are divided into bands "
+            'along its contours. To confirm that, give rootzone.values_at = "bands", or else '
+            '"points" to take it at one point in each polygon.'
+        )
+    return replace(checked, value=value)
 
 
 def group_land(

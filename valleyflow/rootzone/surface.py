@@ -123,7 +123,7 @@ def _build(
         return Surface(attempt(read_diversions, values, None), conveyance, None)
     tables = CropTables(files, keys)
     land = attempt(read_land, files, keys, tables)
-    land_values = attempt(read_land_values, values, tables, land)
+    land_values = attempt(read_land_values, values, basin, tables, land)
     channels = attempt(read_channels, values, land)
     diversions = attempt(read_diversions, values, lambda: land().districts)
     given = attempt(read_supplies, values, keys.supply, land, channels, diversions)

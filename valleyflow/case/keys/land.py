@@ -91,6 +91,7 @@ class RootZoneKeys(Section):
     reference_et: AnyValue = None
     land_use_factor: AnyValue = 1
     cropped_share: AnyValue = 1
+    values_at: Literal["bands", "points"] | None = None
     supply: AnyValue = None
     diverted_supply: Literal["delivered", "needed", "requested"] = "delivered"
     pumping_factor: AnyValue = 1

@@ -90,7 +90,7 @@ class _Averaging:
             return self.sites.sample(value)
         if isinstance(formula, Combined) and formula.function in (np.add, np.subtract, np.negative):
             return derive(formula.function, *map(self.mean, formula.arguments))
-        factors = list(_factors(value))
+        factors = list(factors_of(value))
         outside = [self.sites.sample(factor) for factor in factors if not maps_in(factor)]
         inside = reduce(partial(Combined, np.multiply), filter(maps_in, factors))
         if outside:
@@ -165,14 +165,14 @@ def _weighted_sum(value: Value, fragments: Sites, weights: sparse.sparray) -> Fi
     return _WeightedSum(sparse.csr_array(weights @ merge), fragments.take(first).sample(value))
 
 
-def _factors(value: Value) -> Iterator[Value]:
+def factors_of(value: Value) -> Iterator[Value]:
     """Yield the factors of a product or a quotient. Any other value is its own one factor."""
     formula = without_key(value)
     if isinstance(formula, Combined) and formula.function is np.multiply:
         for argument in formula.arguments:
-            yield from _factors(argument)
+            yield from factors_of(argument)
     elif isinstance(formula, Combined) and formula.function is np.divide:
-        yield from _factors(formula.arguments[0])
+        yield from factors_of(formula.arguments[0])
         yield Combined(np.reciprocal, formula.arguments[1])
     else:
         yield value
