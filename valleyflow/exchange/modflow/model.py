@@ -21,6 +21,9 @@ _OUTPUT_CONTROL = {
     "OPTIONS": [f"HEAD FILEOUT {MODEL_NAME}.hds", f"BUDGETCSV FILEOUT {MODEL_NAME}.budget.csv"],
     "PERIOD 1": ["SAVE HEAD LAST", "PRINT BUDGET LAST"],
 }
+# With the backtracking and the heavier damping of COMPLEXITY COMPLEX, runs take longer and fail
+# more often. Its linear solver is kept, since that of MODERATE can divide by zero in dry cells.
+_LIGHT_DAMPING = ["BACKTRACKING_NUMBER 0", "UNDER_RELAXATION_THETA 0.9"]
 
 
 def write_modflow6(model: Model, folder: Path) -> None:
@@ -107,6 +110,7 @@ def _write_solver(model: Model, folder: Path) -> None:
     linear.append(f"INNER_RCLOSE {units.seconds / DAY / units.metres**3 / 10}")
     if model.aquifer.convertible:  # The matrix of Newton's method is not symmetric.
         options.append("COMPLEXITY COMPLEX")
+        nonlinear += _LIGHT_DAMPING
         linear.append("LINEAR_ACCELERATION BICGSTAB")
     else:
         linear += ["LINEAR_ACCELERATION CG", "RELAXATION_FACTOR 0.97"]
