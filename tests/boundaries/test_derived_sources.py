@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import shapely
 from builders import line, net, node_heads, write_raster
+from shapely.affinity import rotate
 
 from valleyflow import InputError
 from valleyflow.postproc.store.stages import read_profile
@@ -69,6 +70,20 @@ def test_front_enters_along_its_own_stretch(site):
     for changes in ({}, {"boundary.front.geometry": site.west, "boundary.front.area": "1 km2"}):
         x, _, head = node_heads(site.run(changes))
         assert head == pytest.approx(flow * (1000 - x) / 40_000, abs=0.005)
+
+
+@pytest.mark.parametrize("angle", [0, 17, 40])
+def test_a_front_ends_at_the_corners_however_the_map_is_turned(site, angle):
+    """The sides meet the front almost squarely."""
+    corners = [(0, 0), (1000, -50), (1000, 450), (0, 400)]
+    shapes = [shapely.Polygon(corners), shapely.box(-2000, 0, 0, 400), line(corners[0], corners[3])]
+    domain, watershed, front = (site.shapes(rotate(shape, angle, (0, 0))) for shape in shapes)
+    site.settings["mesh"]["domain"] = domain
+    site.add("leak", "general_head", head=0, resistance=1)
+    site.add("front", "mountain_front", geometry=watershed, precipitation=0.003, area="1 km2")
+    from_watershed = node_heads(site.run())[2]
+    from_line = node_heads(site.run({"boundary.front.geometry": front}))[2]
+    assert from_watershed == pytest.approx(from_line, abs=1e-6 * from_line.max())
 
 
 def test_watershed_far_from_the_basin(year):

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import shapely
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from valleyflow.boundaries.base import BoundaryType
 from valleyflow.boundaries.flux import Flux
@@ -21,7 +22,13 @@ from valleyflow.case.values.maps import CellMap, Smooth
 from valleyflow.common.arrays import Floats, Objects
 from valleyflow.common.calendar import STEADY_SPAN, water_year_edges
 from valleyflow.common.errors import InputError, gather_all, gather_each, under_key
-from valleyflow.common.planar import grid_within, keep_dimension
+from valleyflow.common.planar import (
+    as_complex,
+    grid_within,
+    keep_dimension,
+    segments_of,
+    simple_parts,
+)
 from valleyflow.common.units import AREA, NUMBER, VELOCITY, YEAR, Dimension
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.ground import ground_of_polygons
@@ -31,6 +38,9 @@ from valleyflow.readers.features import LINE, POLYGON, Features
 _MONTHLY_SHARES = [14.2, 15.2, 15.4, 13.6, 10.3, 5.1, 3.1, 2.6, 2.4, 3.0, 4.9, 10.2]
 # The number of points over which a watershed's rain is averaged.
 _SAMPLES = 400
+# Buffers have polygons for arcs. Where an arc grazes the outline, as it does at a corner, it may
+# cut it at the wrong place by this share of its radius.
+_CORNER_ERROR = 0.1
 
 
 class MountainFront(GivenBoundary):
@@ -115,7 +125,31 @@ def _fronts(basin: Basin, features: Features) -> tuple[Features, Objects]:
     near = shapely.line_merge(keep_dimension(near, LINE))
     trimmed = shapely.difference(near, shapely.buffer(shapely.boundary(near), reach))
     fronts = np.where(shapely.is_empty(trimmed), near, trimmed)
+    fronts = _snapped(fronts, domain, _CORNER_ERROR * reach)
     return replace(features, geometry=fronts), watersheds
+
+
+def _snapped(fronts: Objects, domain: shapely.Geometry, margin: Floats) -> Objects:
+    """Return the fronts, with an end that misses a corner of the domain by a `margin` put on it."""
+    corners = _sharp_corners(domain)
+    if not len(corners):
+        return fronts
+    points, front = shapely.get_coordinates(fronts, return_index=True)
+    distance, corner = KDTree(corners).query(points)
+    is_near = distance < margin[front]
+    points[is_near] = corners[corner[is_near]]
+    return shapely.remove_repeated_points(shapely.set_coordinates(fronts, points))
+
+
+def _sharp_corners(domain: shapely.Geometry) -> Floats:
+    """Return the points at which the outline turns by more than 45 degrees."""
+    segments, ring = segments_of(simple_parts(np.array([domain.boundary]), LINE)[0])
+    direction = as_complex(segments[:, 1] - segments[:, 0])
+    following = np.arange(len(ring)) + 1
+    is_last = np.diff(ring, append=-1) != 0
+    following[is_last] = np.searchsorted(ring, ring[is_last])
+    turn = np.angle(direction[following] * direction.conj())
+    return segments[np.abs(turn) > np.pi / 4, 1]
 
 
 def _mean_over(rain: CheckedValue, features: Features, watersheds: Objects) -> Field:

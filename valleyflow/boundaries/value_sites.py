@@ -20,8 +20,9 @@ from valleyflow.readers.features import POLYGON
 # A change in a boundary's mean is reported above so many metres of a level, or this share.
 _NOTICEABLE_LEVEL = 0.1
 _NOTICEABLE_SHARE = 0.01
-# The mesh resolves a value if interpolation is nowhere further out than these.
-_RESOLVED_LEVEL = 0.01
+# The mesh resolves a value if interpolation is nowhere further out than these. Heads jump by
+# about as much when a finer mesh comes to resolve it.
+_RESOLVED_LEVEL = 0.002
 _RESOLVED_SHARE = 1e-3
 
 

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from valleyflow.case.values.columns import indices_of, look_up
+from valleyflow.common.arrays import Floats, unique_rows
 from valleyflow.common.errors import under_key
 from valleyflow.mesh.basin import Basin
 from valleyflow.rootzone.land import Land
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 
 # In the column drains_to: the runoff leaves the basin.
 _AWAY = "none"
+# In metres: reaches whose distances differ by less than this are equally near.
+_TIE = 1e-4
+_MOST_TIED = 12
 
 
 def runoff_areas(
@@ -51,7 +55,30 @@ def runoff_areas(
     # A third coordinate keeps the reaches of each name apart from all the others.
     group = np.r_[np.zeros(len(taking)), indices_of(labels, known)]
     tree = KDTree(np.column_stack([np.tile(points, (2, 1)), 1e9 * group]))
-    _, nearest = tree.query(np.column_stack([basin.mesh().nodes[node], 1e9 * target]))
-    station = network.kinds.reaches[taking[nearest % len(taking)]]
-    draining = areas.data * (target != known.index(_AWAY))
-    return sparse.csr_array((draining, (station, parcel)), (len(network.line), areas.shape[0]))
+    (nodes, targets), _, source = unique_rows(node, target)
+    sources = np.column_stack([basin.mesh().nodes[nodes], 1e9 * targets])
+    lengths = np.concatenate([stream.placement.measure for stream in lines.streams])[taking]
+    shares = _shares_of_nearest(
+        tree, np.tile(lengths, 2), sources, _TIE / basin.files.frame().metres
+    )
+    stations = np.tile(network.kinds.reaches[taking], 2)
+    to_stations = sparse.eye_array(len(network.line), format="csc")[:, stations]
+    of_parcels = areas.data * (target != known.index(_AWAY)), (source, parcel)
+    return (
+        to_stations @ shares @ sparse.csr_array(of_parcels, (len(sources), areas.shape[0]))
+    ).tocsr()
+
+
+def _shares_of_nearest(
+    reaches: KDTree, lengths: Floats, sources: Floats, margin: float
+) -> sparse.csr_array:
+    """Return each reach's share of the water from each source, shaped (reaches, sources).
+
+    Reaches that are equally near, as at a confluence, share it by their `lengths`. So neither
+    their order nor rounding decides.
+    """
+    distance, reach = reaches.query(sources, range(1, min(_MOST_TIED, reaches.n) + 1))
+    source, rank = np.nonzero(distance <= distance[:, :1] + margin)
+    reach = reach[source, rank]
+    shares = lengths[reach] / np.bincount(source, lengths[reach])[source]
+    return sparse.csr_array((shares, (reach, source)), (reaches.n, len(sources)))

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from builders import line, net
+from builders import grid_mesh, line, net
 from scipy.integrate import solve_ivp
 
 from valleyflow import InputError
@@ -331,3 +331,27 @@ def test_a_gauge_in_other_coordinates_is_refused(valley):
     gauges = valley.table("name,x,y\ng,600000,4300000")
     with pytest.raises(InputError, match=r"observations.gauges: the point at x = 600000.*crs"):
         valley.run({"observations.gauges": gauges})
+
+
+def test_a_cut_in_a_steep_stream_makes_no_step_in_its_bed(valley):
+    """The nodes beside the cut have a reach of each line, and both take the bed nearest to them."""
+    pieces = [line((1000, 210), (435, 210)), line((435, 210), (0, 210))]
+    network(valley, pieces, ["upper", "lower"], BED | {"bed": "10 + x / 10"}, q=[3000, 0])
+    cut = stages(valley.run())[1]
+    valley.settings["boundary"].pop()
+    network(valley, [line((1000, 210), (0, 210))], ["all"], BED | {"bed": "10 + x / 10"}, q=[3000])
+    whole = stages(valley.run())[1]
+    assert len(cut) > len(whole)
+    assert np.abs(cut[:, None] - whole).min(axis=1).max() < 0.01
+
+
+def test_streams_that_are_equally_near_share_the_runoff(valley):
+    """The nodes on y = 200 lie midway between the two, so by symmetry each gets half of all."""
+    valley.settings["mesh"] = grid_mesh(valley, 4)
+    valley.transient("2020-01-01", "2020-02-01", "month", head=0)
+    valley.settings["rootzone"] = {"precipitation": "40 mm/day", "reference_et": "3 mm/day"}
+    network(valley, [line((1000, y), (0, y)) for y in (0, 400)], ["south", "north"])
+    valley.plant([1000], crop=["urban"], soil=["clay"], source=["groundwater"])
+    south, north = valley.run().streamflow.runoff
+    assert south > 1e4
+    assert south == pytest.approx(north, rel=1e-9)

@@ -110,7 +110,10 @@ def _as_drawn(files: CaseFiles, span: Span, streams: list[Boundary]) -> StreamLi
     position = shapely.line_locate_point(geometry[line], points)
     length = np.concatenate([each.measure for each in placements])
     bed = mean_at_reaches(streams, "bed", span)
-    rise = drainage.slope_along_lines(line, position * files.scale(), length, bed, len(geometry))
+    # A site may lie beyond an end of its line, on the line that continues it.
+    beyond = shapely.distance(geometry[line], points) * np.where(position > 0, 1, -1)
+    distance = (position + beyond) * files.scale()
+    rise = drainage.slope_along_lines(line, distance, length, bed, len(geometry))
     into = np.full(len(stream), -1)
     turned = np.zeros(len(stream), bool)
     return StreamLines(streams, geometry, stream, names, keys, into, -rise, turned, line, position)

@@ -75,8 +75,11 @@ class Stream(LeakyBoundary):
         return rules
 
     def adjust(self, placement: Placement, basin: Basin) -> Placement:
-        """Put each site on its own line, since its place there is also its place in the routing."""
-        return placement.on_features()
+        """Put each site on the stream, since its place there is also its place in the routing.
+
+        Lines that are linked by a table need not continue each other where they meet.
+        """
+        return placement.on_features() if self.downstream else placement.on_courses()
 
     def on_features(self, placement: Placement) -> Placement:
         """Leave the sites where they are."""
