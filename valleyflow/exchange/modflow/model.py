@@ -21,9 +21,14 @@ _OUTPUT_CONTROL = {
     "OPTIONS": [f"HEAD FILEOUT {MODEL_NAME}.hds", f"BUDGETCSV FILEOUT {MODEL_NAME}.budget.csv"],
     "PERIOD 1": ["SAVE HEAD LAST", "PRINT BUDGET LAST"],
 }
-# With the backtracking and the heavier damping of COMPLEXITY COMPLEX, runs take longer and fail
-# more often. Its linear solver is kept, since that of MODERATE can divide by zero in dry cells.
-_LIGHT_DAMPING = ["BACKTRACKING_NUMBER 0", "UNDER_RELAXATION_THETA 0.9"]
+# The backtracking and the heavier damping of COMPLEXITY COMPLEX make runs slow. Its linear solver
+# is kept, since that of MODERATE can divide by zero in dry cells. So is its test for backtracking,
+# with a limit that is never reached, since the streams settle much sooner when it is made.
+_LIGHT_DAMPING = [
+    "UNDER_RELAXATION_THETA 0.9",
+    "BACKTRACKING_NUMBER 1",
+    "BACKTRACKING_TOLERANCE 1e10",
+]
 
 
 def write_modflow6(model: Model, folder: Path) -> None:
