@@ -228,6 +228,7 @@ class Settings(Section):
     water_year_start: int = Field(10, ge=1, le=12)
     report: bool = True
     checkpoints: bool = True
+    round_heads: bool | None = None
     tables: TableKeys = Field(default_factory=TableKeys)
     mesh: MeshKeys = Field(default_factory=MeshKeys)
     time: TimeKeys | None = None

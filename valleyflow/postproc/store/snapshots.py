@@ -108,7 +108,7 @@ class HeadsReader:
     def read(self, *names: str, period: int | slice = slice(None)) -> Floats:
         """Return a row for each named variable. Give `period` only for those that vary in time."""
         with self._open() as file:
-            return np.array([file[name][period] for name in names])
+            return np.array([file[name][period] for name in names], float)
 
     def _open(self) -> netCDF4.Dataset:
         try:

@@ -10,6 +10,7 @@ import pyproj
 
 from valleyflow.common.arrays import Floats
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.postproc.store.rounding import head_storage
 from valleyflow.version import FORMAT, VERSION
 
 # The names of the variables. "{}" stands for the number of a layer, from 1.
@@ -70,15 +71,21 @@ class HeadsFile:
         faces.start_index = np.int32(0)
         faces[:] = mesh.triangles
 
-    def write_layers(self, surfaces: Floats, initial_head: Floats | None, types: list[str]) -> None:
+    def write_layers(
+        self, surfaces: Floats, initial_head: Floats | None, types: list[str], rounding: float = 0
+    ) -> None:
         """Write the layers, and make the variables for their heads.
 
         `surfaces`, shaped (nodes, layers + 1), is the land surface and then each layer's bottom.
-        `initial_head` is shaped (nodes, layers), or is None in a steady run.
+        `initial_head` is shaped (nodes, layers), or is None in a steady run. The heads of
+        the periods may be changed by up to `rounding`, to save room.
         """
+        levels = [surfaces] if initial_head is None else [surfaces, initial_head]
+        self._storage = head_storage(max(np.abs(each).max() for each in levels), rounding)
+        self._bottoms = {k: surfaces[:, k] for k, kind in enumerate(types, 1) if kind != "confined"}
         self._add_on_nodes(TOP, standard_name="altitude")[:] = surfaces[:, 0]
         for layer in range(1, surfaces.shape[1]):
-            self._add_on_nodes(HEAD.format(layer), "time", layer_type=types[layer - 1])
+            self._add_heads(HEAD.format(layer)).layer_type = types[layer - 1]
             self._add_on_nodes(BOTTOM.format(layer))[:] = surfaces[:, layer]
             if initial_head is not None:
                 self._add_on_nodes(INITIAL_HEAD.format(layer))[:] = initial_head[:, layer - 1]
@@ -96,42 +103,50 @@ class HeadsFile:
         """Add the heads, shaped (nodes, layers), at so many days after the start of the run."""
         record = len(self._file["time"])
         self._file["time"][record] = days
-        for layer, values in enumerate(_transpose(head), 1):
+        for layer, values in enumerate(self._storage.by_layer(head), 1):
+            if layer in self._bottoms:
+                self._storage.keep_dry(values, head[:, layer - 1], self._bottoms[layer])
             self._file[HEAD.format(layer)][record] = values
 
     def close(self) -> None:
         """Close the file."""
         self._file.close()
 
-    def _add_on_nodes(self, name: str, *leading_dimensions: str, **extra: str) -> Any:
-        """Create a variable on the nodes, in the length unit unless `extra` gives other units."""
-        attributes = {"long_name": name.replace("_", " "), "mesh": "mesh2d", "location": "node"}
-        attributes |= {"units": self._unit, **self._grid_mapping, **extra}
-        variable = self._add(name, "f8", (*leading_dimensions, "node"), np.nan, **attributes)
+    def _add_heads(self, name: str) -> Any:
+        """Create a variable for one layer's heads, stored in one chunk for each period."""
+        storage = self._storage
+        variable = self._file.createVariable(
+            name,
+            storage.dtype,
+            ("time", "node"),
+            compression="zlib" if storage.step else None,
+            complevel=1,
+            fill_value=np.nan,
+            chunksizes=(1, len(self._file.dimensions["node"])),
+        )
+        variable.setncatts(self._on_nodes(name))
+        if storage.dtype == np.float32:  # These make readers return numbers in double precision.
+            variable.setncatts({"scale_factor": 1.0, "add_offset": 0.0})
         variable.set_auto_maskandscale(False)
-        if leading_dimensions:
-            variable.set_var_chunk_cache(size=1)  # Each record is written once, whole.
+        variable.set_var_chunk_cache(size=1)  # Each record is written once, whole.
         return variable
+
+    def _add_on_nodes(self, name: str, **extra: str) -> Any:
+        """Create a variable on the nodes, in the length unit unless `extra` gives other units."""
+        variable = self._add(name, "f8", ("node",), np.nan, **self._on_nodes(name) | extra)
+        variable.set_auto_maskandscale(False)
+        return variable
+
+    def _on_nodes(self, name: str) -> dict[str, str]:
+        attributes = {"long_name": name.replace("_", " "), "mesh": "mesh2d", "location": "node"}
+        return attributes | {"units": self._unit, **self._grid_mapping}
 
     def _add(
         self, name: str, dtype: str, dimensions: tuple[str, ...], fill: Any = None, **attrs: Any
     ) -> Any:
-        """Create a variable with some attributes. Heads are stored in one chunk for each period."""
-        by_period = dimensions == ("time", "node")
-        chunks = (1, len(self._file.dimensions["node"])) if by_period else None
-        variable = self._file.createVariable(
-            name, dtype, dimensions, fill_value=fill, chunksizes=chunks
-        )
+        variable = self._file.createVariable(name, dtype, dimensions, fill_value=fill)
         variable.setncatts(attrs)
         return variable
-
-
-def _transpose(head: Floats) -> Floats:
-    """Return a transposed copy, made in pieces that fit in the processor's cache."""
-    layers = np.empty(head.shape[::-1])
-    for first in range(0, len(head), 4096):
-        layers[:, first : first + 4096] = head[first : first + 4096].T
-    return layers
 
 
 def _ascii(text: str) -> str:
