@@ -24,7 +24,7 @@ class ObtuseFlow(Process):
     def __init__(self, layers: ConvertibleLayers, obtuse: ObtuseEdges) -> None:
         self.layers = layers
         self.obtuse = obtuse
-        ends = np.ascontiguousarray(obtuse.nodes[:, :2])
+        ends = np.ascontiguousarray(obtuse.nodes[:, :2], np.uint32)
         whole = saturated_flow.EdgeGeometry.of(layers)
         self._geometry = whole._replace(edges=ends, weight=np.ones_like(obtuse.weight))
         # These are shaped (edges, 4 nodes, convertible layers).
@@ -43,7 +43,8 @@ class ObtuseFlow(Process):
         drops = saturated_flow.thickness_times_drop(self._geometry, by_node)
         first, second, _ = edge_slopes = saturated_flow.EdgeSlopes(*np.empty((3, *drops.shape)))
         unused = np.zeros_like(by_node)
-        saturated_flow.linearise(self._geometry, by_node, edge_slopes, unused, equations.exact)
+        sums = unused, unused, unused
+        saturated_flow.linearise(self._geometry, by_node, edge_slopes, *sums, equations.exact)
         factor, factor_slopes = self._factor(head)
         slopes = drops[:, None] * factor_slopes
         slopes[:, 0] += factor * first

@@ -12,11 +12,10 @@ layer.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.jit import compiled
+from valleyflow.common.jit import compiled, inlined, loop
 
 
 class EdgeGeometry(NamedTuple):
@@ -31,7 +30,8 @@ class EdgeGeometry(NamedTuple):
     @classmethod
     def of(cls, layers: ConvertibleLayers) -> "EdgeGeometry":
         """Return the geometry of some convertible layers."""
-        return cls(layers.layer, layers.edges, layers.flow_bottom, layers.flow_top, layers.weight)
+        layer, edges = layers.unsigned_indices
+        return cls(layer, edges, layers.flow_bottom, layers.flow_top, layers.weight)
 
 
 class EdgeSlopes(NamedTuple):
@@ -45,7 +45,7 @@ class EdgeSlopes(NamedTuple):
     symmetric: Floats
 
 
-@njit(inline="always")
+@inlined
 def _thickness(
     step: float, depth_i: float, depth_j: float, full_i: float, full_j: float
 ) -> tuple[float, float, float]:
@@ -62,7 +62,7 @@ def _thickness(
     return mean, share * (depth_i < full_i) + turning, (1 - share) * (depth_j < full_j) + turning
 
 
-@njit(inline="always")
+@inlined
 def _edge(
     geometry: EdgeGeometry, k: int, i: int, j: int, head_i: float, head_j: float
 ) -> tuple[float, float, float]:
@@ -100,18 +100,22 @@ def thickness_times_drop(geometry: EdgeGeometry, head: Floats) -> Floats:
     return flows
 
 
-@compiled
+@loop
 def linearise(
-    geometry: EdgeGeometry, head: Floats, slopes: EdgeSlopes, inflow: Floats, exact: bool
-) -> tuple[Floats, Floats]:
+    geometry: EdgeGeometry,
+    head: Floats,
+    slopes: EdgeSlopes,
+    inflow: Floats,
+    own: Floats,
+    shared: Floats,
+    exact: bool,
+) -> None:
     """Fill in the `slopes`, and add the edges' flows to `inflow`.
 
     Below a step in the base, a rising head can thicken an edge and so draw more water. Newton's
     method is safer without such negative slopes, so they are zero unless they must be `exact`.
-    Returns, for each convertible cell, the sum of its own slopes and of their symmetric parts.
+    Each convertible cell's own slopes are added to `own`, and their symmetric parts to `shared`.
     """
-    own = np.zeros_like(geometry.top)
-    shared = np.zeros_like(geometry.top)
     for e in range(len(geometry.edges)):
         i = geometry.edges[e, 0]
         j = geometry.edges[e, 1]
@@ -131,10 +135,9 @@ def linearise(
             own[j, k] += weight * second
             shared[i, k] += symmetric
             shared[j, k] += symmetric
-    return own, shared
 
 
-@compiled
+@loop
 def apply_slopes(
     geometry: EdgeGeometry, slopes: EdgeSlopes, change: Floats, inflow: Floats
 ) -> None:
@@ -148,7 +151,7 @@ def apply_slopes(
             inflow[j, layer] += flow
 
 
-@compiled
+@loop
 def apply_transposed_slopes(
     geometry: EdgeGeometry, slopes: EdgeSlopes, weight: Floats, result: Floats
 ) -> None:

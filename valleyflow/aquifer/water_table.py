@@ -48,8 +48,9 @@ class WaterTable(Process):
         layers = self.layers
         level = layers.take(head)
         inflow = self.layers.by_node(equations.inflow)
-        own, shared = saturated_flow.linearise(
-            self._geometry, self.layers.by_node(head), self._slopes, inflow, equations.exact
+        own, shared = np.zeros((2, *level.shape))
+        saturated_flow.linearise(
+            self._geometry, layers.by_node(head), self._slopes, inflow, own, shared, equations.exact
         )
         storing = self._rate * np.where(level > layers.top, layers.elastic, layers.drainable)
         nearly_dry = level < layers.bottom + _NEARLY_DRY * layers.thickness

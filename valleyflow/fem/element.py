@@ -4,8 +4,9 @@ The flow equations and the recovered flow field both take their conductances fro
 """
 
 import numpy as np
+from scipy import sparse
 
-from valleyflow.common.arrays import Floats, sum_by
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
 
 
@@ -16,14 +17,12 @@ def element_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
     the angle opposite the edge ij. `transmissivity` is shaped (elements, layers), and the result
     (elements, 3, layers). Both are in length^2 / time.
     """
-    return (0.5 / np.tan(mesh.angles))[:, :, None] * transmissivity[:, None, :]
+    return _half_cotangents(mesh)[:, :, None] * transmissivity[:, None, :]
 
 
 def edge_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
     """Return the conductance of each edge, shaped (edges, layers): the sum over its elements."""
-    by_corner = element_conductances(mesh, transmissivity).reshape(mesh.triangles.size, -1)
-    edge = mesh.opposite_edges.ravel()
-    return np.column_stack([sum_by(edge, layer, len(mesh.edges)) for layer in by_corner.T])
+    return _from_elements(mesh.opposite_edges, _half_cotangents(mesh), transmissivity)
 
 
 def corner_shares(mesh: TriangleMesh, per_area: Floats) -> Floats:
@@ -42,4 +41,20 @@ def lumped(mesh: TriangleMesh, scale: float, per_area: Floats) -> Floats:
     `per_area` is shaped (elements, layers), and the result (nodes, layers). `scale` is the length
     of one unit of x and y.
     """
-    return np.column_stack([mesh.lump(layer) for layer in per_area.T]) * scale**2
+    return _from_elements(mesh.triangles, mesh.areas[:, None] * (scale**2 / 3), per_area)
+
+
+def _half_cotangents(mesh: TriangleMesh) -> Floats:
+    """Return cot(a) / 2 for the angle a at each corner, shaped (elements, 3)."""
+    x, y = (axis[mesh.triangles.T] for axis in mesh.nodes.T)
+    following = [1, 2, 0]
+    before = [2, 0, 1]
+    dot = (x[following] - x) * (x[before] - x) + (y[following] - y) * (y[before] - y)
+    return (dot / (4 * mesh.areas)).T
+
+
+def _from_elements(places: Integers, weights: Floats, values: Floats) -> Floats:
+    """Add each element's row of `values` to its three `places`, times its `weights` for them."""
+    weights = np.broadcast_to(weights, places.shape)
+    columns = weights.ravel(), places.ravel(), np.arange(0, places.size + 1, 3)
+    return sparse.csc_array(columns) @ values

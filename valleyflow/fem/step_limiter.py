@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.jit import compiled, inner
+from valleyflow.common.jit import inlined, loop
 
 # After this many iterations Newton's method is probably going round in circles, and is damped.
 UNDAMPED_ITERATIONS = 20
@@ -40,54 +40,64 @@ class NewtonStep(NamedTuple):
         _stop_on_ramp(self, cells, zeros + conductance, zeros + low, zeros + high)
 
 
-@inner
+@inlined
+def _farthest(step: NewtonStep, cell: int, way: int) -> int:
+    """Return the lowest or the highest cell in the column of a cell."""
+    top = cell - cell % step.layers
+    return top + step.layers - 1 if way == _DOWN else top
+
+
+@inlined
 def _stiffness_beyond(step: NewtonStep, cell: int, way: int) -> float:
     """Return the stiffness that the cells below or above lend to one cell."""
-    top = cell - cell % step.layers
-    farthest = top + step.layers - 1 if way == _DOWN else top
     total = 0.0
-    for other in range(farthest, cell, -way):
+    for other in range(_farthest(step, cell, way), cell, -way):
         tie = step.vertical[other - (way == _DOWN)]
         holding = step.own[other] + total
         total = tie / (1 + tie / holding) if holding > 0 else 0.0
     return total
 
 
-@inner
+@inlined
 def stiffness(step: NewtonStep, cell: int) -> float:
     """Return the inflow that raises a cell's head by one unit while its column follows."""
     below = _stiffness_beyond(step, cell, _DOWN)
     return step.own[cell] + below + _stiffness_beyond(step, cell, _UP)
 
 
-@inner
+@inlined
 def move(step: NewtonStep, cell: int, head: float) -> None:
     """Give a cell a new head, and let the cells above and below it follow."""
     for way in (_DOWN, _UP):
         change = head - step.new[cell]
-        other = cell + way
-        while other >= 0 and other // step.layers == cell // step.layers:
+        for other in range(cell + way, _farthest(step, cell, way) + way, way):
             tie = step.vertical[other - (way == _DOWN)]
             change *= tie / (tie + step.own[other] + _stiffness_beyond(step, other, way))
             step.new[other] += change
-            other += way
     step.new[cell] = head
 
 
-@compiled
 def stiffness_of_cells(step: NewtonStep, cells: Integers) -> Floats:
     """Return the `stiffness` of each of some cells."""
-    return np.array([stiffness(step, cell) for cell in cells])
+    result = np.empty(len(cells))
+    _stiffness_of_cells(step, cells, result)
+    return result
 
 
-@compiled
+@loop
+def _stiffness_of_cells(step: NewtonStep, cells: Integers, result: Floats) -> None:
+    for k, cell in enumerate(cells):
+        result[k] = stiffness(step, cell)
+
+
+@loop
 def move_cells(step: NewtonStep, cells: Integers, head: Floats) -> None:
     """Move some cells to their entries in `head`, which has one for every cell."""
     for cell in cells:
         move(step, cell, head[cell])
 
 
-@compiled
+@loop
 def _stop_on_ramp(
     step: NewtonStep, cells: Integers, conductance: Floats, low: Floats, high: Floats
 ) -> None:
@@ -103,7 +113,7 @@ def _stop_on_ramp(
                 step.own[cell] += conductance[k]
 
 
-@compiled
+@loop
 def limit_quadratic_rise(
     step: NewtonStep, cells: Integers, curvature: Floats, low: Floats, high: Floats
 ) -> None:

@@ -48,17 +48,17 @@ class TriangleMesh:
     @property
     def corners(self) -> Floats:
         """The x and y of each triangle's corners, shaped (triangles, 3, 2)."""
-        return self.nodes[self.triangles]
+        return self.nodes.take(self.triangles, 0)
 
-    @property
+    @cached_property
     def centroids(self) -> Floats:
         """The x and y of each triangle's centroid."""
-        return sum(self.nodes[corner] for corner in self.triangles.T) / np.array(3)
+        return sum(self.nodes.take(corner, 0) for corner in self.triangles.T) / np.array(3)
 
     @cached_property
     def areas(self) -> Floats:
         """The area of each triangle."""
-        a, b, c = (self.nodes[corner] for corner in self.triangles.T)
+        a, b, c = (self.nodes.take(corner, 0) for corner in self.triangles.T)
         return cross(b - a, c - a) / 2
 
     def lump(self, per_area: Floats | float = 1.0) -> Floats:

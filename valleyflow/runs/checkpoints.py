@@ -7,6 +7,7 @@ them. So every result, down to the particles, comes out as if the run had never 
 import math
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,8 @@ class Checkpoints:
             write_report(folder / _INPUTS, inputs)
         self._shapes = read_report(folder, _SHAPES)
         self._file = (folder / _STEPS).open("r+b", buffering=0)
+        self._writer = ThreadPoolExecutor(1)
+        self._writing = self._writer.submit(lambda: None)
         self.upcoming = self._read()
         steps = len(model.schedule.all_step_edges()) if model.schedule else 0
         self._is_writing = bool(steps) and model.files.settings.checkpoints
@@ -72,20 +75,27 @@ class Checkpoints:
         self.resumed += 1
 
     def add(self, step: SavedStep) -> None:
-        """Save a step that has just been solved."""
+        """Save a step that has just been solved. It is written while the next one is solved."""
         if not self._is_writing:
             return
         if not self._shapes:
             self._shapes = {name: array.shape for name, array in step.state.items()}
             write_report(self.folder / _SHAPES, self._shapes)
+        self._writing.result()
+        self._writing = self._writer.submit(self._write, step)
+
+    def _write(self, step: SavedStep) -> None:
         arrays = [np.asarray(step.state[name], float).ravel() for name in self._shapes]
         header = np.array([*step.span, step.iterations, 0.0])
         header.view(np.uint64)[-1] = np.bitwise_xor.reduce(list(map(_checksum, [header, *arrays])))
         for array in (header, *arrays):
-            array.tofile(self._file)
+            unwritten = array.data.cast("B")
+            while unwritten:
+                unwritten = unwritten[self._file.write(unwritten) :]
 
     def close(self) -> None:
         """Close the file, and keep it."""
+        self._writer.shutdown()
         self._file.close()
 
     def discard(self) -> None:

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.jit import compiled, inner
+from valleyflow.common.jit import compiled, inlined, loop
+
+# After a step of Newton's method that is this share of the flow, the error is about its square.
+_SETTLED = 1e-7
 
 
 class Stations(NamedTuple):
@@ -56,7 +59,7 @@ class Routed(NamedTuple):
     uptake: Floats
 
 
-@inner
+@inlined
 def _depth(stations: Stations, values: StationValues, k: int, flow: float) -> tuple[float, float]:
     """Return the depth at a flow, and its derivative. A rating is extended by its last slope."""
     if flow <= 0:
@@ -73,7 +76,7 @@ def _depth(stations: Stations, values: StationValues, k: int, flow: float) -> tu
     return curves[row, 1] + slope * (flow - curves[row, 0]), slope
 
 
-@inner
+@inlined
 def _exchange(
     stations: Stations, values: StationValues, k: int, arriving: float, head: float, rise: float
 ) -> tuple[float, float, float, float]:
@@ -84,27 +87,32 @@ def _exchange(
     conductance = values.conductance[k]
     bottom = values.bed_bottom[k] - values.bed[k]
     low = min(-conductance * max(head, bottom), 0.0)
-    loss = high = arriving
-    for iteration in range(100):
+    # That bound is tried only when a step reaches it, since most reaches pass most water on.
+    high = np.inf
+    loss = 0.0
+    for _ in range(100):
         depth, deepening = _depth(stations, values, k, arriving - loss / 2)
         level = head + rise * loss
         excess = loss - conductance * (depth - max(level, bottom))
-        if iteration == 0 and excess <= 0:
+        if loss == arriving and excess <= 0:
             return arriving, depth, 0.0, 1.0
         if excess > 0:
             high = loss
         else:
             low = loss
         change = excess / (1 + conductance * (deepening / 2 + rise * (level >= bottom)))
-        if abs(change) <= 1e-12 * (arriving + abs(loss)):
-            loss = min(loss - change, arriving)
+        following = loss - change if low <= loss - change <= high else (low + high) / 2
+        following = min(following, arriving)
+        is_settled = abs(change) <= _SETTLED * (arriving + abs(loss)) and following < arriving
+        depth += deepening * (loss - following) / 2
+        loss = following
+        if is_settled:
             break
-        loss = loss - change if low <= loss - change <= high else (low + high) / 2
     damped = conductance / (1 + conductance * deepening / 2)
     return loss, depth, damped * (level >= bottom), damped * deepening
 
 
-@inner
+@inlined
 def _pass_on(stations: Stations, k: int, loss: float, flow: Floats) -> None:
     flow[k] -= loss
     if stations.below[k] >= 0:
@@ -113,7 +121,6 @@ def _pass_on(stations: Stations, k: int, loss: float, flow: Floats) -> None:
         flow[stations.branch[k]] += loss
 
 
-@compiled
 def route(
     stations: Stations, values: StationValues, head: Floats, expected: Floats, rise: Floats
 ) -> Routed:
@@ -122,8 +129,21 @@ def route(
     With no rise the heads stay as they are. With some, water runs on over a dry bed as far as it
     will, where Newton's method would take it one node further in each iteration.
     """
-    flow = values.inflow.copy()
-    loss, depth, slope, uptake = np.zeros((4, len(expected)))
+    routed = Routed(values.inflow.copy(), *np.zeros((4, len(expected))))
+    _route(stations, values, head, expected, rise, routed)
+    return routed
+
+
+@loop
+def _route(
+    stations: Stations,
+    values: StationValues,
+    head: Floats,
+    expected: Floats,
+    rise: Floats,
+    routed: Routed,
+) -> None:
+    flow, loss, depth, slope, uptake = routed
     for k, cell in enumerate(values.cell):
         if values.conductance[k] > 0:
             without_loss = head[cell] - values.bed[k] - rise[k] * expected[k]
@@ -137,17 +157,22 @@ def route(
             uptake[k] = 0 <= available < values.request[k]
             depth[k] = _depth(stations, values, k, flow[k] - loss[k])[0]
         _pass_on(stations, k, loss[k], flow)
-    return Routed(flow, loss, depth, slope, uptake)
 
 
-@compiled
 def change_in_loss(stations: Stations, cells: Integers, routed: Routed, change: Floats) -> Floats:
     """Return the change in each station's loss for a small `change` of the heads."""
     flow, loss = np.zeros((2, len(cells)))
+    _change_in_loss(stations, cells, routed, change, flow, loss)
+    return loss
+
+
+@loop
+def _change_in_loss(
+    stations: Stations, cells: Integers, routed: Routed, change: Floats, flow: Floats, loss: Floats
+) -> None:
     for k, cell in enumerate(cells):
         loss[k] = routed.uptake[k] * flow[k] - routed.slope[k] * change[cell]
         _pass_on(stations, k, loss[k], flow)
-    return loss
 
 
 @compiled

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from pyamg.aggregation import standard_aggregation
+from pyamg.graph import vertex_coloring
 from scipy import sparse
 
 from valleyflow.common.arrays import Floats, Integers, group_positions
@@ -14,7 +15,9 @@ from valleyflow.fem.flow_matrix import incidence
 _STRONG_FRACTION = 0.4
 _DAMPING = 0.75
 _THREAD_PARTS = 8
-_MIN_NODES_FOR_THREADS = 8_000
+_MIN_NODES_FOR_THREADS = 12_000
+_FEW_LAYERS = 2
+_WINDOW = 512
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,22 @@ class LevelGraph:
         between_parts = part[self.edges[:, 0]] != part[self.edges[:, 1]]
         part[self.edges[between_parts].max(axis=1)] = parts
         order = np.argsort(part, kind="stable")
-        return order, np.searchsorted(part[order], np.arange(parts + 1))
+        bounds = np.searchsorted(part[order], np.arange(parts + 1))
+        if self.conductance.shape[1] <= _FEW_LAYERS and len(self.edges):
+            return self._interleaved(part, np.argsort(order) // _WINDOW), bounds
+        return order, bounds
+
+    def _interleaved(self, part: Integers, window: Integers) -> Integers:
+        """Return an order in which, within each window, like nodes that share no edge are together.
+
+        With few layers, a sweep waits for each node's neighbour and for the end of its edges, and
+        not for memory. In this order the processor can work on several nodes at once.
+        """
+        colour = vertex_coloring(self.matrix(np.ones(len(self.edges))), "MIS")
+        rank = (part * (window.max() + 1) + window) * (colour.max() + 1) + colour
+        one, other = self.edges.T
+        later = np.where(rank[one] > rank[other], one, other)
+        return np.lexsort((np.bincount(later, minlength=self.nodes), rank))
 
     def coarsened(self) -> tuple["LevelGraph", sparse.csr_array]:
         """Return the next coarser level, and the prolongation P from that level to this one.

@@ -1,19 +1,23 @@
 """The compiled inner loops of the multigrid solver.
 
 Arrays have a row for each node or edge and a column for each layer, and one operation handles a
-whole row: see `lanes`. A "column" of the model is the cells of one node. A is the matrix of the
-linear system, and K its part that comes from the conductances between cells.
+whole row: see `lanes`. The rows of all levels lie in one array, the finest first. A "column" of the
+model is the cells of one node. A is the matrix of the linear system, and K its part that comes from
+the conductances between cells.
 
 Each edge is stored once, with the later of its two nodes. A pass reads the earlier neighbours of a
 node and hands its result back to them, so it does the work of two.
+
+A function that takes a `job` is run by a Plan, whose tasks are ranges of nodes. It leaves each
+task's part of a dot product or a maximum in that task's row of `sums`.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
 
-from valleyflow.common.jit import compiled, inner, parallel
+from valleyflow.common.jit import inlined, loop
+from valleyflow.common.threads import Job, next_task
 from valleyflow.fem.solvers.lanes import (
     broadcast,
     carry_down,
@@ -30,19 +34,17 @@ Width = tuple[int, ...]  # Its length is the number of lanes.
 ZERO = np.float32(0)
 TINY = np.float32(1e-30)
 ONE = np.float32(1)
+# The operations of a V-cycle, and those that set up its matrices.
+FORWARD, RESTRICT, PROLONG, BACKWARD, STORAGE, FACTOR = range(6)
 
 
 class Links(NamedTuple):
-    """The conductances of one level, with the nodes in the order in which they are swept.
+    """The conductances, with the nodes in the order in which they are swept.
 
     Node i has the edges start[i]:start[i + 1]. Each leads to an earlier `neighbour` and has
     `horizontal` conductances. `vertical` joins each cell to the one below it.
-
-    The ranges of nodes between `bounds` share no edge, so threads can take one each. The nodes
-    after the last bound separate those ranges.
     """
 
-    bounds: Array
     start: Array
     neighbour: Array
     horizontal: Array
@@ -62,6 +64,17 @@ class Columns(NamedTuple):
     r: Array
 
 
+class Diagonal(NamedTuple):
+    """Each cell's `storage`, the sum of its `lateral` conductances, and its `ties`.
+
+    The ties are the terms of its storage and its boundaries in A.
+    """
+
+    storage: Array
+    lateral: Array
+    ties: Array
+
+
 class SparseRows(NamedTuple):
     """A matrix in compressed sparse row form, which acts alike on every layer."""
 
@@ -70,107 +83,112 @@ class SparseRows(NamedTuple):
     weight: Array
 
 
-@parallel
-def factor(
-    lanes: Width, lateral: Array, vertical: Array, diagonal: Array, columns: Columns
+@inlined
+def _row_times(rows: SparseRows, lanes: Width, i: int, vector: Array) -> Any:
+    total = broadcast(ZERO, lanes)
+    for e in range(rows.start[i], rows.start[i + 1]):
+        total = total + broadcast(rows.weight[e], lanes) * load(vector, rows.column[e], lanes)
+    return total
+
+
+@loop
+def set_up(
+    job: Job,
+    lanes: Width,
+    vertical: Array,
+    diagonal: Diagonal,
+    columns: Columns,
+    restriction: SparseRows,
+    rate: float,
 ) -> None:
-    """Factorise the tridiagonal block of every column, into `columns.ratio` and `.inverse`.
+    """Set ties to `rate` times STORAGE, RESTRICT them, or FACTOR the columns' tridiagonal blocks.
 
-    `lateral` is the sum of each cell's horizontal conductances, and `diagonal` its storage and
-    boundary terms. Only positive terms are summed, so single precision is enough.
+    Only positive terms are summed in the factors, so single precision is enough.
     """
-    ratio = columns.ratio
-    inverse = columns.inverse
-    for i in prange(len(lateral)):
-        down = load(vertical, i, lanes)
-        own = load(lateral, i, lanes) + load(diagonal, i, lanes) + broadcast(TINY, lanes)
-        excess = own
-        for _ in range(len(lanes) - 1):  # Each round makes one more layer right.
-            excess = own + from_above(excess * (down / (excess + down)))
-        store(inverse, i, broadcast(ONE, lanes) / (excess + down))
-        store(ratio, i, down / (excess + down))
+    storage, lateral, ties = diagonal
+    task = next_task(job, -1)
+    while task >= 0:
+        operation = job.operation[task]
+        for i in range(job.first[task], job.last[task]):
+            if operation == STORAGE:
+                store(ties, i, broadcast(np.float32(rate), lanes) * load(storage, i, lanes))
+            elif operation == RESTRICT:
+                store(ties, i, _row_times(restriction, lanes, i, ties))
+            else:
+                down = load(vertical, i, lanes)
+                own = load(lateral, i, lanes) + load(ties, i, lanes) + broadcast(TINY, lanes)
+                excess = own
+                for _ in range(len(lanes) - 1):  # Each round makes one more layer right.
+                    excess = own + from_above(excess * (down / (excess + down)))
+                store(columns.inverse, i, broadcast(ONE, lanes) / (excess + down))
+                store(columns.ratio, i, down / (excess + down))
+        task = next_task(job, task)
 
 
-@njit(inline="always")
-def _relax(links: Links, columns: Columns, lanes: Width, i: int, right: Any, edges: range) -> Any:
+@inlined
+def _relax(
+    links: Links, columns: Columns, lanes: Width, i: int, right: Any, first: int, last: int, by: int
+) -> Any:
     """Solve column i for the right-hand side `right`, and add its effect to earlier nodes' r."""
-    for e in edges:
+    for e in range(first, last, by):
         right += load(links.horizontal, e, lanes) * load(columns.x, links.neighbour[e], lanes)
     ratio = load(columns.ratio, i, lanes)
     inverse = load(columns.inverse, i, lanes)
     value = carry_up(ratio, inverse * carry_down(from_above(ratio), right))
     store(columns.x, i, value)
-    for e in edges:
+    for e in range(first, last, by):
         j = links.neighbour[e]
         store(columns.r, j, load(columns.r, j, lanes) + load(links.horizontal, e, lanes) * value)
     return value
 
 
-@inner
-def _forward(links: Links, columns: Columns, lanes: Width, first: int, last: int) -> None:
-    for i in range(first, last):
-        edges = range(links.start[i], links.start[i + 1])
-        _relax(links, columns, lanes, i, load(columns.b, i, lanes), edges)
-        store(columns.r, i, broadcast(ZERO, lanes))
+@loop
+def cycle(
+    job: Job,
+    lanes: Width,
+    links: Links,
+    columns: Columns,
+    restriction: SparseRows,
+    prolongation: SparseRows,
+    sums: Array,
+) -> None:
+    """Do the operations of a V-cycle for A x = b.
 
-
-@inner
-def _backward(links: Links, columns: Columns, lanes: Width, first: int, last: int) -> Any:
-    product = broadcast(ZERO, lanes)
-    for i in range(last - 1, first - 1, -1):
-        # Edges go backward too, or the processor would not fetch them ahead.
-        edges = range(np.intp(links.start[i + 1]) - 1, np.intp(links.start[i]) - 1, -1)
-        b = load(columns.b, i, lanes)
-        product += b * _relax(links, columns, lanes, i, b + load(columns.r, i, lanes), edges)
-    return product
-
-
-@parallel
-def sweep_forward(links: Links, columns: Columns, lanes: Width) -> None:
-    """Do one Gauss-Seidel sweep that solves each column exactly, as if from x = 0.
-
-    This leaves the residual in r.
+    FORWARD is a Gauss-Seidel sweep that solves each column exactly, as if from x = 0, and leaves
+    the residual in r. RESTRICT makes that the b of the next level. PROLONG adds that level's x to
+    this one's, and clears r for the sweep BACKWARD, whose sums are of b . x.
     """
-    bounds = links.bounds
-    for part in prange(len(bounds) - 1):
-        _forward(links, columns, lanes, bounds[part], bounds[part + 1])
-    _forward(links, columns, lanes, bounds[-1], len(columns.x))
+    _, _, b, x, r = columns
+    start = links.start
+    task = next_task(job, -1)
+    while task >= 0:
+        operation = job.operation[task]
+        first = job.first[task]
+        last = job.last[task]
+        nothing = product = broadcast(ZERO, lanes)
+        if operation == FORWARD:
+            for i in range(first, last):
+                _relax(links, columns, lanes, i, load(b, i, lanes), start[i], start[i + 1], 1)
+                store(r, i, nothing)
+        elif operation == RESTRICT:
+            for i in range(first, last):
+                store(b, i, _row_times(restriction, lanes, i, r))
+        elif operation == PROLONG:
+            for i in range(first, last):
+                store(x, i, load(x, i, lanes) + _row_times(prolongation, lanes, i, x))
+                store(r, i, nothing)
+        else:
+            for i in range(last - 1, first - 1, -1):
+                given = load(b, i, lanes)
+                right = given + load(r, i, lanes)
+                # Edges go backward too, or the processor would not fetch them ahead.
+                edges = np.intp(start[i + 1]) - 1, np.intp(start[i]) - 1, -1
+                product += given * _relax(links, columns, lanes, i, right, *edges)
+        store(sums, task, product)
+        task = next_task(job, task)
 
 
-@parallel
-def sweep_backward(links: Links, columns: Columns, lanes: Width, sums: Array) -> None:
-    """Do one sweep in the reverse order, for which r must be zero. `sums` then adds up to b . x."""
-    bounds = links.bounds
-    parts = len(bounds) - 1
-    store(sums, parts, _backward(links, columns, lanes, bounds[-1], len(columns.x)))
-    for part in prange(parts):
-        store(sums, part, _backward(links, columns, lanes, bounds[part], bounds[part + 1]))
-
-
-@parallel
-def restrict(rows: SparseRows, lanes: Width, fine: Array, coarse: Array) -> None:
-    """Set `coarse` to the product of the restriction matrix `rows` and `fine`."""
-    start, column, weight = rows
-    for i in prange(len(coarse)):
-        total = broadcast(ZERO, lanes)
-        for e in range(start[i], start[i + 1]):
-            total = total + broadcast(weight[e], lanes) * load(fine, column[e], lanes)
-        store(coarse, i, total)
-
-
-@parallel
-def prolong(rows: SparseRows, lanes: Width, coarse: Array, x: Array, r: Array) -> None:
-    """Interpolate the coarse correction and add it to x, and clear r for the backward sweep."""
-    start, column, weight = rows
-    for i in prange(len(x)):
-        total = load(x, i, lanes)
-        for e in range(start[i], start[i + 1]):
-            total = total + broadcast(weight[e], lanes) * load(coarse, column[e], lanes)
-        store(x, i, total)
-        store(r, i, broadcast(ZERO, lanes))
-
-
-@njit(inline="always")
+@inlined
 def _outflow(links: Links, lanes: Width, i: int, here: Any, head: Array, net: Array) -> Any:
     """Return the flow out of node i's cells to earlier nodes and other layers, and its work.
 
@@ -190,90 +208,89 @@ def _outflow(links: Links, lanes: Width, i: int, here: Any, head: Array, net: Ar
     return total, work
 
 
-@inner
-def _balance(links: Links, lanes: Width, arrays: Any, rate: float, first: int, last: int) -> None:
-    nodes, storage, head, start, source, net = arrays
-    for i in range(first, last):
-        node = nodes[i]
-        here = load(head, node, lanes)
-        capacity = broadcast(rate, lanes) * load(storage, node, lanes)
-        inflow = load(source, node, lanes) + capacity * (load(start, node, lanes) - here)
-        store(net, node, inflow - _outflow(links, lanes, i, here, head, net)[0])
-
-
-@parallel
-def balance(links: Links, lanes: Width, arrays: Any, rate: float) -> None:
+@loop
+def balance(job: Job, lanes: Width, links: Links, arrays: Any, rate: float) -> None:
     """Set net = source + rate storage (start - head) - K head.
 
     `arrays` is (nodes, storage, head, start, source, net), where `nodes` is the order of the sweep.
     The other arrays and `links.neighbour` use the mesh's own numbering.
     """
-    bounds = links.bounds
-    for part in prange(len(bounds) - 1):
-        _balance(links, lanes, arrays, rate, bounds[part], bounds[part + 1])
-    _balance(links, lanes, arrays, rate, bounds[-1], len(links.vertical))
+    nodes, storage, head, start, source, net = arrays
+    task = next_task(job, -1)
+    while task >= 0:
+        for i in range(job.first[task], job.last[task]):
+            node = nodes[i]
+            here = load(head, node, lanes)
+            capacity = broadcast(rate, lanes) * load(storage, node, lanes)
+            inflow = load(source, node, lanes) + capacity * (load(start, node, lanes) - here)
+            store(net, node, inflow - _outflow(links, lanes, i, here, head, net)[0])
+        task = next_task(job, task)
 
 
-@inner
-def _direction(links: Links, lanes: Width, vectors: Any, beta: float, first: int, last: int) -> Any:
-    diagonal, z, p, q = vectors
-    nothing = product = broadcast(ZERO, lanes)
-    for i in range(first, last):
-        here = load(z, i, lanes) + broadcast(np.float32(beta), lanes) * load(p, i, lanes)
-        store(p, i, here)
-        outflow, work = _outflow(links, lanes, i, here, p, q)
-        tied = load(diagonal, i, lanes) * here
-        store(q, i, nothing - outflow - tied)
-        product += work + tied * here
-    return product
-
-
-@parallel
-def next_direction(links: Links, lanes: Width, vectors: Any, beta: float, sums: Array) -> None:
+@loop
+def next_direction(
+    job: Job, lanes: Width, links: Links, vectors: Any, beta: float, sums: Array
+) -> None:
     """Set the next search direction of conjugate gradients: p = z + beta p, and q = -A p.
 
-    `vectors` is (diagonal, z, p, q). `sums` then adds up to p . A p.
+    `vectors` is (ties, z, p, q). The sums are of p . A p.
     """
-    bounds = links.bounds
-    parts = len(bounds) - 1
-    for part in prange(parts):
-        store(sums, part, _direction(links, lanes, vectors, beta, bounds[part], bounds[part + 1]))
-    store(sums, parts, _direction(links, lanes, vectors, beta, bounds[-1], len(links.vertical)))
+    ties, z, p, q = vectors
+    task = next_task(job, -1)
+    while task >= 0:
+        nothing = product = broadcast(ZERO, lanes)
+        for i in range(job.first[task], job.last[task]):
+            here = load(z, i, lanes) + broadcast(np.float32(beta), lanes) * load(p, i, lanes)
+            store(p, i, here)
+            outflow, work = _outflow(links, lanes, i, here, p, q)
+            tied = load(ties, i, lanes) * here
+            store(q, i, nothing - outflow - tied)
+            product += work + tied * here
+        store(sums, task, product)
+        task = next_task(job, task)
 
 
-@parallel
-def advance(
-    lanes: Width, length: float, p: Array, q: Array, x: Array, b: Array, sums: Array
-) -> None:
-    """Step along p: x += length p and b += length q. The maximum of `sums` is then that of |p|."""
-    for part in prange(len(sums)):
+@loop
+def advance(job: Job, lanes: Width, vectors: Any, length: float, sums: Array) -> None:
+    """Step along p: x += length p and b += length q. The sums are the maxima of |p|.
+
+    `vectors` is (p, q, x, b).
+    """
+    p, q, x, b = vectors
+    step = broadcast(np.float32(length), lanes)
+    task = next_task(job, -1)
+    while task >= 0:
         largest = broadcast(ZERO, lanes)
-        step = broadcast(np.float32(length), lanes)
-        for i in range(part * len(p) // len(sums), (part + 1) * len(p) // len(sums)):
+        for i in range(job.first[task], job.last[task]):
             store(x, i, load(x, i, lanes) + step * load(p, i, lanes))
             store(b, i, load(b, i, lanes) + step * load(q, i, lanes))
             largest = max_abs(largest, load(p, i, lanes))
-        store(sums, part, largest)
+        store(sums, task, largest)
+        task = next_task(job, task)
 
 
-@parallel
-def copy_rows(source: Array, rows: Array, target: Array) -> None:
-    """Set target[i] = source[rows[i]], across precisions and for the layers that both have."""
-    for i in prange(len(rows)):
-        for k in range(min(source.shape[1], target.shape[1])):
-            target[i, k] = source[rows[i], k]
+@loop
+def copy_rows(job: Job, layers: Width, source: Array, rows: Array, target: Array) -> None:
+    """Set target[i] = source[rows[i]] for some layers, across precisions."""
+    task = next_task(job, -1)
+    while task >= 0:
+        for i in range(job.first[task], job.last[task]):
+            for k in range(len(layers)):
+                target[i, k] = source[rows[i], k]
+        task = next_task(job, task)
 
 
-@compiled
+@loop
 def set_conductances(links: Links, lateral: Array, layers: Array, conductance: Array) -> None:
     """Give some layers new horizontal conductances, and put their sums by node in `lateral`."""
-    sums = np.zeros((len(lateral), len(layers)))
-    for i in range(len(lateral)):
-        for e in range(links.start[i], links.start[i + 1]):
-            for k, layer in enumerate(layers):
-                links.horizontal[e, layer] = conductance[e, k]
-                sums[i, k] += conductance[e, k]
-                sums[links.neighbour[e], k] += conductance[e, k]
-    for i in range(len(lateral)):
-        for k, layer in enumerate(layers):
-            lateral[i, layer] = max(sums[i, k], 0.0)
+    for k, layer in enumerate(layers):
+        for i in range(len(lateral)):
+            total = ZERO
+            for e in range(links.start[i], links.start[i + 1]):
+                value = np.float32(conductance[e, k])
+                links.horizontal[e, layer] = value
+                lateral[links.neighbour[e], layer] += value
+                total += value
+            lateral[i, layer] = total
+        for i in range(len(lateral)):
+            lateral[i, layer] = max(lateral[i, layer], ZERO)

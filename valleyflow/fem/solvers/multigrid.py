@@ -5,20 +5,16 @@ step length or of boundary conductances touches nothing but the columns' tridiag
 caller corrects in double precision, which is why a rough solution in single precision is enough.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import pairwise
 
-import numba
 import numpy as np
-from scipy import sparse
 
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.fem.flow_matrix import FlowMatrix, incidence
+from valleyflow.common.threads import Plan, even_bounds
+from valleyflow.fem.flow_matrix import FlowMatrix
 from valleyflow.fem.solvers import kernels
-from valleyflow.fem.solvers.coarsening import LevelGraph
-from valleyflow.fem.solvers.kernels import Columns, Links, SparseRows
+from valleyflow.fem.solvers.hierarchy import Level, build_hierarchy, padded
+from valleyflow.fem.solvers.kernels import BACKWARD, FACTOR, FORWARD, PROLONG, RESTRICT, STORAGE
 from valleyflow.fem.solvers.linear import Correction
 
 _REDUCTION = 0.2
@@ -26,75 +22,58 @@ _MAX_CYCLES = 60
 _HELD_STIFFENING = 1e6
 
 
-@dataclass(frozen=True)
-class MultigridLevel:
-    """The matrix and the work arrays of one level, in single precision and in sweep order.
+class _Plans:
+    """The tasks of each kernel. `sweep` and `rows` cover the finest level alone."""
 
-    `lateral` is the sum of each cell's horizontal conductances, and `diagonal` its storage and
-    boundary terms. `sums` has a row for each thread's part of a dot product or maximum.
-    """
+    def __init__(self, levels: list[Level]) -> None:
+        finest = levels[0]
+        self.cycle = _v_cycle(levels)
+        self.sweep = Plan((FORWARD, finest.parts), (FORWARD, finest.seam))
+        self.rows = Plan((STORAGE, finest.even))
+        self.restrict = Plan(*((RESTRICT, level.even) for level in levels[1:]))
+        self.factor = Plan((FACTOR, even_bounds(0, levels[-1].seam[1], len(self.rows))))
 
-    links: Links
-    columns: Columns
-    lateral: np.ndarray
-    diagonal: np.ndarray
-    sums: np.ndarray
+
+def _v_cycle(levels: list[Level]) -> Plan:
+    down = []
+    up: list[tuple[int, Integers]] = []
+    for fine, coarse in pairwise(levels):
+        down += [(FORWARD, fine.parts), (FORWARD, fine.seam), (RESTRICT, coarse.even)]
+        up = [(PROLONG, fine.even), (BACKWARD, fine.seam), (BACKWARD, fine.parts), *up]
+    return Plan(*down, (FORWARD, levels[-1].even), *up)
 
 
 class MultigridSolver:
     """A LinearSolver for large models, whose coarse levels are built once.
 
-    `_order` lists the mesh's nodes in sweep order, and `_position` is its inverse. `_stages` holds
-    each pair of a fine and a coarse level, with the restriction and prolongation between them. If
-    any layers vary, `_galerkin` holds for each level the matrix that gives its conductances from
-    those of the level before, or for the finest level from those in the mesh's order.
+    `_position` is the row of each of the mesh's nodes, and `_slot` the place of each of its cells
+    in the flattened rows.
     """
 
     def __init__(self, matrix: FlowMatrix) -> None:
-        nodes, self._layers = matrix.shape
-        width = self._layers if self._layers <= 2 else (self._layers + 3) // 4 * 4
-        self._lanes = (0,) * width
+        nodes, layers = matrix.shape
+        width = layers if layers <= 2 else (layers + 3) // 4 * 4
         self.cycles = 0
-
-        graph = LevelGraph(nodes, matrix.edges, matrix.greatest_horizontal)
-        order, edges, links = _in_sweep_order(graph, matrix.vertical)
-        self._order = order
-        self._position = np.argsort(order).astype(np.uint32)
-        self._levels = [_make_level(links, width)]
-        self._double_links = links._replace(neighbour=order[links.neighbour])
-        self._storage = matrix.storage
-        self._single_storage = _padded_single(matrix.storage[order], width)
-        self._galerkin: list[sparse.csr_array] = []
-        if len(matrix.varying_layers):
-            self._varying_layers = matrix.varying_layers
-            self._double_links = self._double_links._replace(horizontal=matrix.horizontal[edges])
-            self._galerkin.append(sparse.eye_array(len(edges), format="csr")[edges])
-        vertical = matrix.vertical
-        transfers = []
-        while len(graph.edges):
-            coarse, prolongation = graph.coarsened()
-            vertical = prolongation.T @ vertical
-            coarse_order, coarse_edges, links = _in_sweep_order(coarse, vertical)
-            if len(matrix.varying_layers):
-                galerkin = graph.galerkin_map(coarse, prolongation)
-                self._galerkin.append(galerkin[coarse_edges][:, edges])
-            prolongation = prolongation[order][:, coarse_order]
-            transfers.append((_sparse_rows(prolongation.T), _sparse_rows(prolongation)))
-            self._levels.append(_make_level(links, width))
-            graph = coarse
-            order = coarse_order
-            edges = coarse_edges
-        self._stages = list(zip(pairwise(self._levels), transfers, strict=True))
+        self._matrix = matrix
+        self._layers = (0,) * layers
+        self._lanes = (0,) * width
+        self._grids = grids = build_hierarchy(matrix, width)
+        self._plans = _Plans(grids.levels)
+        self._position = np.argsort(grids.order).astype(np.uint32)
+        self._slot = (self._position[:, None] * width + np.arange(layers, dtype=np.uint32)).ravel()
+        ties, *vectors = (np.zeros(grids.lateral.shape, np.float32) for _ in range(6))
+        storage = padded([matrix.storage[grids.order]], width)
+        self._diagonal = kernels.Diagonal(storage, grids.lateral, ties)
+        self._columns = kernels.Columns(*vectors)
         self._direction = np.zeros((nodes, width), np.float32)
         self._solution = np.zeros((nodes, width), np.float32)
+        self._sums = np.zeros((len(self._plans.cycle), width), np.float32)
 
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
         """Return source + rate S (start - head) - K head, in double precision."""
         net = np.empty_like(head)
-        rows = (vector.reshape(-1, self._layers) for vector in (head, start, source, net))
-        arrays = (self._order, self._storage, *rows)
-        with self._threads():
-            kernels.balance(self._double_links, (0,) * self._layers, arrays, rate)
+        arrays = (self._grids.order, self._matrix.storage, head, start, source, net)
+        self._plans.sweep.run(kernels.balance, self._layers, self._grids.exact_links, arrays, rate)
         return net
 
     def prepare(
@@ -104,79 +83,59 @@ class MultigridSolver:
         held: Integers,
         varying_conductance: Floats | None = None,
     ) -> None:
-        """Set the matrix to A = K + rate S + ties on every level, and factorise its columns."""
+        """Set the matrix to A = K + rate S + ties on every level, and factorise its columns.
+
+        Held cells get a very large tie on the finest level. The coarse levels see one that is only
+        of the order of the conductances to their neighbours.
+        """
         self._held = held
-        diagonal = self._levels[0].diagonal
-        np.multiply(self._single_storage, np.float32(rate), out=diagonal)
+        grids = self._grids
+        if varying_conductance is not None:
+            self._set_conductances(varying_conductance)
+        arrays = grids.links.vertical, self._diagonal, self._columns, grids.restriction
+        arguments = kernels.set_up, self._lanes, *arrays, rate
+        self._plans.rows.run(*arguments)
+        total = self._diagonal.ties.ravel()
         for cells, conductance in ties:
             acting = np.flatnonzero(conductance)
-            indices = self._flat_indices(cells[acting])
-            np.add.at(diagonal.ravel(), indices, conductance[acting].astype(np.float32))
-        if varying_conductance is not None:
-            values = varying_conductance
-            for level, galerkin in zip(self._levels, self._galerkin, strict=True):
-                values = galerkin @ values
-                kernels.set_conductances(level.links, level.lateral, self._varying_layers, values)
-        with self._threads():
-            self._factor(self._flat_indices(held))
+            np.add.at(total, self._slot[cells[acting]], conductance[acting].astype(np.float32))
+        slots = self._slot[held]
+        vertical = grids.links.vertical[slots // len(self._lanes)].sum(axis=1)
+        total[slots] += 4 * (grids.lateral.ravel()[slots] + vertical)
+        self._plans.restrict.run(*arguments)
+        total[slots] *= _HELD_STIFFENING
+        self._plans.factor.run(*arguments)
 
     def solve(self, residual: Floats, tolerance: float) -> Correction:
         """Solve A x = residual approximately, by preconditioned conjugate gradients."""
-        with self._threads():
-            self._load_residual(residual)
-            energy, error = self._conjugate_gradients(tolerance)
-            return Correction(self._in_mesh_order(self._solution), energy, error)
+        self._load_residual(residual)
+        energy, error = self._conjugate_gradients(tolerance)
+        return Correction(self._in_mesh_order(self._solution), energy, error)
 
     def precondition(self, residual: Floats) -> Floats:
         """Return the approximation to the x of A x = residual that one V-cycle gives."""
-        with self._threads():
-            self._load_residual(residual)
-            self._cycle()
-            return self._in_mesh_order(self._levels[0].columns.x)
+        self._load_residual(residual)
+        self._cycle()
+        return self._in_mesh_order(self._columns.x)
+
+    def _set_conductances(self, conductance: Floats) -> None:
+        by_level = [conductance]
+        for galerkin in self._grids.galerkin:
+            by_level.append(galerkin @ by_level[-1])
+        arrays = self._grids.lateral, self._matrix.varying_layers, np.concatenate(by_level[1:])
+        kernels.set_conductances(self._grids.links, *arrays)
 
     def _load_residual(self, residual: Floats) -> None:
-        by_node = residual.reshape(-1, self._layers)
-        kernels.copy_rows(by_node, self._order, self._levels[0].columns.b)
+        arrays = residual.reshape(self._matrix.shape), self._grids.order, self._columns.b
+        self._plans.rows.run(kernels.copy_rows, self._layers, *arrays)
 
     def _in_mesh_order(self, solution: np.ndarray) -> Floats:
         """Return a solution as the caller's vector of cells, with zero in the held ones."""
-        change = np.empty(len(solution) * self._layers)
-        kernels.copy_rows(solution, self._position, change.reshape(-1, self._layers))
+        by_node = np.empty(self._matrix.shape)
+        self._plans.rows.run(kernels.copy_rows, self._layers, solution, self._position, by_node)
+        change = by_node.ravel()
         change[self._held] = 0
         return change
-
-    def _flat_indices(self, cells: Integers) -> Integers:
-        """Return the indices of cells in the finest level's flattened arrays."""
-        nodes, layers = np.divmod(cells, self._layers)
-        return self._position[nodes] * len(self._lanes) + layers
-
-    @contextmanager
-    def _threads(self) -> Iterator[None]:
-        """Limit Numba's threads, which only slow a mesh that is too small to be cut into parts."""
-        allowed = numba.get_num_threads()
-        numba.set_num_threads(min(allowed, len(self._double_links.bounds)))
-        try:
-            yield
-        finally:
-            numba.set_num_threads(allowed)
-
-    def _factor(self, held: Integers) -> None:
-        """Carry the diagonal down to the coarse levels, and factorise the columns of every level.
-
-        Held cells get a very large diagonal on the finest level. The coarse levels see one that is
-        only of the order of the conductances to their neighbours.
-        """
-        finest = self._levels[0]
-        nodes, layers = np.divmod(held, len(self._lanes))
-        tie = finest.lateral[nodes, layers] + finest.links.vertical[nodes].sum(axis=1)
-        finest.diagonal[nodes, layers] += 4 * tie
-        for (fine, coarse), (restriction, _) in self._stages:
-            kernels.restrict(restriction, self._lanes, fine.diagonal, coarse.diagonal)
-        finest.diagonal[nodes, layers] *= _HELD_STIFFENING
-        for level in self._levels:
-            kernels.factor(
-                self._lanes, level.lateral, level.links.vertical, level.diagonal, level.columns
-            )
 
     def _conjugate_gradients(self, tolerance: float) -> tuple[float, float]:
         """Solve into `_solution`, and return the energy b . x and the estimated error in x.
@@ -185,24 +144,19 @@ class MultigridSolver:
         The iteration stops when that is within `tolerance`, or when a step gains little energy
         compared with those before it.
         """
-        finest = self._levels[0]
-        _, _, b, z, q = finest.columns
-        p = self._direction
-        vectors = (finest.diagonal, z, p, q)
         self._solution.fill(0)
         energy = error = last_gain = 0.0
         last_product = np.inf
         for _ in range(_MAX_CYCLES):
-            product = self._cycle()
+            self._cycle()
+            product = float(self._sums[-len(self._plans.sweep) :].sum(dtype=float))
             if product <= 0:
                 return energy, 0.0
-            beta = product / last_product
-            kernels.next_direction(finest.links, self._lanes, vectors, beta, finest.sums)
-            length = product / finest.sums.sum(dtype=float)
-            kernels.advance(self._lanes, length, p, q, self._solution, b, finest.sums)
+            length = product / self._next_direction(product / last_product)
+            largest = self._advance(length)
             gain = length * product
             shrinking = np.clip(np.sqrt(gain / last_gain), 0.33, 0.95) if last_gain else 0.8
-            error = length * float(finest.sums.max()) * shrinking / (1 - shrinking)
+            error = length * largest * shrinking / (1 - shrinking)
             energy += gain
             last_product = product
             last_gain = gain
@@ -211,55 +165,23 @@ class MultigridSolver:
                 break
         return energy, error
 
-    def _cycle(self) -> float:
-        """Do one V-cycle for the finest level's b, and return b . x."""
-        lanes = self._lanes
-        for (fine, coarse), (restriction, _) in self._stages:
-            kernels.sweep_forward(fine.links, fine.columns, lanes)
-            kernels.restrict(restriction, lanes, fine.columns.r, coarse.columns.b)
-        last = self._levels[-1]
-        kernels.sweep_forward(last.links, last.columns, lanes)
-        for (fine, coarse), (_, prolongation) in reversed(self._stages):
-            kernels.prolong(prolongation, lanes, coarse.columns.x, fine.columns.x, fine.columns.r)
-            kernels.sweep_backward(fine.links, fine.columns, lanes, fine.sums)
+    def _next_direction(self, beta: float) -> float:
+        """Set the search direction p, and return p . A p."""
+        plan = self._plans.sweep
+        vectors = self._diagonal.ties, self._columns.x, self._direction, self._columns.r
+        plan.run(kernels.next_direction, self._lanes, self._grids.links, vectors, beta, self._sums)
+        return self._sums[: len(plan)].sum(dtype=float)
+
+    def _advance(self, length: float) -> float:
+        """Step along the search direction, and return its largest entry."""
+        plan = self._plans.rows
+        vectors = self._direction, self._columns.r, self._solution, self._columns.b
+        plan.run(kernels.advance, self._lanes, vectors, length, self._sums)
+        return float(self._sums[: len(plan)].max())
+
+    def _cycle(self) -> None:
+        """Do one V-cycle for the finest level's b."""
+        grids = self._grids
+        arrays = grids.links, self._columns, grids.restriction, grids.prolongation, self._sums
+        self._plans.cycle.run(kernels.cycle, self._lanes, *arrays)
         self.cycles += 1
-        return float(self._levels[0].sums.sum(dtype=float))
-
-
-def _in_sweep_order(graph: LevelGraph, vertical: Floats) -> tuple[Integers, Integers, Links]:
-    """Return the sweep order of the nodes and of the edges, and the links in those orders."""
-    order, bounds = graph.sweep_order()
-    ends = np.argsort(order)[graph.edges]
-    later = ends.max(axis=1)
-    edges = np.argsort(later, kind="stable")
-    start = np.searchsorted(later[edges], np.arange(graph.nodes + 1)).astype(np.uint32)
-    neighbour = ends.min(axis=1)[edges].astype(np.uint32)
-    links = Links(bounds, start, neighbour, graph.conductance[edges], vertical[order])
-    return order.astype(np.uint32), edges, links
-
-
-def _padded_single(values: Floats, width: int) -> np.ndarray:
-    """Return values in single precision, padded with zeros to a width that suits the processor."""
-    padded = np.zeros((len(values), width), np.float32)
-    padded[:, : values.shape[1]] = values
-    return padded
-
-
-def _make_level(links: Links, width: int) -> MultigridLevel:
-    nodes = len(links.vertical)
-    edges = np.column_stack([np.repeat(np.arange(nodes), np.diff(links.start)), links.neighbour])
-    lateral = _padded_single(abs(incidence(edges, nodes)).T @ links.horizontal, width)
-    diagonal, *vectors = (np.zeros((nodes, width), np.float32) for _ in range(6))
-    links = links._replace(
-        horizontal=_padded_single(links.horizontal, width),
-        vertical=_padded_single(links.vertical, width),
-    )
-    sums = np.zeros((len(links.bounds), width), np.float32)
-    return MultigridLevel(links, Columns(*vectors), lateral, diagonal, sums)
-
-
-def _sparse_rows(matrix: sparse.sparray) -> SparseRows:
-    rows = matrix.tocsr().sorted_indices()
-    return SparseRows(
-        rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data.astype(np.float32)
-    )

@@ -18,9 +18,9 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
-from valleyflow.common.jit import compiled, parallel
+from valleyflow.common.jit import inner, loop
+from valleyflow.common.threads import Job, Plan, next_task
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.flow_field import ElementFlows
 
@@ -85,7 +85,7 @@ def tracking_flow(
     return TrackingFlow(flows.recovery.across, outward, downward, volume, sink > 0, stops)
 
 
-@compiled
+@inner
 def _time_to_face(distance: float, speed: float, speed_at_face: float) -> float:
     """Return the time to reach a face, for a speed towards it that is linear in the distance."""
     if speed <= 0 or speed_at_face <= 0:
@@ -94,7 +94,7 @@ def _time_to_face(distance: float, speed: float, speed_at_face: float) -> float:
     return distance / speed * (math.log1p(change) / change if abs(change) > 1e-12 else 1.0)
 
 
-@compiled
+@inner
 def _equivalent_time(time: float, rate: float) -> float:
     """Return the time that covers the same distance at the starting speed.
 
@@ -103,7 +103,7 @@ def _equivalent_time(time: float, rate: float) -> float:
     return math.expm1(min(rate * time, 700.0)) / rate if abs(rate * time) > 1e-12 else time
 
 
-@compiled
+@inner
 def _cross_element(particle: Any, flow: TrackingFlow, until: float) -> None:
     """Move a particle to the first face that it reaches, or as far as it gets by time `until`."""
     element = particle.element
@@ -149,7 +149,7 @@ def _cross_element(particle: Any, flow: TrackingFlow, until: float) -> None:
         _pass_face(particle, flow, face)
 
 
-@compiled
+@inner
 def _pass_face(particle: Any, flow: TrackingFlow, face: int) -> None:
     """Take a particle through a face, into the next element or layer or out of the model."""
     place = particle.place
@@ -171,7 +171,7 @@ def _pass_face(particle: Any, flow: TrackingFlow, face: int) -> None:
         place[(k + 2) % 3] = a
 
 
-@compiled
+@inner
 def _track(particle: Any, flow: TrackingFlow, until: float, path: np.ndarray) -> int:
     """Move one particle and return its number of moves. Record them in `path` if it has room."""
     for move in range(_MAX_CROSSINGS):
@@ -188,15 +188,16 @@ def _track(particle: Any, flow: TrackingFlow, until: float, path: np.ndarray) ->
     return _MAX_CROSSINGS
 
 
-@parallel
+@loop
 def _track_all(
-    particles: Any, flow: TrackingFlow, until: float, path: Any, start: Any, moves: Any
+    job: Job, particles: Any, flow: TrackingFlow, until: float, path: Any, start: Any, moves: Any
 ) -> None:
     """Move every particle. Particle i records its moves in path[start[i]:start[i + 1]]."""
-    for index in prange(len(particles)):
-        # Neighbours take similar times, so scattering them among the threads evens out the work.
-        i = np.intp(index * np.uint64(2_147_483_647) % np.uint64(len(particles)))
-        moves[i] = _track(particles[i], flow, until, path[start[i] : start[i + 1]])
+    task = next_task(job, -1)
+    while task >= 0:
+        for i in range(job.first[task], job.last[task]):
+            moves[i] = _track(particles[i], flow, until, path[start[i] : start[i + 1]])
+        task = next_task(job, task)
 
 
 def track(
@@ -210,9 +211,10 @@ def track(
     """
     start = np.zeros(len(particles) + 1, np.int64)
     moves = np.zeros(len(particles), np.int64)
-    _track_all(particles[recorded], flow, until, particles[:0], start, moves)
+    trial = particles[recorded]
+    Plan.over(len(trial)).run(_track_all, trial, flow, until, particles[:0], start, moves)
     start[recorded + 1] = moves[: len(recorded)]
     path = np.zeros(start.sum(), PARTICLE)
     owner = np.repeat(np.arange(len(particles)), start[1:])
-    _track_all(particles, flow, until, path, np.cumsum(start), moves)
+    Plan.over(len(particles)).run(_track_all, particles, flow, until, path, np.cumsum(start), moves)
     return path, owner

@@ -11,10 +11,10 @@ The soil's laws are in `soil.py`, and docs/root-zone.md describes the whole meth
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import prange
 
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.jit import compiled, parallel
+from valleyflow.common.jit import inner, loop
+from valleyflow.common.threads import Job, Plan, next_task
 from valleyflow.rootzone.balance.soil import (
     Soil,
     column_soil,
@@ -25,9 +25,6 @@ from valleyflow.rootzone.balance.soil import (
     route,
 )
 from valleyflow.rootzone.balance.variables import CROP, PONDED, STATE, ColumnBalance, Weather
-
-# Multiplying by a large prime, modulo the number of columns, visits each column once.
-_SHUFFLING_PRIME = 2_147_483_647
 
 
 class _DayFlows(NamedTuple):
@@ -47,7 +44,7 @@ class _DayFlows(NamedTuple):
     storage: float
 
 
-@compiled
+@inner
 def _net_demand(column: Any, soil: Soil, start: float, rain_in: float, pet: float) -> float:
     """Return the irrigation that must infiltrate for the day to end at the target storage T.
 
@@ -67,7 +64,7 @@ def _net_demand(column: Any, soil: Soil, start: float, rain_in: float, pet: floa
     return max(target + losses - start - rain_in, 0.0)
 
 
-@compiled
+@inner
 def _unponded_day(
     column: Any, irrigates: bool, soil: Soil, start: float, rain: float, pet: float
 ) -> _DayFlows:
@@ -97,7 +94,7 @@ def _unponded_day(
     return _DayFlows(rain_in, applied, applied_in, reuse, drainage, et, percolation, storage)
 
 
-@compiled
+@inner
 def _ponded_day(
     column: Any, month: Any, soil: Soil, start: float, rain: float, pet: float
 ) -> _DayFlows:
@@ -146,7 +143,7 @@ def _ponded_day(
     return _DayFlows(rain_in, applied, applied_in, reuse, drainage, et, percolation, storage)
 
 
-@compiled
+@inner
 def _blend(cropped: _DayFlows, fallow: _DayFlows, share: float) -> _DayFlows:
     """Return the mean flows of land of which a `share` is cropped."""
     rest = 1 - share
@@ -162,7 +159,7 @@ def _blend(cropped: _DayFlows, fallow: _DayFlows, share: float) -> _DayFlows:
     )
 
 
-@compiled
+@inner
 def _partly_fallow_day(
     column: Any,
     month: Any,
@@ -187,7 +184,7 @@ def _partly_fallow_day(
     return _blend(pond, fallow, cropped), fallow.storage
 
 
-@compiled
+@inner
 def _advance_day(
     column: Any, month: Any, state: Any, rain: float, pet: float, urban_use: float, cropped: float
 ) -> ColumnBalance:
@@ -233,7 +230,7 @@ def _advance_day(
     )
 
 
-@compiled
+@inner
 def _advance_column(
     column: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:
@@ -251,14 +248,15 @@ def _advance_column(
             totals[group[day], term] += depth
 
 
-@parallel
+@loop
 def _advance_columns(
-    columns: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
+    job: Job, columns: Any, calendar: Any, state: Any, weather: Weather, group: Any, totals: Any
 ) -> None:
-    for index in prange(len(columns)):
-        # Neighbouring columns cost about the same, so shuffling them evens out the threads' work.
-        c = index * np.uint64(_SHUFFLING_PRIME) % np.uint64(len(columns))
-        _advance_column(columns[c], calendar, state[c], weather, group, totals[c])
+    task = next_task(job, -1)
+    while task >= 0:
+        for c in range(job.first[task], job.last[task]):
+            _advance_column(columns[c], calendar, state[c], weather, group, totals[c])
+        task = next_task(job, task)
 
 
 def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
@@ -281,5 +279,7 @@ def simulate(
     """
     totals = np.zeros((len(columns), group[-1] + 1, len(ColumnBalance._fields)))
     contiguous = Weather._make(np.array(values, order="C") for values in weather)
-    _advance_columns(columns, calendar, state, contiguous, group, totals)
+    Plan.over(len(columns)).run(
+        _advance_columns, columns, calendar, state, contiguous, group, totals
+    )
     return totals

@@ -7,7 +7,7 @@ potential ET. L, F and N are the storages at wilting point, field capacity and s
 import math
 from typing import Any, NamedTuple
 
-from valleyflow.common.jit import compiled
+from valleyflow.common.jit import inner
 
 _TOLERANCE = 1e-10  # Millimetres.
 
@@ -28,7 +28,7 @@ class Soil(NamedTuple):
     van_genuchten: bool
 
 
-@compiled
+@inner
 def column_soil(column: Any, root_depth: float) -> Soil:
     """Return the soil of a COLUMN record, for roots of the given depth."""
     return Soil(
@@ -41,7 +41,7 @@ def column_soil(column: Any, root_depth: float) -> Soil:
     )
 
 
-@compiled
+@inner
 def curve_number_runoff(soil: Soil, curve_number: float, storage: float, rain: float) -> float:
     """Return the runoff R from a day's rain P, by the curve number CN.
 
@@ -57,7 +57,7 @@ def curve_number_runoff(soil: Soil, curve_number: float, storage: float, rain: f
     return (rain - 0.2 * retention) ** 2 / (rain + 0.8 * retention)
 
 
-@compiled
+@inner
 def evapotranspiration(soil: Soil, storage: float, pet: float) -> float:
     """Return the actual ET, which is PET clip(2 (W - L) / (F - L), 0, 1).
 
@@ -67,7 +67,7 @@ def evapotranspiration(soil: Soil, storage: float, pet: float) -> float:
     return pet * min(max(wetness, 0.0), 1.0)
 
 
-@compiled
+@inner
 def conductivity(soil: Soil, storage: float) -> tuple[float, float]:
     """Return the conductivity K, in mm/day, and its slope dK/dW.
 
@@ -94,7 +94,7 @@ def conductivity(soil: Soil, storage: float) -> tuple[float, float]:
     return factor * (1 - outer), slope
 
 
-@compiled
+@inner
 def route(
     soil: Soil, start: float, inflow: float, pet: float, capacity: float
 ) -> tuple[float, float, float, float]:
@@ -134,7 +134,7 @@ def route(
     return storage, et, max(water - storage - et, 0.0), 0.0
 
 
-@compiled
+@inner
 def _percolation_surplus(
     soil: Soil, storage: float, water: float, pet: float, fraction: float
 ) -> float:
@@ -143,7 +143,7 @@ def _percolation_surplus(
     return k - fraction * (storage + evapotranspiration(soil, storage, pet) + k - water)
 
 
-@compiled
+@inner
 def minimum_percolation_storage(
     soil: Soil, target: float, water: float, pet: float, fraction: float
 ) -> float:

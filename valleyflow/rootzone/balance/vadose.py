@@ -9,10 +9,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import prange
 
 from valleyflow.common.arrays import Floats
-from valleyflow.common.jit import parallel
+from valleyflow.common.jit import loop
+from valleyflow.common.threads import Job, Plan, next_task
 
 _LONGEST_STEP = 2.0  # Days.
 # For this many days, the mean percolation so far stands for that before the start.
@@ -65,12 +65,14 @@ class Vadose(NamedTuple):
 
     def _recharge(self, storage: Floats, percolation: Floats, days: Floats) -> Floats:
         recharge = np.empty(percolation.shape)
-        _drain(*self, storage, np.ascontiguousarray(percolation), days, recharge)
+        arrays = storage, np.ascontiguousarray(percolation), days, recharge
+        Plan.over(len(storage)).run(_drain, *self, *arrays)
         return recharge
 
 
-@parallel
+@loop
 def _drain(
+    job: Job,
     full: Floats,
     ksat: Floats,
     exponent: Floats,
@@ -85,17 +87,21 @@ def _drain(
 
     With d >= 1, such a step cannot take more water than the store holds.
     """
-    for unit in prange(len(full)):
-        for interval in range(len(days)):
-            steps = math.ceil(days[interval] / _LONGEST_STEP)
-            step = days[interval] / steps
-            inflow = percolation[unit, interval] / days[interval]
-            stored = storage[unit]
-            for _ in range(steps):
-                # This is R / V, in a form that holds at V = 0.
-                turnover = ksat[unit] / full[unit] * (stored / full[unit]) ** (exponent[unit] - 1)
-                slope = max(exponent[unit] * turnover, 1e-300)
-                change = -(inflow - turnover * stored) * math.expm1(-slope * step) / slope
-                stored = max(stored + change, 0.0)
-            recharge[unit, interval] = percolation[unit, interval] - (stored - storage[unit])
-            storage[unit] = stored
+    task = next_task(job, -1)
+    while task >= 0:
+        for unit in range(job.first[task], job.last[task]):
+            for interval in range(len(days)):
+                steps = math.ceil(days[interval] / _LONGEST_STEP)
+                step = days[interval] / steps
+                inflow = percolation[unit, interval] / days[interval]
+                stored = storage[unit]
+                for _ in range(steps):
+                    # This is R / V, in a form that holds at V = 0.
+                    filled = stored / full[unit]
+                    turnover = ksat[unit] / full[unit] * filled ** (exponent[unit] - 1)
+                    slope = max(exponent[unit] * turnover, 1e-300)
+                    change = -(inflow - turnover * stored) * math.expm1(-slope * step) / slope
+                    stored = max(stored + change, 0.0)
+                recharge[unit, interval] = percolation[unit, interval] - (stored - storage[unit])
+                storage[unit] = stored
+        task = next_task(job, task)
