@@ -332,3 +332,16 @@ def test_wells_are_exported_as_given_if_the_case_cannot_be_solved(site):
     changes = {"layer.1.sy": 0.1, "solver": {"max_iterations": 1, "head_tolerance": 1e-12}}
     assert "could not be solved" in " ".join(site.case(changes).export("modflow6"))
     assert (site.folder / "modflow6" / "w.wel").is_file()
+
+
+@needs_modflow
+def test_a_steady_start_is_steady_for_modflow_too(site):
+    """The water thins towards the outlet, so MODFLOW's thickness from upstream is too great."""
+    site.settings["mesh"] = grid_mesh(site, 10)
+    site.settings["layer"][0] |= {"type": "convertible", "sy": 0.2, "ss": 1e-5}
+    site.add("outlet", "general_head", geometry=site.east, head=2, conductance=50)
+    site.add("rain", "flux", rate=0.001)
+    site.settings["time"] = {"start": "2020-01-01", "end": "2022-01-01", "period": "year"}
+    site.settings["aquifer"]["initial_head"] = "steady"
+    _, volumes = solve(site.case(), site.folder / "mf6")
+    assert volumes.filter(like="STO").sum() < 0.002 * volumes["TOTAL_IN"]

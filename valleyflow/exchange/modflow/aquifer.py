@@ -1,17 +1,16 @@
 """The aquifer for MODFLOW 6: its conductivities, storage and starting heads."""
 
-import contextlib
 from pathlib import Path
 
 import numpy as np
 
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats
-from valleyflow.common.errors import InputError, Problem, RunError
+from valleyflow.common.errors import InputError, Problem
 from valleyflow.exchange.modflow.files import write_layered_array, write_package
 from valleyflow.exchange.modflow.grid import Grid, gives_resistances, node_areas
+from valleyflow.exchange.modflow.starting_heads import starting_heads
 from valleyflow.simulation.model import Model
-from valleyflow.simulation.stepping import Simulation
 
 
 def write_properties(model: Model, grid: Grid, folder: Path) -> list[str]:
@@ -27,7 +26,7 @@ def write_properties(model: Model, grid: Grid, folder: Path) -> list[str]:
     cell_types = [f"CONSTANT {int(layer.is_convertible)}" for layer in model.layers]
     arrays = ["ICELLTYPE LAYERED", *cell_types, *write_layered_array(folder, "K", kh)]
     arrays += write_layered_array(folder, "K33", kv)
-    heads = write_layered_array(folder, "STRT", _starting_heads(model))
+    heads = write_layered_array(folder, "STRT", starting_heads(model))
     packages = [
         write_package(folder, "npf", {"OPTIONS": [], "GRIDDATA": arrays}),
         write_package(folder, "ic", {"OPTIONS": [], "GRIDDATA": heads}),
@@ -66,25 +65,6 @@ def _write_storage(model: Model, folder: Path, cell_types: list[str]) -> str:
     arrays += write_layered_array(folder, "SS", elastic / areas)
     blocks = {"OPTIONS": options, "GRIDDATA": arrays, "PERIOD 1": ["TRANSIENT"]}
     return write_package(folder, "sto", blocks)
-
-
-def _starting_heads(model: Model) -> Floats:
-    """Return the first heads, solving for a steady start.
-
-    In a steady run they are a guess. With a water table, MODFLOW needs a good one: our own heads.
-    """
-    if not model.schedule and model.aquifer.convertible:
-        with contextlib.suppress(RunError):
-            return next(Simulation(model).periods(lambda step: None)).head
-    if model.schedule and np.isnan(model.initial_head).any():
-        simulation = Simulation(model)
-        simulation.begin()
-        return simulation.head
-    head = model.initial_head
-    # A dry start keeps a trace of water on the base, since MODFLOW may fail with none.
-    lowest = model.aquifer.surfaces[:, -1:] + model.layers.least_thickness
-    head = np.where(model.layers.confined, head, np.maximum(head, lowest))
-    return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
 
 
 def _half_resistances(model: Model) -> Floats:

@@ -1,0 +1,74 @@
+"""The heads from which MODFLOW 6 starts."""
+
+import contextlib
+
+import numpy as np
+
+from valleyflow.aquifer.convertible import ConvertibleLayers
+from valleyflow.common.arrays import Floats
+from valleyflow.common.errors import RunError
+from valleyflow.fem.flow_matrix import incidence
+from valleyflow.fem.solution import HEAD
+from valleyflow.fem.step import NoSteadyState, NotConverged
+from valleyflow.fem.terms import GivenFlow
+from valleyflow.simulation.model import Model
+from valleyflow.simulation.stepping import Simulation
+
+_CORRECTIONS = 6
+
+
+def starting_heads(model: Model) -> Floats:
+    """Return the first heads, shaped (nodes, layers), solving for a steady start.
+
+    In a steady run they are a guess. With a water table, MODFLOW needs a good one: our own heads.
+    """
+    if not model.schedule and model.aquifer.convertible:
+        with contextlib.suppress(RunError):
+            return next(Simulation(model).periods(lambda step: None)).head
+    if model.schedule and np.isnan(model.initial_head).any():
+        return _steady_start(model)
+    head = model.initial_head
+    # A dry start keeps a trace of water on the base, since MODFLOW may fail with none.
+    lowest = model.aquifer.surfaces[:, -1:] + model.layers.least_thickness
+    head = np.where(model.layers.confined, head, np.maximum(head, lowest))
+    return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
+
+
+def _steady_start(model: Model) -> Floats:
+    """Return heads that are steady for MODFLOW, which takes saturated thickness from upstream.
+
+    From our own steady state, its first years would fill or drain storage for no cause. So that
+    is solved again a few times, with the difference between the two programs' flows as a source.
+    """
+    simulation = Simulation(model)
+    simulation.begin()
+    head = simulation.head
+    layers = model.aquifer.convertible
+    if layers is None or not np.isnan(model.initial_head).all():
+        return head
+    assert model.schedule is not None
+    stresses = model.stresses(*model.schedule.steady_span)
+    most = model.files.settings.solver.max_iterations
+    source = np.zeros(layers.cells.size)
+    with contextlib.suppress(NotConverged, NoSteadyState):
+        for _ in range(_CORRECTIONS):
+            source = (source + _extra_inflow(layers, head).ravel()) / 2
+            terms = [*stresses.terms, GivenFlow(layers.cells.ravel(), source)]
+            start = simulation.state | {HEAD: head.ravel()}
+            step = simulation.step(stresses._replace(terms=terms), start, np.inf)
+            head = step.solve(start[HEAD], model.head_tolerance, most).head.reshape(head.shape)
+    return head
+
+
+def _extra_inflow(layers: ConvertibleLayers, head: Floats) -> Floats:
+    """Return how much more flows sideways into each convertible cell in MODFLOW than here."""
+    from valleyflow.aquifer import saturated_flow  # It loads Numba.
+
+    ours = saturated_flow.thickness_times_drop(saturated_flow.EdgeGeometry.of(layers), head)
+    one, other = layers.edges.T
+    level = layers.take(head)
+    drop = level[one] - level[other]
+    saturation = layers.saturated_thickness(head) / layers.thickness
+    upstream = np.where(drop > 0, saturation[one], saturation[other])
+    theirs = 2 / (1 / layers.thickness[one] + 1 / layers.thickness[other]) * upstream * drop
+    return incidence(layers.edges, len(head)).T @ (layers.weight * (ours - theirs))
