@@ -64,6 +64,8 @@ def install_packages() -> None:
     except (subprocess.CalledProcessError, SystemExit):
         sys.exit("This Python cannot make environments. Run: sudo apt-get install python3-venv")
     call(PYTHON, "-m", "pip", "install", "--quiet", "--editable", ".[all]")
+    # pip compiles the libraries to bytecode, but not an editable package.
+    call(PYTHON, "-m", "compileall", "-q", "valleyflow")
     stamp.write_text(wanted)
 
 

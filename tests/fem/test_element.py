@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from valleyflow.fem.element import edge_conductances, element_conductances, lumped
+from valleyflow.fem.element import edge_conductances, half_cotangents, lumped
 from valleyflow.fem.flow_matrix import incidence
 from valleyflow.mesh.triangles import TriangleMesh
 
@@ -13,8 +13,7 @@ MESH = TriangleMesh(NODES, np.array([[0, 1, 2], [1, 3, 2]]))
 
 def test_a_right_triangle_conducts_only_along_its_legs():
     """T cot(a) / 2, with cotangents of 0, 4/3 and 3/4."""
-    conductances = element_conductances(MESH, np.array([[6.0], [1.0]]))
-    assert conductances[0, :, 0] == pytest.approx([0, 4, 2.25])
+    assert 6 * half_cotangents(MESH)[0] == pytest.approx([0, 4, 2.25])
 
 
 def test_the_energy_of_a_uniform_gradient_is_exact():

@@ -41,7 +41,7 @@ def _program_options(
 def main() -> None:
     """Run the program. It exits with 0 on success, 2 for bad input and 1 if the run failed."""
     # Overlays make millions of objects, none of them in cycles, so collecting often wastes time.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     try:
         app(prog_name="valleyflow")
     except InputError as error:

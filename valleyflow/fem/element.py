@@ -10,19 +10,14 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.mesh.triangles import TriangleMesh
 
 
-def element_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
-    """Return the conductance that each element gives to the edge opposite each of its corners.
+def edge_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
+    """Return the conductance of each edge, shaped (edges, layers): the sum over its elements.
 
     The Galerkin integral of T grad(N_i) . grad(N_j) over a triangle is -T cot(a) / 2, where a is
-    the angle opposite the edge ij. `transmissivity` is shaped (elements, layers), and the result
-    (elements, 3, layers). Both are in length^2 / time.
+    the angle opposite the edge ij. `transmissivity` is shaped (elements, layers). Both it and the
+    result are in length^2 / time.
     """
-    return _half_cotangents(mesh)[:, :, None] * transmissivity[:, None, :]
-
-
-def edge_conductances(mesh: TriangleMesh, transmissivity: Floats) -> Floats:
-    """Return the conductance of each edge, shaped (edges, layers): the sum over its elements."""
-    return _from_elements(mesh.opposite_edges, _half_cotangents(mesh), transmissivity)
+    return _from_elements(mesh.opposite_edges, half_cotangents(mesh), transmissivity)
 
 
 def corner_shares(mesh: TriangleMesh, per_area: Floats) -> Floats:
@@ -44,7 +39,7 @@ def lumped(mesh: TriangleMesh, scale: float, per_area: Floats) -> Floats:
     return _from_elements(mesh.triangles, mesh.areas[:, None] * (scale**2 / 3), per_area)
 
 
-def _half_cotangents(mesh: TriangleMesh) -> Floats:
+def half_cotangents(mesh: TriangleMesh) -> Floats:
     """Return cot(a) / 2 for the angle a at each corner, shaped (elements, 3)."""
     x, y = (axis[mesh.triangles.T] for axis in mesh.nodes.T)
     following = [1, 2, 0]

@@ -53,6 +53,15 @@ def subdivide(geometry: Objects) -> tuple[Objects, Integers]:
     return pieces, owner
 
 
+def winding(rings: Objects, ring: Integers, points: Floats) -> Integers:
+    """Return 1 for each point that its `ring` goes round counterclockwise, -1 clockwise, or 0."""
+    used, ring = np.unique(ring, return_inverse=True)
+    polygons = shapely.polygons(rings[used]) if len(used) else rings[used]
+    shapely.prepare(polygons)
+    way = np.where(shapely.is_ccw(rings[used]), 1, -1)
+    return way[ring] * shapely.contains_xy(polygons[ring], points)
+
+
 def ring_integrals(corners: Floats, vertices: Floats, first: Integers, count: Integers) -> Floats:
     """Return the integral of each shape function over a ring, as a share of the triangle's area.
 

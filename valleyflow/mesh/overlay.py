@@ -15,12 +15,13 @@ from scipy import sparse
 
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, first_of_each
 from valleyflow.common.planar import along, as_lines, norm, point_at, segments_of, simple_parts
-from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide
+from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide, winding
 from valleyflow.mesh.ground import ribbons, triangle_areas, triangulate
 from valleyflow.mesh.triangles import TriangleMesh
 
 _ROUNDING = 1e-8
 _PAIRS_AT_ONCE = 20_000
+_MANY_TRIANGLES = 100
 
 
 @dataclass(frozen=True)
@@ -70,9 +71,17 @@ class Overlay:
         """
         return self._matrix(len(points), np.arange(len(points)), *self._locate(points))
 
-    def elements_near(self, geometry: Objects) -> Integers:
-        """Return the elements whose bounding boxes meet that of any of the geometries."""
-        return np.unique(self._triangle_tree.query(geometry)[1])
+    def elements_touching(self, lines: Objects) -> Integers:
+        """Return the elements that any of some single lines meets, or misses only by rounding."""
+        segments, _ = segments_of(shapely.segmentize(lines, self._typical_edge))
+        segment, element = self._triangle_tree.query(as_lines(segments))
+        corners = self.mesh.nodes[self.mesh.triangles[element]]
+        start, end = (barycentric(corners, segments[segment, side]) for side in (0, 1))
+        is_beyond_an_edge = (np.maximum(start, end) < -_ROUNDING).any(axis=1)
+        # The sides of the segment's line on which the corners lie are the signs of this product.
+        sides = np.cross(start, end)
+        is_to_one_side = (sides > _ROUNDING).all(axis=1) | (sides < -_ROUNDING).all(axis=1)
+        return np.unique(element[~is_beyond_an_edge & ~is_to_one_side])
 
     def element_of(self, points: Floats) -> tuple[Integers, Floats]:
         """Return the element that holds or is nearest to each point, and the position within it.
@@ -123,14 +132,13 @@ class Overlay:
         """Return pairs of a polygon and an element, and whether it surely holds all of that."""
         count = len(self.mesh.triangles)
         outlines, polygon = simple_parts(shapely.boundary(geometry), 1)
-        segments, outline = segments_of(shapely.segmentize(outlines, self._typical_edge))
-        segment, crossed = self._triangle_tree.query(as_lines(segments))
+        outline, crossed = self._elements_along(outlines)
         if len(geometry) == 1 and geometry[0] is self.domain:
             owner = np.zeros(count, int)
             element = np.arange(count)
         else:
             owner, element = self._triangle_tree.query(geometry)
-        is_crossed = np.isin(owner * count + element, polygon[outline[segment]] * count + crossed)
+        is_crossed = np.isin(owner * count + element, polygon[outline] * count + crossed)
         shapely.prepare(geometry)
         keep = is_crossed | shapely.contains_xy(geometry[owner], self.mesh.centroids[element])
         return owner[keep], element[keep], ~is_crossed[keep]
@@ -198,22 +206,45 @@ class Overlay:
         """Return the shares of those parts of polygons that the mesh covers."""
         polygons, owner = subdivide(geometry)
         rings, polygon = shapely.get_rings(shapely.orient_polygons(polygons), return_index=True)
-        vertices = shapely.get_coordinates(rings)
-        count = shapely.get_num_coordinates(rings)
-        first = np.cumsum(count) - count
         ring, triangle = self._triangle_tree.query(rings)
+        is_clear = self._is_clear_of(rings, ring, triangle)
+        centres = self.mesh.centroids[triangle[is_clear]]
         shares = np.empty((len(ring), 3))
-        for start in range(0, len(ring), _PAIRS_AT_ONCE):
-            batch = slice(start, start + _PAIRS_AT_ONCE)
-            corners = self.mesh.nodes[self.mesh.triangles[triangle[batch]]]
-            paired = ring[batch]
-            shares[batch] = ring_integrals(corners, vertices, first[paired], count[paired] - 1)
+        shares[is_clear] = winding(rings, ring[is_clear], centres)[:, None] / 3
+        shares[~is_clear] = self._ring_shares(rings, ring[~is_clear], triangle[~is_clear])
         nodes = self.mesh.triangles[triangle]
         shares *= self.mesh.areas[triangle, None]
         matrix = self._matrix(len(geometry), owner[polygon[ring]], nodes, shares)
         matrix.data[matrix.data < 0.1 * _ROUNDING * self.mesh.lump()[matrix.indices]] = 0
         matrix.eliminate_zeros()
         return matrix
+
+    def _ring_shares(self, rings: Objects, ring: Integers, triangle: Integers) -> Floats:
+        """Return the `ring_integrals` for pairs of a ring and a triangle."""
+        vertices = shapely.get_coordinates(rings)
+        count = shapely.get_num_coordinates(rings)
+        first = np.cumsum(count) - count
+        shares = np.empty((len(ring), 3))
+        for start in range(0, len(ring), _PAIRS_AT_ONCE):
+            batch = slice(start, start + _PAIRS_AT_ONCE)
+            corners = self.mesh.nodes[self.mesh.triangles[triangle[batch]]]
+            paired = ring[batch]
+            shares[batch] = ring_integrals(corners, vertices, first[paired], count[paired] - 1)
+        return shares
+
+    def _is_clear_of(self, rings: Objects, ring: Integers, triangle: Integers) -> Booleans:
+        """Return which pairs of a ring and a triangle surely do not meet, of the large rings."""
+        is_large = np.bincount(ring, minlength=len(rings)) > _MANY_TRIANGLES
+        large = np.flatnonzero(is_large)
+        line, crossed = self._elements_along(rings[large])
+        count = len(self.mesh.triangles)
+        return is_large[ring] & ~np.isin(ring * count + triangle, large[line] * count + crossed)
+
+    def _elements_along(self, lines: Objects) -> tuple[Integers, Integers]:
+        """Return pairs of a single line and an element that it may meet. Some are repeated."""
+        segments, line = segments_of(shapely.segmentize(lines, self._typical_edge))
+        segment, element = self._triangle_tree.query(as_lines(segments))
+        return line[segment], element
 
     def _cut_at_edges(self, lines: Objects) -> tuple[Floats, Integers]:
         """Cut lines into segments that each lie in one triangle. Return those and their lines."""

@@ -5,8 +5,7 @@ its node's sources, and passes the Galerkin flow on to the other two. What is le
 half edges that meet at the node. Going round the node gives those flows up to a constant, which the
 outline fixes, or else the least departure from the elements' own gradients.
 
-Corner 3 t + k is corner k of triangle t. Its first edge leads to corner k + 1, and its second
-comes from corner k - 1. The corners round one node form a fan. Flows are in length^3 / time.
+Corner 3 t + k is corner k of triangle t. Flows are in length^3 / time.
 """
 
 from collections.abc import Mapping
@@ -17,11 +16,14 @@ import numpy as np
 from scipy import sparse
 
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.fem.element import corner_shares, element_conductances
+from valleyflow.fem.element import half_cotangents, lumped
 from valleyflow.mesh.triangles import TriangleMesh
+from valleyflow.postproc import fans
+from valleyflow.postproc.fans import turned
 
 # The share of its thickness that stands for the water in a dry layer.
 DRY = 1e-6
+_ALL = slice(None)
 
 
 @dataclass(frozen=True)
@@ -39,118 +41,82 @@ class FlowState:
     saturated: Floats
     inflows: dict[str, sparse.csr_array]
 
-    def __add__(self, other: "FlowState") -> "FlowState":
-        head, release, drops, saturated = map(np.add, self._arrays(), other._arrays())
-        inflows = {name: row + other.inflows[name] for name, row in self.inflows.items()}
-        return FlowState(head, release, drops, saturated, inflows)
-
-    def __mul__(self, weight: float) -> "FlowState":
-        head, release, drops, saturated = (array * weight for array in self._arrays())
-        inflows = {name: row * weight for name, row in self.inflows.items()}
-        return FlowState(head, release, drops, saturated, inflows)
-
     def inflow(self, component: str) -> Floats:
         """Return one component's net inflow to each cell."""
         return self.inflows[component].toarray().reshape(self.head.shape)
-
-    def _arrays(self) -> list[Floats]:
-        return [self.head, self.release, self.drops, self.saturated]
 
 
 @dataclass(frozen=True)
 class Route:
     """How a component's flow at the nodes reaches the elements.
 
-    `side` takes it to the corners whose first and then whose second edges are on the outline.
-    The share `inner` of each node's flow is left, and in the highest layer may pass `through_top`.
-    `to_elements` takes it to the elements by whichever way.
+    `side` takes it to the first and then to the second halves of the edges on the outline.
+    At the `inner` nodes it takes none, and the flow in the highest layer may pass `through_top`.
     """
 
     side: sparse.csr_array
-    inner: Floats
+    inner: Booleans
     through_top: bool
-    to_elements: sparse.csr_array
 
 
 @dataclass(frozen=True)
 class Prisms:
     """The elements' layers: their conductivity, full thickness and storage coefficient.
 
-    Some are `convertible`. `edge` numbers the edge opposite each corner as a FlowState does.
-    `highest` is the highest layer that is present at each node.
+    Some are `convertible`. `highest` is the highest layer that is present at each node.
     """
 
     conductivity: Floats
     thickness: Floats
     storage: Floats
     convertible: Integers
-    edge: Integers
     highest: Integers
 
 
 class Recovery:
     """Recovers the flows across the edges of a mesh, which may be part of the model's.
 
-    `to_corners` and `to_elements` share out a value at the nodes by area.
+    `to_elements` shares out a value at the nodes by area. `across` has, for each corner, the one
+    that faces the same edge from the other side. That is -1 for those that face the `outline`.
     """
 
     def __init__(self, mesh: TriangleMesh, prisms: Prisms) -> None:
         self.mesh = mesh
         self.prisms = prisms
-        self.node = mesh.triangles.ravel()
-        self._conductances = element_conductances(mesh, prisms.conductivity)
-        self._storage_shares = corner_shares(mesh, prisms.storage)
-        share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[self.node]
-        corners = np.arange(len(self.node))
-        shape = len(corners), len(mesh.nodes)
-        self.to_corners = sparse.csr_array((share, (corners, self.node)), shape)
-        self._sum_corners = sparse.csr_array((np.ones(len(corners)), (corners // 3, corners)))
-        self.to_elements = self._sum_corners @ self.to_corners
-
-    @cached_property
-    def across(self) -> Integers:
-        """For each corner, the one that faces the same edge from the other side, or -1."""
-        one, other = self.mesh.facing_corners.T
-        across = np.full(len(self.node), -1)
-        across[one] = other
-        across[other] = one
-        return across
-
-    @cached_property
-    def _fans(self) -> tuple[list[Integers], Integers, Integers]:
-        """The corners by position in their fan, the corner before each, and each one's fan."""
-        corners = np.arange(len(self.node))
-        facing = self.across[_turned(corners, 1)]
-        after = np.where(facing < 0, -1, _turned(facing, 1))
-        before = np.full(len(corners), -1)
-        before[after[after >= 0]] = corners[after >= 0]
-        nodes, first = np.unique(self.node, return_index=True)
-        current = np.r_[corners[before < 0], first[~np.isin(nodes, self.node[before < 0])]]
-        fan = np.full(len(corners), -1)
-        fan[current] = np.arange(len(current))
-        by_position = []
-        while len(current):
-            by_position.append(current)
-            following = after[current]
-            current = following[(following >= 0) & (fan[following] < 0)]
-            fan[current] = fan[before[current]]
-        return by_position, before, fan
+        self.node = node = mesh.triangles.ravel()
+        self.across = np.full(len(node), -1)
+        self.across[mesh.facing_corners] = mesh.facing_corners[:, ::-1]
+        self.outline = np.flatnonzero(self.across < 0)
+        self._fans = fans.find_fans(node, self.across)
+        way = np.sign(mesh.triangles[:, [1, 2, 0]] - mesh.triangles[:, [2, 0, 1]])
+        self._shape = np.ascontiguousarray(way * half_cotangents(mesh))
+        share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[node]
+        starts = np.arange(len(node) + 1)
+        self._to_corners = sparse.csr_array((share, node, starts))
+        self.to_elements = sparse.csr_array((share, node, starts[::3]), copy=True)
+        self._sum_corners = self.to_elements.sign()
+        self._storing = prisms.storage + 1e-30  # Where nothing is stored, the shares go by area.
+        self._stored_at_nodes = lumped(mesh, 1.0, self._storing)
+        self._storing *= mesh.areas[:, None] / 3
 
     def route(self, on_side: Booleans, through_top: bool) -> Route:
-        """Return the route of a component that lies along the edges opposite `on_side` corners."""
-        corners = len(self.node)
-        facing = np.flatnonzero(on_side.ravel() & (self.across < 0))
-        start = _turned(facing, 1)
-        end = _turned(facing, 2)
-        offsets = self.mesh.nodes[self.node[start]] - self.mesh.nodes[self.node[end]]
-        length = np.tile(np.hypot(*offsets.T), 2)
-        nodes = self.node[np.r_[start, end]]
+        """Return the route of a component that lies along the outline's edges `on_side`."""
+        ends = self.mesh.outline_edges
+        length = np.tile(on_side * np.hypot(*np.subtract(*self.mesh.nodes[ends.T]).T), 2)
+        nodes = ends.T.ravel()
         total = np.bincount(nodes, length, len(self.mesh.nodes))
-        places = np.r_[start, corners + end], nodes
-        side = sparse.csr_array((length / total[nodes], places), (2 * corners, len(total)))
-        inner = (total == 0).astype(float)
-        to_corners = self.to_corners @ sparse.diags_array(inner) + side[:corners] + side[corners:]
-        return Route(side, inner, through_top, self._sum_corners @ to_corners)
+        half = np.flatnonzero(length)
+        shares = length[half] / total[nodes[half]]
+        side = sparse.csr_array((shares, (half, nodes[half])), (len(nodes), len(total)))
+        return Route(side, total == 0, through_top)
+
+    def by_any_way(self, route: Route) -> sparse.csr_array:
+        """Return the matrix that takes a flow at the nodes to the elements, by its `route`."""
+        halves = np.arange(route.side.shape[0])
+        places = np.tile(self.outline // 3, 2), halves
+        shape = len(self.mesh.triangles), len(halves)
+        of_halves = sparse.csr_array((np.ones(len(halves)), places), shape)
+        return of_halves @ route.side + self.to_elements @ sparse.diags_array(1.0 * route.inner)
 
     def thickness(self, state: FlowState) -> Floats:
         """Return the saturated thickness, shaped (elements, layers). A dry layer keeps a trace."""
@@ -162,8 +128,8 @@ class Recovery:
         return thickness
 
     def released(self, state: FlowState) -> Floats:
-        """Return the release from storage at each corner, shaped (elements, 3, layers)."""
-        return self._storage_shares * state.release[self.mesh.triangles]
+        """Return the release from storage, shaped (elements, layers)."""
+        return self._storing * (self._sum_corners @ (state.release / self._stored_at_nodes))
 
     def edge_flows(self, state: FlowState, sources: Floats, sides: Floats) -> Floats:
         """Return the flow out across the edge opposite each corner, shaped (elements, 3, layers).
@@ -171,56 +137,42 @@ class Recovery:
         `sources` is the inflow at the nodes apart from storage, and `sides` that through the
         outline, as `Route.side` gives it.
         """
-        by_position, before, fan = self._fans
-        corners = np.arange(len(self.node))
-        following = _turned(corners, 1)
-        preceding = _turned(corners, 2)
+        gain = self._to_corners @ sources
+        gain += self._released_at_corners(state).reshape(gain.shape)
+        first_halves, second_halves = np.split(sides, 2)
+        gain[turned(self.outline, 1)] += first_halves
+        gain[turned(self.outline, 2)] += second_halves
         galerkin = self._galerkin(state)
-        first_side, second_side = np.split(sides, 2)
-        left = self.to_corners @ sources + first_side + second_side - galerkin
-        left += self.released(state).reshape(left.shape)
-        # The solver's residual is spread over the fan, so that its flows close exactly.
-        by_fan = sparse.csr_array((np.ones(len(fan)), (fan, corners)))
-        left -= (by_fan @ left / by_fan.sum(axis=1)[:, None])[fan]
-        leaving = left.copy()
-        for corner in by_position[1:]:
-            leaving[corner] += leaving[before[corner]]
-        entering = leaving - left
-        weight = 1 / np.repeat(self.prisms.conductivity * self.thickness(state), 3, axis=0)
-        misfit = galerkin[following] - leaving - galerkin[preceding] - entering
-        is_closed = (before[by_position[0]] >= 0)[:, None]
-        circling = (is_closed * (by_fan @ (weight * misfit)) / (by_fan @ (2 * weight)))[fan]
-        first = -(entering + circling) - first_side
-        second = leaving + circling - second_side
-        flows = first[following] + second[preceding]
-        # Rounding must not open the outline, or let two elements disagree about an edge.
-        outline = -(first_side[following] + second_side[preceding])
-        flows = np.where((self.across < 0)[:, None], outline, (flows - flows[self.across]) / 2)
+        weight = 1 / (self.prisms.conductivity * self.thickness(state))
+        flows = np.zeros_like(gain)
+        fans.pass_round(self._fans, gain, galerkin, weight, flows)
+        flows[self.outline] = -(first_halves + second_halves)
         return flows.reshape(-1, 3, sources.shape[1])
+
+    def _released_at_corners(self, state: FlowState) -> Floats:
+        released = (state.release / self._stored_at_nodes).take(self.mesh.triangles, axis=0)
+        released *= self._storing[:, None]
+        return released
 
     def _galerkin(self, state: FlowState) -> Floats:
         """Each element's stiffness times its heads: half the flow across the opposite edge."""
         prisms = self.prisms
-        triangles = self.mesh.triangles
-        at = state.head[triangles]
-        along = (at[:, [1, 2, 0]] - at[:, [2, 0, 1]]) * prisms.thickness[:, None]
+        higher, lower = self.mesh.edges.T
+        drops = state.head.take(higher, axis=0)
+        drops -= state.head.take(lower, axis=0)
+        conducting = prisms.conductivity * prisms.thickness
         if len(prisms.convertible):
-            way = np.sign(triangles[:, [1, 2, 0]] - triangles[:, [2, 0, 1]])
-            along[..., prisms.convertible] = state.drops[prisms.edge] * way[..., None]
-        along *= self._conductances
-        return (along[:, [2, 0, 1]] - along[:, [1, 2, 0]]).reshape(len(self.node), -1)
-
-
-def _turned(corner: Integers, by: int) -> Integers:
-    """Return the corner of the same triangle that lies `by` places on."""
-    return corner - corner % 3 + (corner + by) % 3
+            drops[:, prisms.convertible] = state.drops
+            conducting[:, prisms.convertible] = prisms.conductivity[:, prisms.convertible]
+        outflow = np.empty((len(self.node), drops.shape[1]))
+        fans.galerkin_outflows(self.mesh.opposite_edges, self._shape, conducting, drops, outflow)
+        return outflow
 
 
 class ElementFlows:
     """The flows of every element and layer, with the `routes` of the components by their names.
 
-    `outward` crosses the edges. `downward` crosses the top of each layer, and last the base.
-    `given` and `taken` are what boundaries add and remove within the element.
+    `outward` crosses the edges. `from_layers` is what each cell gets from those above and below.
     """
 
     def __init__(
@@ -230,45 +182,64 @@ class ElementFlows:
         self.routes = routes
         self.state = state
         nodes, layers = state.head.shape
-        downward = np.zeros((nodes, layers + 1))
-        downward[:, 1:-1] = vertical[:, :-1] * -np.diff(state.head, axis=1)
-        above_aquifer = np.arange(layers + 1) <= recovery.prisms.highest[:, None]
-        given, taken = np.zeros((2, nodes, layers))
-        sides = np.zeros((2 * len(recovery.node), layers))
+        self._between = np.zeros((nodes, layers + 1))
+        self._between[:, 1:-1] = vertical[:, :-1] * -np.diff(state.head, axis=1)
+        self.from_layers = -np.diff(self._between, axis=1)
+        sources = self.from_layers.copy()
+        sides = np.zeros((2 * len(recovery.outline), layers))
         for component in state.inflows:
             route = routes[component]
             flow = state.inflow(component)
             if route.side.nnz:
                 sides += route.side @ flow
-            top, within = self._split(route, flow)
-            downward += top[:, None] * above_aquifer
-            given += np.maximum(within, 0)
-            taken += np.maximum(-within, 0)
-        sources = -np.diff(downward, axis=1) + given - taken
+                flow *= route.inner[:, None]
+            sources += flow
         self.outward = recovery.edge_flows(state, sources, sides)
-        self.downward = recovery.to_elements @ downward
-        self.given = recovery.to_elements @ given
-        self.taken = recovery.to_elements @ taken
 
-    def by_face(self, component: str, sign: int) -> Floats:
+    @cached_property
+    def downward(self) -> Floats:
+        """The flow across the top of each layer and last the base: (elements, layers + 1)."""
+        above_aquifer = np.arange(self._between.shape[1]) <= self.recovery.prisms.highest[:, None]
+        splits = (self._split(name, self.state.inflow(name)) for name in self.state.inflows)
+        from_top = sum((top for top, _ in splits), np.zeros(len(above_aquifer)))
+        return self.recovery.to_elements @ (self._between + from_top[:, None] * above_aquifer)
+
+    def within(self, sign: int) -> Floats:
+        """Return what boundaries add (sign 1) or remove (-1) within each element and layer."""
+        total = np.zeros(self.state.head.shape)
+        for name in self.state.inflows:
+            total += self._split(name, self._one_way(name, sign))[1]
+        return self.recovery.to_elements @ total
+
+    def by_face(self, component: str, sign: int, elements: Integers | slice = _ALL) -> Floats:
         """Return a boundary's inflow (sign 1) or outflow (-1), shaped (elements, layers, faces).
 
         Faces 0 to 2 are the edges opposite those corners, 3 is the top, and 4 is the inside.
         """
-        route = self.routes[component]
-        flow = np.maximum(sign * self.state.inflow(component), 0)
-        corners = np.arange(len(self.recovery.node))
-        faces = np.zeros((len(corners) // 3, flow.shape[1], 5))
-        if route.side.nnz:
-            sides = route.side[_turned(corners, 1)] + route.side[len(corners) + _turned(corners, 2)]
-            faces[..., :3] = (sides @ flow).reshape(len(faces), 3, -1).swapaxes(1, 2)
-        top, within = self._split(route, flow)
-        faces[:, 0, 3] = self.recovery.to_elements @ top
-        faces[..., 4] = self.recovery.to_elements @ within
+        recovery = self.recovery
+        flow = self._one_way(component, sign)
+        to_elements = recovery.to_elements[elements]
+        faces = np.zeros((to_elements.shape[0], flow.shape[1], 5))
+        corners = np.arange(len(recovery.node)).reshape(-1, 3)[elements]
+        element, face = np.nonzero(recovery.across[corners] < 0)
+        edge = np.searchsorted(recovery.outline, corners[element, face])
+        faces[element, :, face] = np.add(*np.split(self.routes[component].side @ flow, 2))[edge]
+        top, within = self._split(component, flow)
+        faces[:, 0, 3] = to_elements @ top
+        faces[..., 4] = to_elements @ within
         return faces
 
-    def _split(self, route: Route, flow: Floats) -> tuple[Floats, Floats]:
+    def through_top(self, sign: int) -> Floats:
+        """Return what all boundaries give (sign 1) or take (-1) through each element's surface."""
+        tops = (self._split(name, self._one_way(name, sign))[0] for name in self.state.inflows)
+        return self.recovery.to_elements @ sum(tops)
+
+    def _one_way(self, component: str, sign: int) -> Floats:
+        return np.maximum(sign * self.state.inflow(component), 0)
+
+    def _split(self, component: str, flow: Floats) -> tuple[Floats, Floats]:
         """Return the flow through the land surface at each node, and that within each cell."""
+        route = self.routes[component]
         within = flow * route.inner[:, None]
         highest = np.arange(len(flow)), self.recovery.prisms.highest
         top = within[highest] * route.through_top

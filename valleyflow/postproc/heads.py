@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.calendar import iso
 from valleyflow.common.units import DAY
 from valleyflow.fem.solution import Role
+from valleyflow.postproc.flow_places import FlowPlaces
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.postproc.store import layout
 from valleyflow.postproc.store.ugrid import HeadsFile
@@ -18,37 +19,6 @@ from valleyflow.simulation.stepping import Period, SolvedStep
 # In metres: how far heads may be rounded, in a file that has more than so many of them.
 _ROUNDING = 8e-5
 _MANY_HEADS = 1_000_000
-
-
-class _Volumes:
-    """The net and the gross volumes of one given flow after another, summed at the nodes.
-
-    A flow has the same cells in every step, so its volumes are added up in its own order first.
-    """
-
-    def __init__(self, nodes: int, layers: int) -> None:
-        self._layers = layers
-        self._at_nodes = np.zeros((2, nodes))
-        self._open: dict[int, tuple[Integers, Floats]] = {}
-
-    def add(self, number: int, cells: Integers, volumes: Floats) -> None:
-        if number in self._open and self._open[number][0] is not cells:
-            self._close(number)
-        if number not in self._open:
-            self._open[number] = cells, np.zeros((2, len(cells)))
-        net, gross = self._open[number][1]
-        net += volumes
-        gross += np.abs(volumes, out=volumes)
-
-    def at_nodes(self) -> Floats:
-        for number in list(self._open):
-            self._close(number)
-        return self._at_nodes
-
-    def _close(self, number: int) -> None:
-        cells, sums = self._open.pop(number)
-        for total, volumes in zip(self._at_nodes, sums, strict=True):
-            total += sum_by(cells // self._layers, volumes, len(total))
 
 
 class HeadRecorder(Recorder):
@@ -63,14 +33,21 @@ class HeadRecorder(Recorder):
         types: list[str] = [layer.entry.type for layer in model.layers]
         start = initial_head if model.schedule else None
         self._file.write_layers(model.aquifer.surfaces, start, types, _rounding(model))
-        self._volumes = _Volumes(*initial_head.shape)
+        self._places = FlowPlaces()
+        self._volumes: dict[int, Floats] = {}
         self._duration = 0.0
 
     def add(self, step: SolvedStep) -> None:
-        """Add up the given flows in each cell."""
+        """Add up the given flows in each cell, net and gross."""
         self._duration += step.duration
-        for number, flow in enumerate(step.solution.flows_in_role(Role.GIVEN)):
-            self._volumes.add(number, flow.cells, flow.rate * step.duration)
+        for flow in step.solution.flows_in_role(Role.GIVEN):
+            number = self._places.number(flow)
+            if number not in self._volumes:
+                self._volumes[number] = np.zeros((2, len(flow.cells)))
+            net, gross = self._volumes[number]
+            volumes = flow.rate * step.duration
+            net += volumes
+            gross += np.abs(volumes, out=volumes)
 
     def end_period(self, period: Period) -> None:
         """Append the heads."""
@@ -81,7 +58,11 @@ class HeadRecorder(Recorder):
         """Write the mean inflow and outflow at each node, in length / time."""
         files = self.model.files
         areas = self.model.meshed.mesh.lump() * files.scale() ** 2
-        net, gross = self._volumes.at_nodes() / (areas * self._duration)
+        at_nodes = np.zeros((2, len(areas)))
+        for number, volumes in self._volumes.items():
+            nodes = self._places.flows[number].cells // len(self.model.layers)
+            at_nodes += [sum_by(nodes, each, len(areas)) for each in volumes]
+        net, gross = at_nodes / (areas * self._duration)
         self._file.write_rates((gross + net) / 2, (gross - net) / 2, files.units().time)
         return {}
 

@@ -13,7 +13,6 @@ from valleyflow.postproc.budgets.aquifer import BudgetRecorder
 from valleyflow.postproc.budgets.land import ChannelRecorder, DistrictRecorder
 from valleyflow.postproc.budgets.reaches import ReachRecorder
 from valleyflow.postproc.budgets.shortfalls import ShortfallRecorder
-from valleyflow.postproc.budgets.zones import ZoneRecorder
 from valleyflow.postproc.budgets.zonings import Zoning, read_zonings
 from valleyflow.postproc.heads import HeadRecorder
 from valleyflow.postproc.observations.hydrographs import WellHeads, WellRecorder
@@ -69,6 +68,8 @@ def open_recorders(
     if model.conveyance.budgets:
         yield ChannelRecorder(model, folder)
     if outputs.zonings:
+        from valleyflow.postproc.budgets.zones import ZoneRecorder  # It loads Numba.
+
         yield ZoneRecorder(model, folder, outputs.zonings)
     if model.aquifer.convertible:
         yield ShortfallRecorder(model, folder)

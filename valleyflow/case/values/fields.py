@@ -31,6 +31,7 @@ class Field(ABC):
 
     width = 1
     span: Span = STEADY_SPAN
+    _last_mean: tuple[Span, Floats] | None = None
 
     @abstractmethod
     def at(self, times: Floats) -> Floats:
@@ -81,14 +82,21 @@ class Field(ABC):
 
     def mean(self, start: float, end: float) -> Floats:
         """Return each place's time-weighted mean over the part of an interval that is not blank."""
+        if self._last_mean is None or self._last_mean[0] != (start, end):
+            self._last_mean = (start, end), self._mean(start, end)
+        return self._last_mean[1]
+
+    def _mean(self, start: float, end: float) -> Floats:
         start, end = self.within(start, end)
         total = np.zeros(1)
         duration = np.zeros(1)
         for batch, (edges, values) in enumerate(self.pieces(start, end)):
             if batch == 0 and edges[1] == end:  # The field is constant throughout.
                 return values[0]
-            total = total + np.diff(edges) @ np.nan_to_num(values)
-            duration = duration + np.diff(edges) @ ~np.isnan(values)
+            lengths = np.diff(edges)
+            is_finite = np.isfinite(values).all()
+            total = total + lengths @ (values if is_finite else np.nan_to_num(values))
+            duration = duration + lengths @ ~np.isnan(values)
         with np.errstate(invalid="ignore"):
             return total / duration
 
@@ -254,7 +262,7 @@ class Weighted(Derived):
     def __init__(self, field: Field, weight: Field) -> None:
         super().__init__(lambda values, _: values, field, weight)
 
-    def mean(self, start: float, end: float) -> Floats:
+    def _mean(self, start: float, end: float) -> Floats:
         """Return mean(weight * field) / mean(weight), or the plain mean where the weight is 0."""
         field, weight = self.arguments
         unweighted = field.mean(start, end)

@@ -7,7 +7,7 @@ from scipy import sparse
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats, Integers
-from valleyflow.common.planar import as_lines, segments_of, simple_parts
+from valleyflow.common.planar import simple_parts
 from valleyflow.fem.element import corner_shares
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
@@ -28,20 +28,24 @@ class GroundShares:
         self.overlay = overlay
         self.zoning = zoning
         self.mesh = mesh = overlay.mesh
-        rings = shapely.get_rings(simple_parts(zoning.polygons.geometry, POLYGON)[0])
-        borders, _ = segments_of(shapely.segmentize(rings, 2 * np.sqrt(np.median(mesh.areas))))
+        rings = shapely.get_rings(simple_parts(zoning.merged, POLYGON)[0])
         # Element 0 is always among them, so that no array is empty.
-        self.cut = elements_around(mesh, np.union1d(overlay.elements_near(as_lines(borders)), [0]))
-        whole = np.setdiff1d(np.arange(len(mesh.triangles)), self.cut)
-        samples = _spread_over_triangle() @ mesh.nodes[mesh.triangles[self.cut]]
+        near = np.union1d(overlay.elements_touching(rings), [0])
+        self.cut = elements_around(mesh, near)
+        # Beyond the domain's outline, a border goes on to the edge of the mesh.
+        on_outline = mesh.opposite_edge_on_outline[self.cut].any(axis=1)
+        crossed = np.union1d(near, self.cut[on_outline])
+        whole = np.setdiff1d(np.arange(len(mesh.triangles)), crossed)
+        samples = _spread_over_triangle() @ mesh.nodes[mesh.triangles[crossed]]
         shares = sparse.vstack([self._shares(samples), self._shares(mesh.centroids[whole, None])])
-        self.of_elements = shares.tocsr()[np.argsort(np.r_[self.cut, whole])]
+        self.of_elements = shares.tocsr()[np.argsort(np.r_[crossed, whole])]
 
     def of_cut_edges(self) -> sparse.coo_array:
         """Return each area's share of the edge opposite each corner of the cut elements."""
-        ends = self.mesh.nodes[self.mesh.edges[self.mesh.opposite_edges[self.cut].ravel()]]
+        edges, edge = np.unique(self.mesh.opposite_edges[self.cut].ravel(), return_inverse=True)
+        ends = self.mesh.nodes[self.mesh.edges[edges]]
         fractions = (np.arange(2 * _FINENESS) + 0.5) / (2 * _FINENESS)
-        return self._shares(np.column_stack([1 - fractions, fractions]) @ ends).tocoo()
+        return self._shares(np.column_stack([1 - fractions, fractions]) @ ends)[edge].tocoo()
 
     def of_nodes(self) -> sparse.csr_array:
         """Return each area's share of the ground that a node stands for, shaped (areas, nodes)."""

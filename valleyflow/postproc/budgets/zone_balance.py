@@ -8,94 +8,142 @@ flow to the others.
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
-from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.postproc.budgets.ground_shares import GroundShares
+from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
+from valleyflow.postproc.budgets.ground_shares import GroundShares, elements_around
 from valleyflow.postproc.budgets.zone_shares import SharedFlow
-from valleyflow.postproc.flow_field import ElementFlows, Recovery
+from valleyflow.postproc.flow_field import ElementFlows
+from valleyflow.postproc.flow_recovery import FlowRecovery, MeshPart
+from valleyflow.simulation.model import Model
 
 
-class ZoneExchange:
-    """`zone_of` gives the zone of each area in each layer.
+class Borders:
+    """The elements that the borders of a zoning may cut, and the recovery of their flows.
 
-    `recovery` covers the elements round the `ground`'s cut ones, which are the `inner` ones in it.
+    That needs a `part` of the mesh with one more ring of elements, in which they are the `inner`.
+    `of_elements` and `of_edges` have each area's share of them, and of their edges.
     """
 
-    def __init__(
-        self, ground: GroundShares, zone_of: Integers, recovery: Recovery, inner: Integers
-    ) -> None:
-        self.zone_of = zone_of
-        self.recovery = recovery
-        self.inner = inner
-        self.count = zone_of.max() + 1
-        self.layers = zone_of.shape[1]
-        self.node_shares = ground.of_nodes()
-        self._element_shares = ground.of_elements[ground.cut].tocoo()
-        self._edge_shares = ground.of_cut_edges()
+    def __init__(self, model: Model, ground: GroundShares) -> None:
+        surrounding = elements_around(ground.mesh, ground.cut)
+        self.part = MeshPart(ground.mesh, surrounding, len(model.layers))
+        self.recover = FlowRecovery(model, self.part)
+        self.inner = np.searchsorted(surrounding, ground.cut)
+        self.of_elements = ground.of_elements[ground.cut].tocoo()
+        self.of_edges = ground.of_cut_edges()
 
-    def neighbours(self) -> Booleans:
-        """Return which zones may exchange water: those near one node, or one above the other."""
-        near = (self.node_shares @ abs(self.recovery.to_elements[self.inner].T)).tocsr()
-        a, b = (near @ near.T).nonzero()
-        pairs = np.zeros((self.count, self.count), bool)
-        pairs[self.zone_of[a], self.zone_of[b]] = True
-        pairs[self.zone_of[:, :-1], self.zone_of[:, 1:]] = True
-        return pairs | pairs.T
+    def spread(self, flow: SharedFlow, layers: int) -> tuple[Integers, Integers, Floats]:
+        """Return triples of an inner element, a part of a flow, and the share of it that it has."""
+        route = self.recover.routes[flow.component]
+        to_inner = self.recover.recovery.by_any_way(route)[self.inner].tocsc()
+        place = self.part.place[flow.cells]
+        near = np.flatnonzero(place >= 0)
+        shares = to_inner[:, place[near] // layers].tocoo()
+        return shares.row, near[shares.col], shares.data
+
+
+class BorderExchange:
+    """The horizontal flows between zones, with boundaries' flows in the `shared` places.
+
+    `zone_of` gives the zone of each area in each layer. A "piece" is what one area has of one inner
+    element. The matrices here give each piece's excess in each layer.
+    """
+
+    def __init__(self, borders: Borders, zone_of: Integers, shared: Sequence[SharedFlow]) -> None:
+        self.borders = borders
+        self._zones = zone_of.max() + 1
+        layers = zone_of.shape[1]
+        recovery = borders.recover.recovery
+        elements = borders.of_elements
+        edges = borders.of_edges
+        spreads = [borders.spread(flow, layers) for flow in shared]
+        places = [
+            (elements.row, elements.col),
+            (edges.row // 3, edges.col),
+            *((row, flow.area[part]) for flow, (row, part, _) in zip(shared, spreads, strict=True)),
+        ]
+        keys = np.concatenate([np.int64(len(zone_of)) * element + area for element, area in places])
+        piece, keys = pd.factorize(keys)
+        element, area = np.divmod(keys, len(zone_of))
+        of_elements, of_edges, *of_flows = np.split(piece, np.cumsum([len(p) for p, _ in places]))
+        count = len(element)
+        shape = count, len(recovery.mesh.triangles)
+        self._of_elements = _matrix(elements.data, of_elements, borders.inner[elements.row], shape)
+        corner = 3 * borders.inner[edges.row // 3] + edges.row % 3
+        # What crosses the outline comes with the other sources, in the zone of its feature.
+        between = edges.data * (recovery.across[corner] >= 0)
+        self._of_edges = _matrix(between, of_edges, corner, (count, len(recovery.node)))
+        self._of_flows = []
+        for flow, (_, part, share), piece in zip(shared, spreads, of_flows, strict=False):
+            row = piece * layers + flow.cells[part] % layers
+            self._of_flows.append(_matrix(share, row, part, (count * layers, len(flow.cells))))
+        self._pair_up(element, zone_of[area])
 
     def rates(
-        self, shared: Sequence[SharedFlow], areal: Floats, flows: ElementFlows, vertical: Floats
+        self, shared: Sequence[tuple[int, Floats]], areal: Floats, flows: ElementFlows
     ) -> Floats:
         """Return the flow from each zone (row) to each other (column).
 
-        `areal`, shaped (nodes, layers), is what acts evenly on the nodes' areas, storage aside.
+        `shared` has the number of each flow's place, and the rates of its parts. `areal` is what
+        acts evenly on the areas of the part's nodes, storage aside.
         """
-        downward = vertical[:, :-1] * -np.diff(flows.state.head, axis=1)
-        areal = areal - np.diff(downward, axis=1, prepend=0, append=0)
-        exchange = self._across_borders(shared, areal, flows)
-        upper = self.zone_of[:, :-1]
-        lower = self.zone_of[:, 1:]
-        np.add.at(exchange, (upper, lower), self.node_shares @ np.maximum(downward, 0))
-        np.add.at(exchange, (lower, upper), self.node_shares @ np.maximum(-downward, 0))
-        np.fill_diagonal(exchange, 0)
-        return exchange
+        recovery = flows.recovery
+        gains = recovery.to_elements @ (areal + flows.from_layers)
+        gains += recovery.released(flows.state)
+        excess = self._of_elements @ gains
+        excess -= self._of_edges @ flows.outward.reshape(-1, gains.shape[1])
+        for place, rates in shared:
+            excess += (self._of_flows[place] @ rates).reshape(excess.shape)
+        surplus = np.maximum(excess, 0)
+        deficit = surplus - excess
+        passed = np.maximum(self._totals @ surplus, self._totals @ deficit)
+        rates = surplus[self._giving] * deficit[self._taking] / np.where(passed > 0, passed, 1)
+        return sum_by(self._pair, rates.ravel(), self._zones**2).reshape(self._zones, -1)
 
-    def _across_borders(
-        self, shared: Sequence[SharedFlow], areal: Floats, flows: ElementFlows
-    ) -> Floats:
-        layer = np.arange(self.layers)
-        element, area = self._element_shares.coords
-        in_elements = self.recovery.to_elements[self.inner] @ areal
-        in_elements += self.recovery.released(flows.state)[self.inner].sum(axis=1)
-        gains = in_elements[element] * self._element_shares.data[:, None]
-        edge, edge_area = self._edge_shares.coords
-        # What crosses the outline comes with the other sources, in the zone of its feature.
-        is_inside = (self.recovery.across.reshape(-1, 3)[self.inner] >= 0).ravel()
-        between = is_inside[edge] * self._edge_shares.data
-        losses = flows.outward[self.inner].reshape(-1, self.layers)[edge] * between[:, None]
-        parts = [
-            (element[:, None] * self.layers + layer, self.zone_of[area], gains),
-            (edge[:, None] // 3 * self.layers + layer, self.zone_of[edge_area], -losses),
-            *(self._in_cut_elements(flow, flows) for flow in shared),
-        ]
-        rows, zones, rates = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
-        shape = len(self.inner) * self.layers, self.count
-        excess = sparse.csr_array((rates, (rows, zones)), shape)
-        surplus = excess.maximum(0)
-        deficit = (-excess).maximum(0)
-        passed = np.maximum(surplus.sum(axis=1), deficit.sum(axis=1))
-        return (surplus.T @ (deficit / np.where(passed > 0, passed, 1)[:, None])).toarray()
+    def _pair_up(self, element: Integers, zone: Integers) -> None:
+        """List all pairs of pieces of one element, with the pair of zones in each layer."""
+        pieces = np.arange(len(element))
+        in_element = sparse.csr_array((np.ones(len(pieces)), (element, pieces)))
+        self._giving, self._taking = (
+            in_element.T @ in_element - sparse.eye_array(len(pieces))
+        ).nonzero()
+        self._totals = in_element[element[self._giving]]
+        self._pair = (zone[self._giving] * self._zones + zone[self._taking]).ravel()
 
-    def _in_cut_elements(
-        self, flow: SharedFlow, flows: ElementFlows
-    ) -> tuple[Integers, Integers, Floats]:
-        node, layer = np.divmod(flow.cells, self.layers)
-        spread = flows.routes[flow.component].to_elements[self.inner].tocsc()[:, node].tocoo()
-        element, part = spread.coords
-        zone = self.zone_of[flow.area[part], layer[part]]
-        return element * self.layers + layer[part], zone, spread.data * flow.rate[part]
+
+def _matrix(
+    values: Floats, rows: Integers, columns: Integers, shape: tuple[int, int]
+) -> sparse.coo_array:
+    return sparse.coo_array((values, (rows, columns)), shape)
+
+
+def vertical_exchange(
+    zone_of: Integers, node_shares: sparse.csr_array, vertical: Floats, head: Floats
+) -> Floats:
+    """Return the flow from each zone (row) to each other (column) that lies above or below it."""
+    exchange = np.zeros((zone_of.max() + 1,) * 2)
+    layer = np.flatnonzero((zone_of[:, :-1] != zone_of[:, 1:]).any(axis=0))
+    downward = vertical[:, layer] * (head[:, layer] - head[:, layer + 1])
+    upper = zone_of[:, layer]
+    lower = zone_of[:, layer + 1]
+    np.add.at(exchange, (upper, lower), node_shares @ np.maximum(downward, 0))
+    np.add.at(exchange, (lower, upper), node_shares @ np.maximum(-downward, 0))
+    return exchange
+
+
+def neighbours(ground: GroundShares, node_shares: sparse.csr_array, zone_of: Integers) -> Booleans:
+    """Return which zones may exchange water: those near one element, or one above the other."""
+    corners = ground.mesh.triangles[ground.cut].T
+    near = sum(node_shares[:, corner] for corner in corners)
+    a, b = (near @ near.T).nonzero()
+    pairs = np.zeros((zone_of.max() + 1,) * 2, bool)
+    pairs[zone_of[a], zone_of[b]] = True
+    pairs[zone_of[:, :-1], zone_of[:, 1:]] = True
+    return pairs | pairs.T
 
 
 def close_exchange(exchange: Floats, inflow: Floats, outflow: Floats) -> Floats:

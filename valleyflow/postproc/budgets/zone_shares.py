@@ -15,7 +15,7 @@ from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.cutting import cut_at_outlines, points_within
 from valleyflow.mesh.footprint import Footprint
 from valleyflow.postproc.budgets.zonings import Zoning
-from valleyflow.readers.features import POINT
+from valleyflow.readers.features import POINT, POLYGON
 
 
 class SharedFlow(NamedTuple):
@@ -24,28 +24,35 @@ class SharedFlow(NamedTuple):
     component: str
     cells: Integers
     area: Integers
-    rate: Floats
 
 
 class FootprintShares:
-    """How one footprint lies in the areas of a zoning."""
+    """How one footprint lies in the areas of a zoning. Only entries at a border are `_divided`."""
 
     def __init__(self, basin: Basin, zoning: Zoning, footprint: Footprint) -> None:
         site, area, measure = _measures_by_area(basin, zoning, footprint)
         (self._entry, self._area), _, part = unique_rows(footprint.entry[site], area)
         shape = len(self._entry), len(footprint.pieces)
-        self._measure = sparse.csr_array((measure, (part, footprint.piece[site])), shape)
+        measures = sparse.csr_array((measure, (part, footprint.piece[site])), shape)
+        self._divided = np.flatnonzero(np.bincount(self._entry)[self._entry] > 1)
+        self._measure = measures[self._divided]
+        self._whole = np.unique(self._entry[self._divided], return_inverse=True)[1]
         self._even_shares = self._shares(np.ones(shape[1]))
 
-    def share(self, flow: Flow) -> SharedFlow:
-        """Divide each entry of a flow that has this footprint."""
+    def parts(self, flow: Flow) -> SharedFlow:
+        """Return the parts into which the entries of a flow that has this footprint are divided."""
+        return SharedFlow(flow.component, flow.cells[self._entry], self._area)
+
+    def rates(self, flow: Flow) -> Floats:
+        """Return the rate of each of those parts."""
+        rates = flow.rate.take(self._entry)
         shares = self._even_shares if flow.intensity is None else self._shares(flow.intensity)
-        rate = flow.rate[self._entry] * shares
-        return SharedFlow(flow.component, flow.cells[self._entry], self._area, rate)
+        rates[self._divided] *= shares
+        return rates
 
     def _shares(self, intensity: Floats) -> Floats:
         amount = self._measure @ np.abs(intensity)
-        total = sum_by(self._entry, amount, 0)[self._entry]
+        total = sum_by(self._whole, amount, 0)[self._whole]
         return np.divide(amount, total, out=np.zeros_like(total), where=total > 0)
 
 
@@ -55,7 +62,9 @@ def _measures_by_area(
     """Return sites, areas, and how much of that site's measure lies in that area."""
     overlay = basin.overlay()
     dimension = footprint.dimension
-    parts, piece = cut_at_outlines(footprint.pieces, dimension, zoning.polygons.geometry)
+    # A line that runs along a border belongs to the later of the two polygons beside it.
+    outlines = zoning.merged if dimension == POLYGON else zoning.polygons.geometry
+    parts, piece = cut_at_outlines(footprint.pieces, dimension, outlines)
     area_of_part = zoning.area_at(points_within(parts, dimension), overlay.domain)
     shares = overlay.shares(parts, dimension).tocoo()
     part, node = shares.coords

@@ -2,19 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from valleyflow.common.arrays import Floats, sum_by
-from valleyflow.fem.solution import Role
-from valleyflow.postproc.budgets.ground_shares import GroundShares, elements_around
-from valleyflow.postproc.budgets.zone_balance import ZoneExchange, close_exchange
-from valleyflow.postproc.budgets.zone_shares import FootprintShares
+from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.fem.solution import Flow, Role
+from valleyflow.postproc.budgets.ground_shares import GroundShares
+from valleyflow.postproc.budgets.zone_balance import (
+    BorderExchange,
+    Borders,
+    close_exchange,
+    neighbours,
+    vertical_exchange,
+)
+from valleyflow.postproc.budgets.zone_shares import FootprintShares, SharedFlow
 from valleyflow.postproc.budgets.zonings import Zoning
-from valleyflow.postproc.flow_field import FlowState
-from valleyflow.postproc.flow_recovery import FlowRecovery, flow_state
+from valleyflow.postproc.flow_places import FlowPlaces
+from valleyflow.postproc.flow_recovery import flow_state
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Period, SolvedStep
@@ -36,9 +43,8 @@ class ZoneRecorder(Recorder):
 
     def add(self, step: SolvedStep) -> None:
         """Add a step to the budget of each zoning."""
-        state = flow_state(self.model, step.solution)
         for budget in self._budgets:
-            budget.add(step, state)
+            budget.add(step)
 
     def end_period(self, period: Period) -> None:
         """Write a row for each zone and component."""
@@ -67,40 +73,76 @@ class ZoningBudget:
         self.zoning = zoning
         self.zones, self._zone_of = zoning.zones(len(model.layers))
         ground = GroundShares(model.meshed.overlay, zoning)
-        surrounding = elements_around(model.meshed.mesh, ground.cut)
-        self._recover = FlowRecovery(model, surrounding)
-        inner = np.searchsorted(surrounding, ground.cut)
-        self._exchange = ZoneExchange(ground, self._zone_of, self._recover.recovery, inner)
-        self._storage_shares = ground.of_storage(model.layers)
+        self._borders = Borders(model, ground)
+        self._node_shares = ground.of_nodes()
+        to_zones = _summing(self._zone_of.ravel(), len(self.zones))
+        self._storage_to_zones = to_zones @ ground.of_storage(model.layers)
         self._shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
-        self._pairs = self._exchange.neighbours() | (len(self.zones) <= _ALL_PAIRS)
+        self._places = FlowPlaces()
+        self._laid_out: list[SharedFlow] = []
+        self._to_zones: list[sparse.csr_array] = []
+        self._exchange: BorderExchange | None = None
+        self._pairs = neighbours(ground, self._node_shares, self._zone_of)
+        self._pairs |= len(self.zones) <= _ALL_PAIRS
         np.fill_diagonal(self._pairs, False)
         self._corrected, self._turnover = np.zeros((2, len(self.zones)))
         self._clear()
 
-    def add(self, step: SolvedStep, state: FlowState) -> None:
+    def add(self, step: SolvedStep) -> None:
         """Share the flows of a step among the zones."""
-        shared = []
-        areal = np.zeros(state.head.shape)
-        for flow in step.solution.flows:
-            volumes = self._volumes[flow.component]
-            if flow.footprint is None:
-                by_cell = sum_by(flow.cells, flow.rate, areal.size)
-                zone = self._zone_of.ravel()
-                if flow.role is Role.STORAGE:
-                    ways = [self._storage_shares @ way for way in _in_and_out(by_cell)]
-                else:
-                    by_node = by_cell.reshape(areal.shape)
-                    areal += by_node
-                    ways = [self._exchange.node_shares @ way for way in _in_and_out(by_node)]
-            else:
-                shared.append(part := self._shares_of(flow.footprint).share(flow))
-                zone = self._zone_of[part.area, part.cells % len(self.model.layers)]
-                ways = _in_and_out(part.rate)
-            for total, way in zip(volumes, ways, strict=True):
-                total += sum_by(zone, way.ravel(), len(self.zones)) * step.duration
-        rates = self._exchange.rates(shared, areal, self._recover(state), self._recover.vertical)
+        solution = step.solution
+        shared = [self._share(flow) for flow in solution.flows if flow.footprint is not None]
+        for place, rate in shared:
+            component = self._laid_out[place].component
+            self._add_volumes(component, self._to_zones[place], rate, step.duration)
+        part = self._borders.part
+        areal = np.zeros((len(part.nodes), len(self.model.layers)))
+        for each in solution.flows:
+            if each.footprint is None:
+                areal += self._add_on_nodes(each, step.duration)
+        flows = self._borders.recover(flow_state(self.model, solution, part))
+        if self._exchange is None:
+            self._exchange = BorderExchange(self._borders, self._zone_of, self._laid_out)
+        rates = self._exchange.rates(shared, areal, flows)
+        vertical = self.model.aquifer.matrix.vertical
+        head = solution.head.reshape(vertical.shape)
+        rates += vertical_exchange(self._zone_of, self._node_shares, vertical, head)
+        np.fill_diagonal(rates, 0)
         self._exchanged += rates * step.duration
+
+    def _share(self, flow: Flow) -> tuple[int, Floats]:
+        """Return the number of a flow's place, and the rates of its parts in the areas."""
+        shares = self._shares_of(flow.footprint)
+        place = self._places.number(flow)
+        if place == len(self._laid_out):
+            parts = shares.parts(flow)
+            zone = self._zone_of[parts.area, parts.cells % len(self.model.layers)]
+            self._laid_out.append(parts)
+            self._to_zones.append(_summing(zone, len(self.zones)))
+            self._exchange = None
+        return place, shares.rates(flow)
+
+    def _add_on_nodes(self, flow: Flow, duration: float) -> Floats | float:
+        """Add a flow that has no footprint. Unless it is storage, return it near the borders."""
+        shape = self.model.aquifer.matrix.shape
+        by_cell = sum_by(flow.cells, flow.rate, shape[0] * shape[1])
+        if flow.role is Role.STORAGE:
+            self._add_volumes(flow.component, self._storage_to_zones, by_cell, duration)
+            return 0.0
+        self._add_volumes(flow.component, self._cells_to_zones, by_cell, duration)
+        return by_cell.reshape(shape)[self._borders.part.nodes]
+
+    def _add_volumes(
+        self, component: str, to_zones: sparse.csr_array, rate: Floats, duration: float
+    ) -> None:
+        inflow = np.maximum(rate, 0)
+        self._volumes[component][0] += to_zones @ inflow * duration
+        self._volumes[component][1] += to_zones @ (inflow - rate) * duration
+
+    @cached_property
+    def _cells_to_zones(self) -> sparse.csr_array:
+        by_layer = sparse.kron(self._node_shares, sparse.eye_array(len(self.model.layers)), "csr")
+        return _summing(self._zone_of.ravel(), len(self.zones)) @ by_layer
 
     def close_period(self) -> Iterator[tuple[Any, ...]]:
         """Yield the zone, component, inflow and outflow of each row, and start a new period."""
@@ -129,5 +171,6 @@ class ZoningBudget:
         self._exchanged = np.zeros((len(self.zones),) * 2)
 
 
-def _in_and_out(rate: Floats) -> list[Floats]:
-    return [np.maximum(rate, 0), np.maximum(-rate, 0)]
+def _summing(zone: Integers, zones: int) -> sparse.csr_array:
+    """Return the matrix that sums some items by their `zone`."""
+    return sparse.csr_array((np.ones(len(zone)), (zone, np.arange(len(zone)))), (zones, len(zone)))

@@ -1,7 +1,7 @@
 """The [[zones]] of a case. A zoning divides the plane into areas, whose layers are its zones."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -43,6 +43,25 @@ class Zoning:
             self.polygons, "", self.area_of_polygon.astype(float), len(self.names) - 1.0
         )
         return areas.at(Sites(points)).mean(0, 1).astype(int)
+
+    @cached_property
+    def merged(self) -> Objects:
+        """Polygons whose outlines have all the borders, but few lines within one area.
+
+        Those that overlap another area's are not merged, since their order counts.
+        """
+        shapes = self.polygons.geometry
+        overlapping = self.meeting[:, ~shapely.touches(*shapes[self.meeting])]
+        is_apart = ~np.isin(np.arange(len(shapes)), overlapping)
+        by_area = pd.Series(shapes[is_apart]).groupby(self.area_of_polygon[is_apart])
+        return np.append(shapes[~is_apart], [shapely.union_all(group) for _, group in by_area])
+
+    @cached_property
+    def meeting(self) -> Integers:
+        """The pairs of polygons of different areas that touch or overlap, shaped (2, pairs)."""
+        shapes = self.polygons.geometry
+        a, b = pairs = shapely.STRtree(shapes).query(shapes, "intersects")
+        return pairs[:, (a < b) & (self.area_of_polygon[a] != self.area_of_polygon[b])]
 
     def zones(self, layers: int) -> tuple[list[str], Integers]:
         """Return the names of the zones, and the zone of each area in each of the `layers`."""
@@ -90,8 +109,7 @@ def _overlapping(zoning: Zoning) -> list[str]:
     """Return the names of two areas that overlap, unless the later is drawn inside the other."""
     shapes = zoning.polygons.geometry
     area = zoning.area_of_polygon
-    a, b = pairs = shapely.STRtree(shapes).query(shapes, "intersects")
-    pairs = pairs[:, (a < b) & (area[a] != area[b])]
+    pairs = zoning.meeting
     common = shapely.area(shapely.intersection(*shapes[pairs]))
     earlier, later = common / shapely.area(shapes[pairs])
     is_inset = (later > 0.999) & (earlier < 0.999)

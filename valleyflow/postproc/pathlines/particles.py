@@ -84,9 +84,11 @@ class ParticleGroup:
         status = self.particles["status"]
         taken = (self.fate == "") & np.isin(status, (tracking.SIDE, tracking.TOP, tracking.SINK))
         if taken.any():
-            where = tuple(self.particles[name][taken] for name in ("element", "layer", "face"))
+            ended = self.particles[taken]
+            elements, element = np.unique(ended["element"], return_inverse=True)
+            where = element, ended["layer"], ended["face"]
             names = np.array(list(flows.state.inflows), object)
-            taking = [flows.by_face(name, -self.sign)[where] for name in names]
+            taking = [flows.by_face(name, -self.sign, elements)[where] for name in names]
             self.fate[taken] = names[np.argmax(taking, axis=0)]
         for code, reason in _REASONS.items():
             self.fate[status == code] = reason

@@ -72,7 +72,7 @@ class SourceTracer:
         It is exp(-integral of q dt / V), for a release q in a pore volume V. That integral is the
         travel time if each pore volume is taken to be q.
         """
-        release = self.flows.recovery.released(self.flows.state).sum(axis=1)
+        release = self.flows.recovery.released(self.flows.state)
         if not (release > 0).any():
             return np.ones(len(particles))
         volume = np.maximum(release, 1e-30 * release.max())
@@ -109,14 +109,9 @@ class SourceTracer:
         particles["place"] = np.column_stack([turned, np.where(face == _TOP_FACE, 0, w)])
         # Water that the same land surface takes in and gives up never gets any deeper.
         rising = -self.flows.downward[element, 0]
-        stays_on_top = (face == _TOP_FACE) & (w * self._through_top(-1)[element] >= rising)
+        stays_on_top = (face == _TOP_FACE) & (w * self.flows.through_top(-1)[element] >= rising)
         particles["status"][stays_on_top] = tracking.TOP
         return particles
-
-    def _through_top(self, sign: int) -> Floats:
-        """Return what all boundaries give (sign 1) or take (-1) through each element's surface."""
-        faces = (self.flows.by_face(name, sign) for name in self.flows.state.inflows)
-        return np.asarray(sum(each[:, 0, _TOP_FACE] for each in faces))
 
     def _contributing_area(
         self, points: Floats, element: Integers, each: float
@@ -124,7 +119,7 @@ class SourceTracer:
         """Each particle stands for the area that recharges its flow. Gaps are closed."""
         if not len(points):
             return shapely.Polygon()
-        rate = (self._through_top(1) / self.mesh.areas)[element]
+        rate = (self.flows.through_top(1) / self.mesh.areas)[element]
         spacing = np.sqrt(each / np.median(rate))
         closed = shapely.union_all(shapely.buffer(shapely.points(points), 2 * spacing, quad_segs=3))
         return shapely.intersection(closed.buffer(-1.5 * spacing), self.mesh.polygon)

@@ -2,6 +2,7 @@
 
 import pickle
 import tempfile
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import Span
 from valleyflow.postproc.flow_field import ElementFlows, FlowState
-from valleyflow.postproc.flow_recovery import FlowRecovery, flow_state
+from valleyflow.postproc.flow_recovery import FlowRecovery, MeanFlow
 from valleyflow.postproc.pathlines.particles import ParticleGroup
 from valleyflow.postproc.pathlines.releases import ParticlePlan
 from valleyflow.postproc.pathlines.sources import SourceTracer
@@ -32,31 +33,28 @@ class Tracker(Recorder):
         self.model = model
         self._path = folder.path
         self._studies = plan.source_studies
-        mesh = model.meshed.mesh
-        self._recover = FlowRecovery(model, np.arange(len(mesh.triangles)))
-        self._pore_area = mesh.areas[:, None] * model.files.scale() ** 2 * plan.porosity
+        self._porosity = plan.porosity
         self._groups = [ParticleGroup(model, release) for release in plan.releases]
         self._transient = [group for group in self._groups if group.is_transient]
         self._in_mean_flow = [group for group in self._groups if not group.is_transient]
         self._stored = folder.enter_context(tempfile.TemporaryFile(dir=folder.path))  # noqa: SIM115
         self._offsets: list[int] = []
-        self._period = _MeanFlow()
-        self._whole_run = _MeanFlow()
+        self._period = MeanFlow(self.model)
+        self._whole_run = MeanFlow(self.model)
 
     def add(self, step: SolvedStep) -> None:
         """Add a step to the mean flows that are needed."""
-        state = flow_state(self.model, step.solution)
         if self._transient:
-            self._period.add(state, step.duration)
+            self._period.add(step.solution, step.duration)
         if self._in_mean_flow or self._studies:
-            self._whole_run.add(state, step.duration)
+            self._whole_run.add(step.solution, step.duration)
 
     def end_period(self, period: Period) -> None:
         """Move the groups that go forward, and store the flow for those that go backward."""
         if not self._transient:
             return
-        state = self._period.value()
-        self._period = _MeanFlow()
+        state = self._period.state()
+        self._period = MeanFlow(self.model)
         span = period.start, period.end
         self._advance(1, span, state)
         if any(group.sign < 0 for group in self._transient):
@@ -69,7 +67,7 @@ class Tracker(Recorder):
             self._stored.seek(offset)
             self._advance(-1, *pickle.load(self._stored))
         if self._in_mean_flow or self._studies:
-            flows = self._recover(self._whole_run.value())
+            flows = self._recover(self._whole_run.state())
             for group in self._in_mean_flow:
                 group.advance(flows, self._pore_volume(flows), np.inf)
             if self._studies:
@@ -91,7 +89,13 @@ class Tracker(Recorder):
         )
 
     def _pore_volume(self, flows: ElementFlows) -> Floats:
-        return self._pore_area * flows.recovery.thickness(flows.state)
+        areas = self.model.meshed.mesh.areas * self.model.files.scale() ** 2
+        return areas[:, None] * self._porosity * flows.recovery.thickness(flows.state)
+
+    @cached_property
+    def _recover(self) -> FlowRecovery:
+        """It is large, and particles in the mean flow need it only once the solver is gone."""
+        return FlowRecovery(self.model)
 
     def _advance(self, sign: int, span: Span, state: FlowState) -> None:
         due = [g for g in self._transient if g.sign == sign and g.time_on_leaving(span) > 0]
@@ -99,19 +103,3 @@ class Tracker(Recorder):
             flows = self._recover(state)
             for group in due:
                 group.advance(flows, self._pore_volume(flows), group.time_on_leaving(span))
-
-
-class _MeanFlow:
-    """The mean of some steps' flows, weighted by their durations."""
-
-    def __init__(self) -> None:
-        self._sum: FlowState | None = None
-        self._duration = 0.0
-
-    def add(self, state: FlowState, duration: float) -> None:
-        self._sum = state * duration if self._sum is None else self._sum + state * duration
-        self._duration += duration
-
-    def value(self) -> FlowState:
-        assert self._sum is not None
-        return self._sum * (1 / self._duration)

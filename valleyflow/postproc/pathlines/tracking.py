@@ -74,12 +74,13 @@ def tracking_flow(
     A `sign` of -1 reverses the flow, and turns sources into sinks. A sink stops particles if it
     takes at least `weak_sink_share` of all the water that leaves its element.
     """
-    outward = sign * flows.outward
+    outward = flows.outward if sign > 0 else -flows.outward
+    sides = outward.swapaxes(0, 1)  # One side at a time takes less memory.
     downward = sign * flows.downward
     # Rounding must not lift a particle off the water table into a dry layer.
-    downward[:, :-1] *= np.abs(downward[:, :-1]) > _NOISE * np.abs(outward).sum(axis=1)
-    sink = flows.taken if sign > 0 else flows.given
-    sideways = np.maximum(outward, 0).sum(axis=1)
+    downward[:, :-1] *= np.abs(downward[:, :-1]) > _NOISE * sum(map(np.abs, sides))
+    sink = flows.within(-sign)
+    sideways = sum(np.maximum(side, 0) for side in sides)
     leaving = sideways + np.maximum(downward[:, 1:], 0) - np.minimum(downward[:, :-1], 0)
     stops = (sink > 0) & (sink >= weak_sink_share * (sink + leaving))
     return TrackingFlow(flows.recovery.across, outward, downward, volume, sink > 0, stops)
