@@ -16,8 +16,9 @@ from valleyflow.common.arrays import Booleans, Floats, Integers
 class FlowMatrix:
     """The conductances between cells (length^2 / time), and the storage in them (length^2).
 
-    All layers share the `edges`, which are pairs of nodes. `horizontal` is shaped (edges, layers).
-    `vertical` joins each cell to the one below it, and like `storage` is shaped (nodes, layers).
+    All layers share the `edges`, which are pairs of nodes as a mesh orders them. `horizontal` is
+    shaped (edges, layers). `vertical` joins each cell to the one below it, and like `storage` is
+    shaped (nodes, layers).
 
     In the `varying_layers`, a process supplies the horizontal flow and the storage, so both are
     zero here. `greatest_varying` has the most that their edges can conduct.

@@ -19,7 +19,8 @@ from valleyflow.common.errors import Stage, once
 from valleyflow.common.planar import cross, norm, simple_parts
 from valleyflow.mesh.clipping import subdivide
 
-_FRAGMENTS_AT_ONCE = 2_000_000
+_FRAGMENTS_AT_ONCE = 300_000
+_FRAGMENTS_KEPT = 2_000_000
 # The corners of the four quarters of a triangle, as pairs of its own corners to be averaged.
 _QUARTERS = np.array(
     [
@@ -62,14 +63,14 @@ class PatchedGround:
     """The ground of `count` sites, of which only some `rows` may be wanted.
 
     `patches()` returns the triangles. `extent()` is what `widest` returns, worked out once.
-    `kept`, if given, keeps the fragments for the last grid, unless they fill several batches.
+    `kept`, if given, keeps the fragments for the last grid, unless they are very many.
     """
 
     patches: Callable[[], Patches]
     extent: Stage[tuple[Floats, float]]
     count: int
     rows: Integers | None = None
-    kept: dict[bytes, Fragments] | None = None
+    kept: dict[bytes, list[Fragments]] | None = None
 
     def widest(self) -> tuple[Floats, float]:
         """Return a point in the widest element or parcel, and its width."""
@@ -84,13 +85,18 @@ class PatchedGround:
         probes = grid.cell_coordinates(point + width * np.array([[0, 0], [1, 0], [0, 1]]))
         key = np.append(probes, grid.shape).tobytes()
         if key in self.kept:
-            yield self.kept[key]
+            yield from self.kept[key]
             return
-        for number, batch in enumerate(self._cut(grid)):
-            self.kept.clear()
-            if number == 0:
-                self.kept[key] = batch
+        self.kept.clear()
+        batches = []
+        count = 0
+        for batch in self._cut(grid):
+            count += len(batch.site)
+            if count <= _FRAGMENTS_KEPT:
+                batches.append(batch)
             yield batch
+        if count <= _FRAGMENTS_KEPT:
+            self.kept[key] = batches
 
     def _cut(self, grid: Grid) -> Iterator[Fragments]:
         from valleyflow.mesh.cell_cutting import cut_triangles  # It loads Numba.
@@ -106,7 +112,7 @@ class PatchedGround:
             on_grid = corners[batch], carried, low[batch], high[batch]
             patch, share, centres = cut_triangles(*on_grid, cells[batch].sum())
             weights = self._weights(sites.take(patch, 0), centres[:, 2:], measure[patch] * share)
-            site = sites.T.max(axis=0)[patch]
+            site = sites.T.max(axis=0).astype(np.int32)[patch]
             points = centres[:, :2].copy()
             if self.rows is None:
                 yield Fragments(points, site, weights)
@@ -119,8 +125,8 @@ class PatchedGround:
 
     def _weights(self, sites: Integers, shares: Floats, measure: Floats) -> sparse.csc_array:
         weights = np.where(sites < 0, 0, shares.clip(0)) * measure[:, None]
-        starts = np.arange(0, sites.size + 1, sites.shape[1])
-        columns = weights.ravel(), sites.clip(0).ravel(), starts
+        starts = np.arange(0, sites.size + 1, sites.shape[1], dtype=np.int32)
+        columns = weights.ravel(), sites.clip(0).ravel().astype(np.int32), starts
         matrix = sparse.csc_array(columns, (self.count, len(sites)))
         matrix.eliminate_zeros()
         return matrix

@@ -15,6 +15,7 @@ from scipy import sparse
 
 from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, first_of_each
 from valleyflow.common.planar import along, as_lines, norm, point_at, segments_of, simple_parts
+from valleyflow.mesh.box_index import BoxIndex
 from valleyflow.mesh.clipping import barycentric, ring_integrals, subdivide, winding
 from valleyflow.mesh.ground import ribbons, triangle_areas, triangulate
 from valleyflow.mesh.triangles import TriangleMesh
@@ -74,7 +75,7 @@ class Overlay:
     def elements_touching(self, lines: Objects) -> Integers:
         """Return the elements that any of some single lines meets, or misses only by rounding."""
         segments, _ = segments_of(shapely.segmentize(lines, self._typical_edge))
-        segment, element = self._triangle_tree.query(as_lines(segments))
+        segment, element = self._triangle_boxes.query(as_lines(segments))
         corners = self.mesh.nodes[self.mesh.triangles[element]]
         start, end = (barycentric(corners, segments[segment, side]) for side in (0, 1))
         is_beyond_an_edge = (np.maximum(start, end) < -_ROUNDING).any(axis=1)
@@ -93,7 +94,7 @@ class Overlay:
         on_mesh = points + offsets
         margin = 1e-6 * self._typical_edge
         boxes = shapely.box(*(on_mesh - margin).T, *(on_mesh + margin).T)
-        point, triangle = self._triangle_tree.query(boxes)
+        point, triangle = self._triangle_boxes.query(boxes)
         barycentrics = barycentric(self.mesh.nodes[self.mesh.triangles[triangle]], on_mesh[point])
         best = first_of_each(point, -barycentrics.min(axis=1))
         inside = np.maximum(barycentrics[best], 1e-9)
@@ -115,13 +116,15 @@ class Overlay:
             return self._located(corners, measure, np.tile(owner[line], 2), middles)
         owner, element, is_whole = self._elements_under(geometry)
         nodes = self.mesh.triangles[element[is_whole]]
-        corners = np.empty((len(nodes), 3, 5))
-        corners[:, :, :2] = self.mesh.nodes.take(nodes, axis=0)
-        corners[:, :, 2:] = np.eye(3)
-        whole = corners, self.mesh.areas[element[is_whole]], owner[is_whole], nodes
-        cut = self._cut_patches(geometry, owner[~is_whole], element[~is_whole])
-        joined: list[Any] = [np.concatenate(pair) for pair in zip(whole, cut, strict=True)]
-        return tuple(joined)
+        cut, areas, owners, cut_nodes = self._cut_patches(
+            geometry, owner[~is_whole], element[~is_whole]
+        )
+        corners = np.empty((len(nodes) + len(cut), 3, 5))
+        corners[: len(nodes), :, :2] = self.mesh.nodes.take(nodes, axis=0)
+        corners[: len(nodes), :, 2:] = np.eye(3)
+        corners[len(nodes) :] = cut
+        areas = np.append(self.mesh.areas[element[is_whole]], areas)
+        return corners, areas, np.append(owner[is_whole], owners), np.vstack([nodes, cut_nodes])
 
     @cached_property
     def domain_fragments(self) -> dict[bytes, Any]:
@@ -137,7 +140,7 @@ class Overlay:
             owner = np.zeros(count, int)
             element = np.arange(count)
         else:
-            owner, element = self._triangle_tree.query(geometry)
+            owner, element = self._triangle_boxes.query(geometry)
         is_crossed = np.isin(owner * count + element, polygon[outline] * count + crossed)
         shapely.prepare(geometry)
         keep = is_crossed | shapely.contains_xy(geometry[owner], self.mesh.centroids[element])
@@ -206,7 +209,7 @@ class Overlay:
         """Return the shares of those parts of polygons that the mesh covers."""
         polygons, owner = subdivide(geometry)
         rings, polygon = shapely.get_rings(shapely.orient_polygons(polygons), return_index=True)
-        ring, triangle = self._triangle_tree.query(rings)
+        ring, triangle = self._triangle_boxes.query(rings)
         is_clear = self._is_clear_of(rings, ring, triangle)
         centres = self.mesh.centroids[triangle[is_clear]]
         shares = np.empty((len(ring), 3))
@@ -243,13 +246,13 @@ class Overlay:
     def _elements_along(self, lines: Objects) -> tuple[Integers, Integers]:
         """Return pairs of a single line and an element that it may meet. Some are repeated."""
         segments, line = segments_of(shapely.segmentize(lines, self._typical_edge))
-        segment, element = self._triangle_tree.query(as_lines(segments))
+        segment, element = self._triangle_boxes.query(as_lines(segments))
         return line[segment], element
 
     def _cut_at_edges(self, lines: Objects) -> tuple[Floats, Integers]:
         """Cut lines into segments that each lie in one triangle. Return those and their lines."""
         segments, line = segments_of(shapely.segmentize(lines, 2 * self._typical_edge))
-        segment, triangle = self._triangle_tree.query(as_lines(segments))
+        segment, triangle = self._triangle_boxes.query(as_lines(segments))
         corners = self.mesh.nodes[self.mesh.triangles[triangle]]
         start, end = (barycentric(corners, segments[segment, side]) for side in (0, 1))
         pair, side = np.nonzero((start * end < 0) & (np.abs(start - end) > _ROUNDING))
@@ -266,7 +269,7 @@ class Overlay:
 
     def _locate(self, points: Floats) -> tuple[Integers, Floats]:
         """Return three nodes for each point, and the weights that interpolate between them."""
-        point, triangle = self._triangle_tree.query(shapely.points(points))
+        point, triangle = self._triangle_boxes.query(shapely.points(points))
         candidates = self.mesh.triangles[triangle]
         barycentrics = barycentric(self.mesh.nodes[candidates], points[point])
         best = first_of_each(point, -barycentrics.min(axis=1))
@@ -295,12 +298,12 @@ class Overlay:
         return matrix
 
     @cached_property
-    def _triangle_tree(self) -> shapely.STRtree:
-        """A spatial index of the triangles' bounding boxes, each given by its diagonal."""
-        a, b, c = (self.mesh.nodes[corner] for corner in self.mesh.triangles.T)
+    def _triangle_boxes(self) -> BoxIndex:
+        """A spatial index of the triangles' bounding boxes."""
+        a, b, c = (self.mesh.nodes.take(corner, 0) for corner in self.mesh.triangles.T)
         low = np.minimum(np.minimum(a, b), c)
         high = np.maximum(np.maximum(a, b), c)
-        return shapely.STRtree(as_lines(np.stack([low, high], axis=1)))
+        return BoxIndex(low, high)
 
     @cached_property
     def _outline_tree(self) -> shapely.STRtree:

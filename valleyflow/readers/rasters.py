@@ -11,10 +11,9 @@ from typing import Any
 
 import numpy as np
 import pyproj
-from scipy import ndimage
 from scipy.spatial import KDTree
 
-from valleyflow.common.arrays import Floats
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import InputError
 from valleyflow.readers.crs import CoordinateFrame
 from valleyflow.readers.numbers import NO_DATA
@@ -175,10 +174,25 @@ def _first_unit(*texts: str | None) -> str | None:
 def _interpolate(cells: Floats, indices: Floats) -> Floats:
     """Interpolate at rows and columns, giving the weights of no-data cells to the others."""
     has_data = np.isfinite(cells)
-    bilinear = partial(ndimage.map_coordinates, output=float, order=1, mode="nearest")
     if has_data.all():
-        return bilinear(cells, indices)
-    return bilinear(np.nan_to_num(cells), indices) / bilinear(has_data.astype(np.uint8), indices)
+        return _bilinear(cells, indices)
+    return _bilinear(np.nan_to_num(cells), indices) / _bilinear(has_data, indices)
+
+
+def _bilinear(cells: np.ndarray, indices: Floats) -> Floats:
+    """Do what SciPy's map_coordinates does, which is slower and takes long to load."""
+    row, column = whole = indices.astype(np.intp)
+    down, across = indices - whole
+    height, width = cells.shape
+    upper = row * width + column
+    step = column + 1 < width
+
+    def along_row(left: Integers) -> Floats:
+        value = cells.take(left).astype(float)
+        return value + across * (cells.take(left + step) - value)
+
+    above = along_row(upper)
+    return above + down * (along_row(upper + width * (row + 1 < height)) - above)
 
 
 def _pick(cells: Floats, indices: Floats, reach: float) -> Floats:

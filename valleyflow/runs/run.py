@@ -12,6 +12,7 @@ from valleyflow.case.files import CaseFiles
 from valleyflow.case.schema import Settings
 from valleyflow.common.calendar import iso
 from valleyflow.common.errors import RunError
+from valleyflow.common.memory import release_free_memory
 from valleyflow.mesh.case_mesh import MESH_FILE, MESH_REPORT, obtain_mesh
 from valleyflow.postproc.budgets.water_years import by_water_year
 from valleyflow.postproc.features import write_features
@@ -109,7 +110,9 @@ def _simulate(
     """Solve every period, write the result files, and return the entries for run.json."""
     progress("Setting up the solver", 0, 0)
     model = case.model
+    release_free_memory()
     simulation = Simulation(model, checkpoints)
+    release_free_memory()
     simulation.begin()
     with OutputFolder(stage) as folder:
         recorders = list(open_recorders(simulation, case.outputs, folder))
@@ -123,6 +126,8 @@ def _simulate(
                 for recorder in recorders:
                     recorder.end_period(period)
             progress(f"Solved to {iso(period.end)[:10] or 'steady state'}", done, model.periods)
+        simulation.end()
+        release_free_memory()
         findings = {key: value for each in recorders for key, value in each.conclude().items()}
     model.meshed.write(stage)
     write_features(model, case.outputs.zonings, stage)
@@ -135,7 +140,7 @@ def _simulate(
         "cuts": simulation.cuts,
         "resumed_steps": checkpoints.resumed,
         "solver": simulation.method,
-        "cycles": simulation.solver.cycles,
+        "cycles": simulation.cycles,
         **findings,
     }
 
@@ -153,6 +158,7 @@ def _conclude(model: Model, stage: Path, report: dict[str, Any], progress: Progr
     report["completed"] = True
     if model.files.settings.report:
         progress("Writing the report", 0, 0)
+        release_free_memory()
         with _timed(report["timings"], "report"):
             _write_page(model, stage, report)
     report["files"] = sorted(path.name for path in stage.iterdir())

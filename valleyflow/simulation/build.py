@@ -25,6 +25,7 @@ from valleyflow.case.schema import Settings
 from valleyflow.case.scope import CaseValues
 from valleyflow.common.calendar import STEADY_SPAN
 from valleyflow.common.errors import InputError, Problem, Stage, attempt, gather_all, under_key
+from valleyflow.common.memory import release_free_memory
 from valleyflow.common.units import LENGTH
 from valleyflow.fem.solution import HEAD, STORAGE, State
 from valleyflow.fem.step import anchors_of
@@ -70,6 +71,7 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
     checks = attempt(gather_all, values.check_fields, partial(check_names, settings))
     layers = Layers(values, basin)
     aquifer = attempt(build_aquifer, layers)
+    release_free_memory()
     initial_head = attempt(read_initial_heads, layers, saved)
     boundaries = attempt(build_boundaries, layers, boundary_entries(settings))
     diversions, conveyance, land = build_surface(values, basin, schedule, saved)
@@ -82,6 +84,7 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
         stages = meshed, schedule, checks, aquifer, initial_head, boundaries, streams, seepage
         gather_all(*stages, root_zone, tolerance)
         warn_of_changed_volume(basin, aquifer().convertible, initial_head(), saved())
+        basin.nodes().clear_cache()
         return Model(
             files=files,
             meshed=meshed(),

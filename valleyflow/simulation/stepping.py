@@ -83,7 +83,7 @@ class Simulation:
         self.store = store
         self.method = _choose_method(model)
         self.solver = _make_solver(model, self.method)
-        self.steps = self.iterations = self.cuts = 0
+        self.steps = self.iterations = self.cuts = self.cycles = 0
         self.state = model.initial_state
 
     @property
@@ -111,6 +111,11 @@ class Simulation:
                     on_step(SolvedStep(span, duration, stresses, solution))
                     self.state = solution.state
             yield Period(edges[0], edges[-1], self.head)
+
+    def end(self) -> None:
+        """Note how many multigrid `cycles` were done, and free the solver's memory."""
+        self.cycles = self.solver.cycles
+        del self.solver
 
     def step(self, stresses: Stresses, start: State, duration: float) -> Step:
         """Return the equations of one step, with the kind of Newton's method that suits them."""

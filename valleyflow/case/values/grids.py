@@ -1,7 +1,7 @@
 """Values from NetCDF grids, which may change in time."""
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from valleyflow.case.files import CaseFiles
@@ -188,7 +188,9 @@ def _fill_from_nearest(cells: Floats) -> Floats:
     blank = np.isnan(cells).all(axis=0)
     if blank.all() or not blank.any():
         return cells
-    row, column = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
+    from scipy.ndimage import distance_transform_edt  # It is slow to load.
+
+    row, column = distance_transform_edt(blank, return_distances=False, return_indices=True)
     return cells[:, row, column]
 
 

@@ -31,8 +31,7 @@ class Hierarchy:
     """The `links` of all `levels` in single precision, with the sums of each cell's `lateral` ones.
 
     `restriction` and `prolongation` take values to each row from the next finer and the next
-    coarser level. `order` lists the mesh's nodes in the order of the finest level's rows, and
-    `exact_links` are that level's in double precision, with the mesh's numbers for the neighbours.
+    coarser level. `order` lists the mesh's nodes in the order of the finest level's rows.
     If any layers vary, `galerkin` holds for each level the matrix that gives its conductances from
     those of the level before, or for the finest level from those in the mesh's order.
     """
@@ -43,7 +42,6 @@ class Hierarchy:
     restriction: SparseRows
     prolongation: SparseRows
     order: Integers
-    exact_links: Links
     galerkin: list[sparse.csr_array]
 
 
@@ -76,14 +74,11 @@ def build_hierarchy(matrix: FlowMatrix, width: int) -> Hierarchy:
         prolongations.append(prolongation[fine.order][:, coarse.order])
         ordered.append(coarse)
         graph = coarse_graph
-    exact = finest.links._replace(neighbour=finest.order[finest.links.neighbour])
-    if varies:
-        exact = exact._replace(horizontal=matrix.horizontal[finest.edges])
     links = _end_to_end([level.links for level in ordered], width)
     lateral = padded([_lateral(level.links) for level in ordered], width)
     transfers = _transfers(prolongations, len(lateral), len(finest.order))
     levels = list(_levels(ordered))
-    return Hierarchy(levels, links, lateral, *transfers, finest.order, exact, galerkin)
+    return Hierarchy(levels, links, lateral, *transfers, finest.order, galerkin)
 
 
 def padded(parts: list[Floats], width: int) -> np.ndarray:
@@ -98,10 +93,21 @@ def _in_sweep_order(graph: LevelGraph, vertical: Floats) -> _Ordered:
     one, other = np.argsort(order)[graph.edges].T
     later = np.maximum(one, other)
     edges = np.argsort(later, kind="stable")
-    start = np.append(0, np.bincount(later, minlength=graph.nodes).cumsum()).astype(np.uint32)
+    start = _starts(later, graph.nodes)
     neighbour = np.minimum(one, other)[edges].astype(np.uint32)
     links = Links(start, neighbour, graph.conductance.take(edges, 0), vertical.take(order, 0))
     return _Ordered(order.astype(np.uint32), bounds, edges, links)
+
+
+def exact_links(matrix: FlowMatrix) -> Links:
+    """Return the matrix's own conductances, in the order of the mesh's nodes."""
+    later, earlier = matrix.edges.T
+    start = _starts(later, matrix.shape[0])
+    return Links(start, earlier.astype(np.uint32), matrix.horizontal, matrix.vertical)
+
+
+def _starts(later: Integers, nodes: int) -> Integers:
+    return np.append(0, np.bincount(later, minlength=nodes).cumsum()).astype(np.uint32)
 
 
 def _levels(ordered: list[_Ordered]) -> Iterator[Level]:

@@ -210,10 +210,10 @@ def _outflow(links: Links, lanes: Width, i: int, here: Any, head: Array, net: Ar
 
 @loop
 def balance(job: Job, lanes: Width, links: Links, arrays: Any, rate: float) -> None:
-    """Set net = source + rate storage (start - head) - K head.
+    """Add to net: source + rate storage (start - head) - K head.
 
     `arrays` is (nodes, storage, head, start, source, net), where `nodes` is the order of the sweep.
-    The other arrays and `links.neighbour` use the mesh's own numbering.
+    The other arrays and the `links` use the mesh's own numbering.
     """
     nodes, storage, head, start, source, net = arrays
     task = next_task(job, -1)
@@ -223,7 +223,8 @@ def balance(job: Job, lanes: Width, links: Links, arrays: Any, rate: float) -> N
             here = load(head, node, lanes)
             capacity = broadcast(rate, lanes) * load(storage, node, lanes)
             inflow = load(source, node, lanes) + capacity * (load(start, node, lanes) - here)
-            store(net, node, inflow - _outflow(links, lanes, i, here, head, net)[0])
+            inflow -= _outflow(links, lanes, node, here, head, net)[0]
+            store(net, node, load(net, node, lanes) + inflow)
         task = next_task(job, task)
 
 

@@ -13,7 +13,7 @@ from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.threads import Plan, even_bounds
 from valleyflow.fem.flow_matrix import FlowMatrix
 from valleyflow.fem.solvers import kernels
-from valleyflow.fem.solvers.hierarchy import Level, build_hierarchy, padded
+from valleyflow.fem.solvers.hierarchy import Level, build_hierarchy, exact_links, padded
 from valleyflow.fem.solvers.kernels import BACKWARD, FACTOR, FORWARD, PROLONG, RESTRICT, STORAGE
 from valleyflow.fem.solvers.linear import Correction
 
@@ -58,6 +58,7 @@ class MultigridSolver:
         self._layers = (0,) * layers
         self._lanes = (0,) * width
         self._grids = grids = build_hierarchy(matrix, width)
+        self._exact_links = exact_links(matrix)
         self._plans = _Plans(grids.levels)
         self._position = np.argsort(grids.order).astype(np.uint32)
         self._slot = (self._position[:, None] * width + np.arange(layers, dtype=np.uint32)).ravel()
@@ -71,9 +72,9 @@ class MultigridSolver:
 
     def imbalance(self, head: Floats, start: Floats, rate: float, source: Floats) -> Floats:
         """Return source + rate S (start - head) - K head, in double precision."""
-        net = np.empty_like(head)
+        net = np.zeros_like(head)
         arrays = (self._grids.order, self._matrix.storage, head, start, source, net)
-        self._plans.sweep.run(kernels.balance, self._layers, self._grids.exact_links, arrays, rate)
+        self._plans.sweep.run(kernels.balance, self._layers, self._exact_links, arrays, rate)
         return net
 
     def prepare(
