@@ -7,7 +7,7 @@ import shapely
 from builders import REFERENCE, net, node_heads
 
 from valleyflow import InputError
-from valleyflow.rootzone.balance.daily import initial_state, simulate
+from valleyflow.rootzone.balance.daily import begin, initial_state
 from valleyflow.rootzone.balance.variables import COLUMN, KINDS, MONTH, ColumnBalance, Weather
 from valleyflow.rootzone.balance.weather import gather_into_storms
 
@@ -53,7 +53,7 @@ def test_every_day_of_every_idc_column():
     days = []
     for day, today in enumerate(weather.itertuples()):
         forcing = at_one_station(month[[day]], [today.precip_mm], [today.eto_mm])
-        depths = simulate(columns, calendar, state, forcing, np.zeros(1, np.int64))[:, 0]
+        depths = begin(columns, calendar, state, forcing, np.zeros(1, np.int64))()[:, 0]
         table = pd.DataFrame(depths, names, ColumnBalance._fields)
         days.append(
             table.assign(storage=state["storage"], storage_applied=state["applied_storage"])
@@ -83,7 +83,7 @@ def test_random_columns_keep_their_water():
     days = np.arange(730)
     state = initial_state(columns, calendar["root_depth"][columns["crop"], 0])
     weather = at_one_station(days // 30 % 12, rain, random.uniform(0, 12, 730))
-    depths = simulate(columns, calendar, state, weather, days)
+    depths = begin(columns, calendar, state, weather, days)()
     day = ColumnBalance(*np.moveaxis(depths, 2, 0))
     losses = day.runoff + day.return_flow + day.pond_drainage + day.et + day.deep_percolation
     assert np.abs(day.precipitation + day.applied - losses - day.storage_change).max() < 1e-8

@@ -55,9 +55,9 @@ class ConvertibleLayers:
         return np.arange(len(self.top))[:, None] * self.count + self.layer
 
     @cached_property
-    def unsigned_indices(self) -> tuple[Integers, Integers]:
+    def unsigned_indices(self) -> tuple[tuple[np.uint32, ...], Integers]:
         """`layer` and `edges` in a type that compiled loops need not test for negative numbers."""
-        return self.layer.astype(np.uint32), self.edges.astype(np.uint32)
+        return tuple(self.layer.astype(np.uint32)), self.edges.astype(np.uint32)
 
     @cached_property
     def thickness(self) -> Floats:

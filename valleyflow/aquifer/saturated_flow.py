@@ -19,9 +19,12 @@ from valleyflow.common.jit import compiled, inlined, loop
 
 
 class EdgeGeometry(NamedTuple):
-    """Those arrays of ConvertibleLayers that the compiled loops need."""
+    """Those arrays of ConvertibleLayers that the compiled loops need.
 
-    layer: Integers
+    `layer` is a tuple, so that the loops over it are unrolled.
+    """
+
+    layer: tuple[np.uint32, ...]
     edges: Integers
     bottom: Floats
     top: Floats

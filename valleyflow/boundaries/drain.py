@@ -24,6 +24,10 @@ class DrainLaw(Law):
         running = self.conductance * (head >= self.elevation)
         return running * (self.elevation - head), running
 
+    def idle_below(self) -> Floats:
+        """Return the elevation, or infinity where there is no conductance."""
+        return np.where(self.conductance > 0, self.elevation, np.inf)
+
     def ramp(self) -> Ramp:
         """Return the heads above the drain."""
         return Ramp(self.conductance, self.elevation, np.inf)

@@ -10,7 +10,7 @@ NUMBA_NUM_THREADS limits the number of threads. Results do not depend on it.
 
 import ctypes
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
@@ -75,13 +75,20 @@ class Plan:
 
     def run(self, function: Any, *arguments: Any) -> None:
         """Do all tasks by `function(job, *arguments)`, which gets them from `next_task`."""
+        self.start(function, *arguments)()
+
+    def start(self, function: Any, *arguments: Any) -> Callable[[], None]:
+        """Set the helpers to work as in `run`. Return a function that joins in and finishes."""
         job = Job._make((*self._columns, np.zeros(2, np.intp)))
-        helpers = min(self._width, numba.config.NUMBA_NUM_THREADS) - 1
-        for _ in range(helpers):
+        for _ in range(min(self._width, numba.config.NUMBA_NUM_THREADS) - 1):
             _helpers().submit(function, job, *arguments)
-        function(job, *arguments)
-        if job.counts[_DONE] < len(self):
-            _finish(job)
+
+        def finish() -> None:
+            function(job, *arguments)
+            if job.counts[_DONE] < len(self):
+                _finish(job)
+
+        return finish
 
 
 def even_bounds(first: int, last: int, parts: int) -> Integers:

@@ -62,13 +62,20 @@ class Unit(NamedTuple):
 
 
 # Pint takes half a second to load, so a case that uses only these units does without it.
+_LENGTHS = {"m": 1.0, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
+_TIMES = {"s": 1.0, "day": DAY, "month": MONTH, "year": YEAR}
 _PLAIN_UNITS = {
-    "m": Unit(1.0, LENGTH),
-    "ft": Unit(0.3048, LENGTH),
-    "day": Unit(DAY, TIME),
-    "month": Unit(MONTH, TIME),
-    "year": Unit(YEAR, TIME),
     "-": Unit(1.0, NUMBER),
+    **{name: Unit(size, LENGTH) for name, size in _LENGTHS.items()},
+    **{name: Unit(size, TIME) for name, size in _TIMES.items()},
+    **{
+        f"{_with_exponent(length, power)}/{time}": Unit(
+            metres**power / seconds, Dimension(power, -1), time == "month"
+        )
+        for length, metres in _LENGTHS.items()
+        for power in (1, 2, 3)
+        for time, seconds in _TIMES.items()
+    },
 }
 
 _ACRE_FOOT = "acre_feet_international"

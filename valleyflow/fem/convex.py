@@ -36,7 +36,8 @@ class ConvexStep(Step):
         """Iterate from a guess until the heads are right to `tolerance` and the budget closes."""
         self.require_steady_state()
         head = self.with_held_heads(guess)
-        tangents = self._tangents(head)
+        self._idle_below = [self._idle_levels(law) for law in self._laws]
+        tangents = self._newly_active(head, head)
         linear_tolerance = 0.0
         for iteration in range(1, most_iterations + 1):
             residual = self._net_inflow(head, tangents)
@@ -48,11 +49,12 @@ class ConvexStep(Step):
             if not np.isfinite(energy):
                 break
             overshoot = 0.5 if iteration <= _OVERSHOOTING_ITERATIONS else 1e-3
-            length, tangents, defect = self._line_search(tangents, change, energy, overshoot)
-            head += change if length == 1 else length * change
+            length, head, tangents, defect = self._line_search(
+                head, tangents, change, energy, overshoot
+            )
             linear_tolerance = tolerance
             if max(error, defect) <= tolerance and (length == 1 or largest(change) <= tolerance):
-                solution = self._solution(head, tangents, iteration)
+                solution = self.solution_at(head, iteration)
                 if is_balanced(solution, change):
                     return solution
                 linear_tolerance = 0.0
@@ -60,10 +62,35 @@ class ConvexStep(Step):
 
     def solution_at(self, head: Floats, iterations: int = 0) -> Solution:
         """Return the flows that go with some heads, such as those of a checkpoint."""
-        return self._solution(head, self._tangents(head), iterations)
+        tangents = [_tangent(law, head[law.cells]) for law in self._laws]
+        holding = -self._net_inflow(head, tangents)[self.held] if len(self.held) else np.empty(0)
+        solution = self.new_solution(head, holding, self.transfers, iterations)
+        solution.flows.extend(each.law.flow(Role.HEAD_DEPENDENT, each.rate) for each in tangents)
+        return solution
 
-    def _tangents(self, head: Floats) -> list[_Tangent]:
-        return [_tangent(law, head[law.cells]) for law in cast(list[Law], self.processes)]
+    @property
+    def _laws(self) -> list[Law]:
+        return cast(list[Law], self.processes)
+
+    def _idle_levels(self, law: Law) -> Floats:
+        """A part with no fixed level needs all its drains, to give them a trace of conductance."""
+        return np.full(
+            len(law.cells), -np.inf if self.has_no_fixed_level.any() else law.idle_below()
+        )
+
+    def _newly_active(self, head: Floats, trial: Floats) -> list[_Tangent]:
+        """Return the tangents at `head` of the entries that were idle, but act at `trial` heads.
+
+        Most cells of a drain that covers the land are far below it, and so need no work.
+        """
+        tangents = []
+        for law, levels in zip(self._laws, self._idle_below, strict=True):
+            entries = np.flatnonzero(trial.take(law.cells) >= levels)
+            if len(entries):
+                levels[entries] = np.inf
+                part = law.take(entries)
+                tangents.append(_tangent(part, head[part.cells]))
+        return tangents
 
     def _net_inflow(self, head: Floats, tangents: list[_Tangent]) -> Floats:
         inflow = self.matrix_inflow(head)
@@ -92,14 +119,19 @@ class ConvexStep(Step):
         return list(map(with_trace, tangents))
 
     def _line_search(
-        self, tangents: list[_Tangent], change: Floats, energy: float, overshoot: float
-    ) -> tuple[float, list[_Tangent], float]:
+        self,
+        head: Floats,
+        tangents: list[_Tangent],
+        change: Floats,
+        energy: float,
+        overshoot: float,
+    ) -> tuple[float, Floats, list[_Tangent], float]:
         """Find the length of step to about the minimum, or past it by no more than `overshoot`.
 
         Along the step the slope is (1 - length) energy, plus the work of the laws' departures
-        from their tangents. Also returns the new tangents, and the head that those could move.
+        from their tangents. Also returns the new heads and tangents, and how far those departures
+        could move a head.
         """
-        steps = [change[tangent.law.cells] for tangent in tangents]
         shortest = 0.0
         longest = np.inf
         following = 1.0
@@ -108,12 +140,15 @@ class ConvexStep(Step):
             slope = (1 - length) * energy
             defect = 0.0
             moved = []
-            for old, step in zip(tangents, steps, strict=True):
+            trial = head + (change if length == 1 else length * change)
+            tangents = tangents + self._newly_active(head, trial)
+            for old in tangents:
+                step = change[old.law.cells]
                 new = _tangent(old.law, old.head + length * step)
                 moved.append(new)
                 departure = new.rate - old.rate + old.conductance * (new.head - old.head)
                 slope += float(np.einsum("i,i", departure, step))
-                bent = np.flatnonzero(departure)
+                bent = np.flatnonzero(departure != 0)
                 stiffness = self.matrix.stiffness_diagonal[old.law.cells[bent]]
                 defect = max(defect, largest(departure[bent] / stiffness))
             if not energy > 0 or -overshoot * energy <= slope < 0.8 * energy:
@@ -123,10 +158,4 @@ class ConvexStep(Step):
             else:
                 longest = length
             following = min((shortest + longest) / 2, 4 * length)
-        return length, moved, defect
-
-    def _solution(self, head: Floats, tangents: list[_Tangent], iterations: int) -> Solution:
-        holding = -self._net_inflow(head, tangents)[self.held] if len(self.held) else np.empty(0)
-        solution = self.new_solution(head, holding, self.transfers, iterations)
-        solution.flows.extend(each.law.flow(Role.HEAD_DEPENDENT, each.rate) for each in tangents)
-        return solution
+        return length, trial, moved, defect

@@ -19,10 +19,14 @@ from valleyflow.fem.step_limiter import UNDAMPED_ITERATIONS, NewtonStep
 _REDUCTION = 0.05
 # This share of the diagonal keeps the matrix of a part with no fixed level from being singular.
 _REGULARISATION = 1e-9
+# The preconditioner's coarse levels are kept while conductances change by less than this share.
+_SIMILAR = 0.05
 
 
 class CoupledStep(Step):
     """A step with any list of processes."""
+
+    _known_edges: Floats | None = None
 
     def solve(self, guess: Floats, tolerance: float, most_iterations: int) -> Solution:
         """Iterate from a guess until the heads are right to `tolerance` and the budget closes."""
@@ -110,12 +114,23 @@ class CoupledStep(Step):
     def _correction(self, equations: Linearisation, space: Floats) -> Floats:
         """Solve the linearised equations loosely, for the change of the heads."""
         tie = equations.local + equations.lumped
-        tied = np.flatnonzero(tie)
+        tied = np.flatnonzero(tie != 0)
         edges = equations.edge_conductances
-        self.solver.prepare(self.storage_rate, [(tied, tie[tied])], self.held, edges)
+        is_similar = self._is_similar(edges)
+        self.solver.prepare(self.storage_rate, [(tied, tie[tied])], self.held, edges, is_similar)
         apply = partial(self.apply_jacobian, equations)
         precondition = self.solver.precondition
         return conjugate_residuals(apply, precondition, equations.inflow, _REDUCTION, space)
+
+    def _is_similar(self, edges: Floats | None) -> bool:
+        """Return whether conductances are near the last that were not, and else remember them."""
+        known = self._known_edges
+        if edges is None:
+            return False
+        if known is not None and np.abs(edges - known).sum() < _SIMILAR * known.sum():
+            return True
+        self._known_edges = edges.copy()
+        return False
 
     def _limited(
         self, equations: Linearisation, head: Floats, change: Floats, iteration: int

@@ -59,12 +59,18 @@ class FlowMatrix:
     @cached_property
     def lateral(self) -> Floats:
         """The sum of each cell's horizontal conductances."""
-        return (abs(incidence(self.edges, self.shape[0])).T @ self.horizontal).ravel()
+        return self._lateral().ravel()
 
     @cached_property
     def stiffness_diagonal(self) -> Floats:
         """The sum of each cell's horizontal and vertical conductances."""
-        return self.lateral + (self.vertical + np.roll(self.vertical, 1, axis=1)).ravel()
+        total = self._lateral()
+        total += self.vertical
+        total[:, 1:] += self.vertical[:, :-1]
+        return total.ravel()
+
+    def _lateral(self) -> Floats:
+        return abs(incidence(self.edges, self.shape[0])).T @ self.horizontal
 
     def part_of(self, cells: Integers) -> Integers:
         """Return the part of the mesh that holds each cell."""

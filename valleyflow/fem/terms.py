@@ -6,8 +6,8 @@ array with one entry for each of the term's cells, or a single entry for all.
 
 from abc import abstractmethod
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -116,6 +116,18 @@ class Law(CellTerm, Process):
     def ramp(self) -> Ramp:
         """Return the range of heads over which Q changes. By default it is unlimited."""
         return Ramp(self.conductance, -np.inf, np.inf)
+
+    def idle_below(self) -> Floats | float:
+        """Return the head below which Q is surely zero. By default there is none."""
+        return -np.inf
+
+    def take(self, entries: Integers) -> Self:
+        """Return the same law on some of its entries."""
+        if len(entries) == len(self.cells):
+            return self
+        parameters = {each.name: getattr(self, each.name) for each in fields(self)}
+        by_entry = {k: v for k, v in parameters.items() if np.shape(v) == self.cells.shape}
+        return replace(self, **{name: values[entries] for name, values in by_entry.items()})
 
     def anchors(self) -> tuple[Integers, Floats]:
         """Return the cells that have any conductance, and the foot of the ramp in each."""

@@ -1,5 +1,6 @@
 """Reading a column of numbers, with either decimal mark, thousands separators or percent signs."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,9 @@ _POSSIBLE_MARKS = (
 _BLANKS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--")
 _THOUSANDS_SEPARATOR = {".": ",", ",": "."}  # The one that goes with each decimal mark.
 _TYPOGRAPHY_TO_ASCII = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '")
+_NOT_PLAIN = re.compile(r"[^-+0-9.eE\n]")
+# Such a point cannot be one that sets thousands apart.
+_SURE_DECIMAL_POINT = re.compile(r"\.(?!\d{3}(?!\d))|^[-+]?0?\.", re.MULTILINE)
 
 
 def is_number(cells: pd.Series, decimal: str) -> Booleans:
@@ -61,6 +65,8 @@ def parse_numbers(
     The column is tried with both decimal marks. `find_decimal_mark` is called only if both fit and
     give different numbers, as with 1,250. `locate` says where a row is, for messages.
     """
+    if (plain := _plain_numbers(cells)) is not None:
+        return plain
     blank = cells.str.casefold().isin(_BLANKS).to_numpy()
     percent = cells.str.endswith("%").to_numpy(bool)
     digits = cells.str.rstrip("% ").str.translate(_TYPOGRAPHY_TO_ASCII).mask(blank, "0")
@@ -83,6 +89,18 @@ def parse_numbers(
             )
         values = readings[mark]
     return np.where(blank, np.nan, np.where(percent, values / 100, values))
+
+
+def _plain_numbers(cells: pd.Series) -> Floats | None:
+    """Read at once a column that Python reads as it is meant, or return None. Most are such."""
+    texts = cells.to_numpy(object)
+    column = "\n".join(texts)
+    if _NOT_PLAIN.search(column) or ("." in column and not _SURE_DECIMAL_POINT.search(column)):
+        return None
+    try:
+        return np.where(texts == "", "nan", texts).astype(float)
+    except ValueError:
+        return None
 
 
 def _to_floats(cells: pd.Series, decimal: str) -> Floats:

@@ -34,6 +34,7 @@ class DirectSolver:
         ties: list[tuple[Integers, Floats]],
         held: Integers,
         varying_conductance: Floats | None = None,
+        is_similar: bool = False,
     ) -> None:
         """Factorise A = K + rate S + ties without the `held` cells, unless it has not changed."""
         diagonal = rate * self._storage

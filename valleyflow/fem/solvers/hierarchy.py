@@ -13,6 +13,9 @@ from valleyflow.fem.flow_matrix import FlowMatrix, incidence
 from valleyflow.fem.solvers.coarsening import LevelGraph
 from valleyflow.fem.solvers.kernels import Links, SparseRows
 
+# Most nodes take their values from at most so many of the next level.
+_USUAL_ENTRIES = 3
+
 
 class Level(NamedTuple):
     """The rows of one level, as the bounds of ranges that threads can take one each.
@@ -100,8 +103,8 @@ def _in_sweep_order(graph: LevelGraph, vertical: Floats) -> _Ordered:
 
 
 def exact_links(matrix: FlowMatrix) -> Links:
-    """Return the matrix's own conductances, in the order of the mesh's nodes."""
-    later, earlier = matrix.edges.T
+    """Return the matrix's own conductances, in the order of the mesh's nodes. They may be none."""
+    later, earlier = matrix.edges[: None if matrix.horizontal.any() else 0].T
     start = _starts(later, matrix.shape[0])
     return Links(start, earlier.astype(np.uint32), matrix.horizontal, matrix.vertical)
 
@@ -143,11 +146,22 @@ def _transfers(
     """Return the restriction and the prolongation, as square matrices over all the rows."""
     blocks = sparse.block_diag([sparse.csr_array((0, finest_rows)), *prolongations], "csr")
     blocks.resize(rows, rows)
-    return _sparse_rows(blocks.T), _sparse_rows(blocks)
+    return _sparse_rows(blocks.T), _padded_rows(_sparse_rows(blocks))
 
 
 def _sparse_rows(matrix: sparse.sparray) -> SparseRows:
     rows = matrix.tocsr().sorted_indices()
     return SparseRows(
         rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data.astype(np.float32)
+    )
+
+
+def _padded_rows(rows: SparseRows) -> SparseRows:
+    """Fill up short rows with zeros, since a processor loses time where their lengths vary."""
+    counts = np.diff(rows.start).astype(np.intp)
+    padding = np.where(counts > 0, np.maximum(_USUAL_ENTRIES - counts, 0), 0)
+    at = np.repeat(rows.start[1:].astype(np.intp), padding)
+    start = rows.start + np.append(0, padding.cumsum()).astype(np.uint32)
+    return SparseRows(
+        start, np.insert(rows.column, at, rows.column[at - 1]), np.insert(rows.weight, at, 0)
     )

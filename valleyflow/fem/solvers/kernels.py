@@ -282,16 +282,22 @@ def copy_rows(job: Job, layers: Width, source: Array, rows: Array, target: Array
 
 
 @loop
-def set_conductances(links: Links, lateral: Array, layers: Array, conductance: Array) -> None:
-    """Give some layers new horizontal conductances, and put their sums by node in `lateral`."""
-    for k, layer in enumerate(layers):
-        for i in range(len(lateral)):
-            total = ZERO
-            for e in range(links.start[i], links.start[i + 1]):
-                value = np.float32(conductance[e, k])
+def set_conductances(
+    links: Links, lateral: Array, first: int, last: int, layers: Width, conductance: Array
+) -> None:
+    """Give some layers of one level new horizontal conductances, and put their sums in `lateral`.
+
+    The level has the rows from `first` to before `last`, and `conductance` a row for each edge.
+    """
+    for i in range(np.uint32(first), np.uint32(last)):
+        for layer in layers:
+            lateral[i, layer] = ZERO
+        for e in range(links.start[i], links.start[i + 1]):
+            for k, layer in enumerate(layers):
+                value = np.float32(conductance[e - links.start[first], k])
                 links.horizontal[e, layer] = value
                 lateral[links.neighbour[e], layer] += value
-                total += value
-            lateral[i, layer] = total
-        for i in range(len(lateral)):
+                lateral[i, layer] += value
+    for i in range(first, last):
+        for layer in layers:
             lateral[i, layer] = max(lateral[i, layer], ZERO)

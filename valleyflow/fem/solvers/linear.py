@@ -37,12 +37,14 @@ class LinearSolver(Protocol):
         ties: list[tuple[Integers, Floats]],
         held: Integers,
         varying_conductance: Floats | None = None,
+        is_similar: bool = False,
     ) -> None:
         """Set the matrix to A = K + rate S + ties, for solutions that are zero in `held` cells.
 
         `ties` holds pairs of cells and the conductances to add to their diagonal entries.
         `varying_conductance` gives the present horizontal conductances of the FlowMatrix's
-        `varying_layers`, shaped (edges, varying layers). They are added to K.
+        `varying_layers`, shaped (edges, varying layers). They are added to K. If it
+        `is_similar` to the last that was not, a preconditioner may keep what it made of that one.
         """
 
     def solve(self, residual: Floats, tolerance: float) -> Correction:

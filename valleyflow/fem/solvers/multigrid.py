@@ -56,6 +56,7 @@ class MultigridSolver:
         self.cycles = 0
         self._matrix = matrix
         self._layers = (0,) * layers
+        self._varying = tuple(matrix.varying_layers.astype(np.uint32))
         self._lanes = (0,) * width
         self._grids = grids = build_hierarchy(matrix, width)
         self._exact_links = exact_links(matrix)
@@ -83,6 +84,7 @@ class MultigridSolver:
         ties: list[tuple[Integers, Floats]],
         held: Integers,
         varying_conductance: Floats | None = None,
+        is_similar: bool = False,
     ) -> None:
         """Set the matrix to A = K + rate S + ties on every level, and factorise its columns.
 
@@ -92,14 +94,13 @@ class MultigridSolver:
         self._held = held
         grids = self._grids
         if varying_conductance is not None:
-            self._set_conductances(varying_conductance)
+            self._set_conductances(varying_conductance, 1 if is_similar else len(grids.levels))
         arrays = grids.links.vertical, self._diagonal, self._columns, grids.restriction
         arguments = kernels.set_up, self._lanes, *arrays, rate
         self._plans.rows.run(*arguments)
         total = self._diagonal.ties.ravel()
         for cells, conductance in ties:
-            acting = np.flatnonzero(conductance)
-            np.add.at(total, self._slot[cells[acting]], conductance[acting].astype(np.float32))
+            np.add.at(total, self._slot[cells], conductance.astype(np.float32))
         slots = self._slot[held]
         vertical = grids.links.vertical[slots // len(self._lanes)].sum(axis=1)
         total[slots] += 4 * (grids.lateral.ravel()[slots] + vertical)
@@ -119,12 +120,13 @@ class MultigridSolver:
         self._cycle()
         return self._in_mesh_order(self._columns.x)
 
-    def _set_conductances(self, conductance: Floats) -> None:
-        by_level = [conductance]
-        for galerkin in self._grids.galerkin:
-            by_level.append(galerkin @ by_level[-1])
-        arrays = self._grids.lateral, self._matrix.varying_layers, np.concatenate(by_level[1:])
-        kernels.set_conductances(self._grids.links, *arrays)
+    def _set_conductances(self, conductance: Floats, levels: int) -> None:
+        """Set the conductances of the varying layers on so many levels, from the finest."""
+        grids = self._grids
+        for level, galerkin in zip(grids.levels[:levels], grids.galerkin, strict=False):
+            conductance = galerkin @ conductance
+            rows = int(level.even[0]), int(level.even[-1])
+            kernels.set_conductances(grids.links, grids.lateral, *rows, self._varying, conductance)
 
     def _load_residual(self, residual: Floats) -> None:
         arrays = residual.reshape(self._matrix.shape), self._grids.order, self._columns.b

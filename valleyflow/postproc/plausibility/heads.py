@@ -46,6 +46,8 @@ class HeadCheck(Recorder):
         self._top_cells = nodes * len(layers) + highest
         self._is_confined = layers.confined[highest]
         self._far = FAR / model.files.units().metres
+        self._low = model.aquifer.surfaces[:, -1:] - self._far
+        self._highest_low = self._low.max()
         self._above = self._below = Excess()
         self._artesian = self._given_excess(model.initial_head.ravel(), self._top_cells)
         self._is_first_step = True
@@ -65,8 +67,7 @@ class HeadCheck(Recorder):
         allowed = surfaces[:, 0] + 2 * self._artesian * self._is_confined
         above = period.head.ravel()[self._top_cells] - allowed
         self._above = self._above.worst_of(above, self._top_cells, period.end, self._far)
-        is_low = period.head < (surfaces[:, -1:] - self._far)
-        if is_low.any():
+        if period.head.min() < self._highest_low and (is_low := period.head < self._low).any():
             if layers := self.model.aquifer.convertible:
                 # A water table falls below the base only where a boundary's level lies there.
                 is_low &= ~layers.unconfined_only[:, None]

@@ -8,6 +8,7 @@ Every quantity is a depth in millimetres, for one day, and `pet` is the potentia
 The soil's laws are in `soil.py`, and docs/root-zone.md describes the whole method.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -268,10 +269,12 @@ def initial_state(columns: np.ndarray, root_depth: Floats) -> np.ndarray:
     return state
 
 
-def simulate(
+def begin(
     columns: np.ndarray, calendar: np.ndarray, state: np.ndarray, weather: Weather, group: Integers
-) -> Floats:
-    """Advance `state` in place through the days of `weather`, and return the columns' balances.
+) -> Callable[[], Floats]:
+    """Begin to advance `state` in place through the days of `weather`, on any spare cores.
+
+    Return the function that finishes the work and returns the columns' balances.
 
     `calendar` holds MONTH records, shaped (crops, 12). `group` numbers the days from 0, in rising
     order, and days with the same number are summed. The result is in millimetres, shaped
@@ -279,7 +282,11 @@ def simulate(
     """
     totals = np.zeros((len(columns), group[-1] + 1, len(ColumnBalance._fields)))
     contiguous = Weather._make(np.array(values, order="C") for values in weather)
-    Plan.over(len(columns)).run(
-        _advance_columns, columns, calendar, state, contiguous, group, totals
-    )
-    return totals
+    arguments = columns, calendar, state, contiguous, group, totals
+    finish = Plan.over(len(columns)).start(_advance_columns, *arguments)
+
+    def result() -> Floats:
+        finish()
+        return totals
+
+    return result

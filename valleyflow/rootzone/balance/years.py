@@ -7,7 +7,7 @@ instants in seconds, and depths are in millimetres.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -268,10 +268,14 @@ class RootZone:
         return volume / np.where(area_days > 0, area_days, 1)
 
     def _solve_soil(self) -> Iterator[SolvedYear]:
-        """Yield the years of the soil alone, in which deep percolation is recharge at once."""
-        solve_year = self._solve_by_day if self.by_day else self._solve_by_month
+        """Yield the years of the soil alone, in which deep percolation is recharge at once.
+
+        Each year is begun before the last is handed on, so that a spare core can work on it.
+        """
         land = None
+        finish = None
         for forcing in self.forcings():
+            solved = finish() if finish else None
             if land is None:
                 state = self._initial_state(forcing)
             elif forcing.land is not land:
@@ -279,7 +283,20 @@ class RootZone:
                 for name in _STATE_FIELDS:
                     state[name] = forcing.land.carry_over(land, state[name])
             land = forcing.land
-            yield solve_year(forcing, state)
+            finish = self._begin_year(forcing, state)
+            if solved:
+                yield solved
+        if finish:
+            yield finish()
+
+    def _begin_year(self, forcing: Forcing, state: np.ndarray) -> Callable[[], SolvedYear]:
+        """Return the function that finishes a year. Until then, the `state` is in use."""
+        if not self.by_day:
+            return partial(self._solve_by_month, forcing, state)
+        from valleyflow.rootzone.balance import daily  # It loads Numba.
+
+        balance = daily.begin(self.columns, forcing.calendar, state, forcing.weather, forcing.group)
+        return lambda: self._allocate_by_year(forcing, balance(), state)
 
     def _initial_state(self, forcing: Forcing) -> np.ndarray:
         """Return each column's first STATE record.
@@ -302,14 +319,9 @@ class RootZone:
                 np.divide(weighted, area, out=state[name], where=area > 0)
         return state
 
-    def _solve_by_day(self, forcing: Forcing, state: np.ndarray) -> SolvedYear:
-        """Solve a year by the daily method, which compares its total supply and demand."""
-        from valleyflow.rootzone.balance import daily  # It loads Numba.
-
+    def _allocate_by_year(self, forcing: Forcing, balance: Floats, state: np.ndarray) -> SolvedYear:
+        """Complete a year of the daily method, which compares its total supply and demand."""
         land = forcing.land
-        balance = daily.simulate(
-            self.columns, forcing.calendar, state, forcing.weather, forcing.group
-        )
         applied = balance[land.column, :, APPLIED]
         seconds = np.diff(forcing.edges)
         seconds_in_run = forcing.seconds(*forcing.span)
