@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from valleyflow.common.arrays import Booleans, Floats, Integers
-from valleyflow.fem.flow_matrix import incidence
+from valleyflow.fem.flow_matrix import sum_at_ends
 
 
 class ObtuseEdges(NamedTuple):
@@ -67,7 +67,7 @@ class ConvertibleLayers:
     @cached_property
     def weight_at_nodes(self) -> Floats:
         """The sum of the weights of each cell's edges, or a trace if it has none."""
-        sums = abs(incidence(self.edges, len(self.top))).T @ self.weight
+        sums = sum_at_ends(self.edges, len(self.top), self.weight)
         return np.maximum(sums, 1e-6 * sums.mean())
 
     @cached_property

@@ -12,6 +12,7 @@ from valleyflow.cli.case_commands import check, demand, init, mesh, run
 from valleyflow.cli.result_commands import export, view
 from valleyflow.cli.study_commands import calibrate, ensemble, safe_yield, scenarios, sweep
 from valleyflow.common.errors import InputError, RunError
+from valleyflow.common.memory import share_one_heap
 
 _STUDIES = (calibrate, scenarios, sweep, ensemble, safe_yield)
 
@@ -42,6 +43,7 @@ def main() -> None:
     """Run the program. It exits with 0 on success, 2 for bad input and 1 if the run failed."""
     # Overlays make millions of objects, none of them in cycles, so collecting often wastes time.
     gc.set_threshold(1_000_000)
+    share_one_heap()
     try:
         app(prog_name="valleyflow")
     except InputError as error:

@@ -9,6 +9,7 @@ import numpy as np
 
 from valleyflow.common.arrays import Floats
 from valleyflow.fem.solution import Role, Solution
+from valleyflow.fem.solvers.linear import Correction
 from valleyflow.fem.step import NotConverged, Step, is_balanced, largest
 from valleyflow.fem.terms import Law
 
@@ -40,12 +41,8 @@ class ConvexStep(Step):
         tangents = self._newly_active(head, head)
         linear_tolerance = 0.0
         for iteration in range(1, most_iterations + 1):
-            residual = self._net_inflow(head, tangents)
-            residual[self.held] = 0
             tangents = self._with_a_fixed_level(tangents)
-            ties = [(tangent.law.cells, tangent.conductance) for tangent in tangents]
-            self.solver.prepare(self.storage_rate, ties, self.held)
-            change, energy, error = self.solver.solve(residual, linear_tolerance)
+            change, energy, error = self._correction(head, tangents, linear_tolerance)
             if not np.isfinite(energy):
                 break
             overshoot = 0.5 if iteration <= _OVERSHOOTING_ITERATIONS else 1e-3
@@ -91,6 +88,14 @@ class ConvexStep(Step):
                 part = law.take(entries)
                 tangents.append(_tangent(part, head[part.cells]))
         return tangents
+
+    def _correction(self, head: Floats, tangents: list[_Tangent], tolerance: float) -> Correction:
+        """Solve the equations with the laws replaced by their tangents."""
+        ties = [(tangent.law.cells, tangent.conductance) for tangent in tangents]
+        self.solver.prepare(self.storage_rate, ties, self.held)
+        residual = self._net_inflow(head, tangents)
+        residual[self.held] = 0
+        return self.solver.solve(residual, tolerance)
 
     def _net_inflow(self, head: Floats, tangents: list[_Tangent]) -> Floats:
         inflow = self.matrix_inflow(head)

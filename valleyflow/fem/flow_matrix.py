@@ -70,7 +70,7 @@ class FlowMatrix:
         return total.ravel()
 
     def _lateral(self) -> Floats:
-        return abs(incidence(self.edges, self.shape[0])).T @ self.horizontal
+        return sum_at_ends(self.edges, self.shape[0], self.horizontal)
 
     def part_of(self, cells: Integers) -> Integers:
         """Return the part of the mesh that holds each cell."""
@@ -90,6 +90,13 @@ class FlowMatrix:
         ]
         conductances = np.append(self.horizontal, self.vertical[:, :-1])
         return sparse.vstack(differences, "csr"), conductances
+
+
+def sum_at_ends(edges: Integers, nodes: int, values: Floats) -> Floats:
+    """Return, for each node, the sum of its edges' rows of `values`."""
+    ends = incidence(edges, nodes)
+    ends.data[:] = 1
+    return ends.T @ values
 
 
 def incidence(edges: Integers, nodes: int) -> sparse.csr_array:

@@ -13,8 +13,9 @@ from valleyflow.common.jit import inlined, loop
 
 # After this many iterations Newton's method is probably going round in circles, and is damped.
 UNDAMPED_ITERATIONS = 20
-_UP = -1
-_DOWN = 1
+# Numba would compile a function anew for each plain integer that it is called with.
+_UP = np.intp(-1)
+_DOWN = np.intp(1)
 
 
 class NewtonStep(NamedTuple):

@@ -91,10 +91,10 @@ class Recovery:
         way = np.sign(mesh.triangles[:, [1, 2, 0]] - mesh.triangles[:, [2, 0, 1]])
         self._shape = np.ascontiguousarray(way * half_cotangents(mesh))
         share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[node]
-        starts = np.arange(len(node) + 1)
+        starts = np.arange(len(node) + 1, dtype=np.int32)
+        node = node.astype(np.int32)
         self._to_corners = sparse.csr_array((share, node, starts))
         self.to_elements = sparse.csr_array((share, node, starts[::3]), copy=True)
-        self._sum_corners = self.to_elements.sign()
         self._storing = prisms.storage + 1e-30  # Where nothing is stored, the shares go by area.
         self._stored_at_nodes = lumped(mesh, 1.0, self._storing)
         self._storing *= mesh.areas[:, None] / 3
@@ -131,14 +131,18 @@ class Recovery:
         """Return the release from storage, shaped (elements, layers)."""
         return self._storing * (self._sum_corners @ (state.release / self._stored_at_nodes))
 
+    @cached_property
+    def _sum_corners(self) -> sparse.csr_array:
+        return self.to_elements.sign()
+
     def edge_flows(self, state: FlowState, sources: Floats, sides: Floats) -> Floats:
         """Return the flow out across the edge opposite each corner, shaped (elements, 3, layers).
 
         `sources` is the inflow at the nodes apart from storage, and `sides` that through the
         outline, as `Route.side` gives it.
         """
-        gain = self._to_corners @ sources
-        gain += self._released_at_corners(state).reshape(gain.shape)
+        gain = self._released_at_corners(state).reshape(len(self.node), -1)
+        gain += self._to_corners @ sources
         first_halves, second_halves = np.split(sides, 2)
         gain[turned(self.outline, 1)] += first_halves
         gain[turned(self.outline, 2)] += second_halves

@@ -169,7 +169,7 @@ def _write_page(model: Model, stage: Path, report: dict[str, Any]) -> None:
     from valleyflow.postproc.report.run_page import write_page  # It loads Matplotlib.
 
     try:
-        write_page(stage, report, model.meshed.report, model.files.frame())
+        write_page(stage, report, model.meshed, model.files.frame())
     except Exception as error:  # A picture must not cost a long run its results.
         model.files.warn(f"{layout.PAGE} could not be made ({error!r}). The results are whole.")
 

@@ -105,11 +105,7 @@ class Simulation:
         for index in range(self.model.periods):
             edges = schedule.step_edges(index) if schedule else np.array(STEADY_SPAN)
             for whole_step in pairwise(edges):
-                stresses = self.model.stresses(*whole_step)
-                for span, solution in self._solutions(stresses, whole_step):
-                    duration = self._duration(span) if schedule else 1.0
-                    on_step(SolvedStep(span, duration, stresses, solution))
-                    self.state = solution.state
+                self._advance(whole_step, on_step)
             yield Period(edges[0], edges[-1], self.head)
 
     def end(self) -> None:
@@ -126,6 +122,13 @@ class Simulation:
         from valleyflow.fem.coupled import CoupledStep  # It loads Numba.
 
         return CoupledStep(*arguments)
+
+    def _advance(self, whole_step: Span, on_step: Callable[[SolvedStep], None]) -> None:
+        stresses = self.model.stresses(*whole_step)
+        for span, solution in self._solutions(stresses, whole_step):
+            duration = self._duration(span) if self.model.schedule else 1.0
+            on_step(SolvedStep(span, duration, stresses, solution))
+            self.state = solution.state
 
     def _solutions(
         self, stresses: Stresses, span: Span, halvings: int = 0

@@ -189,19 +189,31 @@ def add_loss_gradient(
         result[cells[k]] -= routed.slope[k] * on_loss
 
 
-@compiled
 def downstream_order(below: Integers, branch: Integers) -> Integers:
     """Return the stations in the order of their water, omitting those in or after a loop."""
-    waiting = np.zeros(len(below) + 1, np.intp)
-    for k in range(len(below)):
-        waiting[below[k]] += 1
-        waiting[branch[k]] += 1
-    ready = list(np.flatnonzero(waiting[:-1] == 0))
-    order = []
-    while ready:
-        order.append(ready.pop())
-        for after in (branch[order[-1]], below[order[-1]]):
-            waiting[after] -= 1
-            if after >= 0 and waiting[after] == 0:
-                ready.append(after)
-    return np.array(order, np.intp)
+    after = np.column_stack([branch, below])
+    waiting = np.bincount(after[after >= 0], minlength=len(below))
+    sources = np.flatnonzero(waiting == 0)
+    order = np.empty(len(below), np.intp)
+    stack = np.resize(sources, len(below))
+    return order[: _follow_water(after, waiting, stack, len(sources), order)]
+
+
+@loop
+def _follow_water(
+    after: Integers, waiting: Integers, stack: Integers, ready: int, order: Integers
+) -> int:
+    """Fill in the `order`, from the first `ready` stations on the `stack`. Return its length."""
+    count = 0
+    while ready > 0:
+        ready -= 1
+        order[count] = station = stack[ready]
+        count += 1
+        for way in range(2):
+            following = after[station, way]
+            if following >= 0:
+                waiting[following] -= 1
+                if waiting[following] == 0:
+                    stack[ready] = following
+                    ready += 1
+    return count

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.threads import even_bounds
-from valleyflow.fem.flow_matrix import FlowMatrix, incidence
+from valleyflow.fem.flow_matrix import FlowMatrix, sum_at_ends
 from valleyflow.fem.solvers.coarsening import LevelGraph
 from valleyflow.fem.solvers.kernels import Links, SparseRows
 
@@ -77,8 +77,8 @@ def build_hierarchy(matrix: FlowMatrix, width: int) -> Hierarchy:
         prolongations.append(prolongation[fine.order][:, coarse.order])
         ordered.append(coarse)
         graph = coarse_graph
-    links = _end_to_end([level.links for level in ordered], width)
     lateral = padded([_lateral(level.links) for level in ordered], width)
+    links = _end_to_end([level.links for level in ordered], width)
     transfers = _transfers(prolongations, len(lateral), len(finest.order))
     levels = list(_levels(ordered))
     return Hierarchy(levels, links, lateral, *transfers, finest.order, galerkin)
@@ -137,7 +137,7 @@ def _end_to_end(levels: list[Links], width: int) -> Links:
 def _lateral(links: Links) -> Floats:
     nodes = len(links.vertical)
     edges = np.column_stack([np.repeat(np.arange(nodes), np.diff(links.start)), links.neighbour])
-    return abs(incidence(edges, nodes)).T @ links.horizontal
+    return sum_at_ends(edges, nodes, links.horizontal)
 
 
 def _transfers(

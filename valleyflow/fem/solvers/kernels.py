@@ -168,7 +168,8 @@ def cycle(
         nothing = product = broadcast(ZERO, lanes)
         if operation == FORWARD:
             for i in range(first, last):
-                _relax(links, columns, lanes, i, load(b, i, lanes), start[i], start[i + 1], 1)
+                edges = np.intp(start[i]), np.intp(start[i + 1]), np.intp(1)
+                _relax(links, columns, lanes, i, load(b, i, lanes), *edges)
                 store(r, i, nothing)
         elif operation == RESTRICT:
             for i in range(first, last):
@@ -182,7 +183,7 @@ def cycle(
                 given = load(b, i, lanes)
                 right = given + load(r, i, lanes)
                 # Edges go backward too, or the processor would not fetch them ahead.
-                edges = np.intp(start[i + 1]) - 1, np.intp(start[i]) - 1, -1
+                edges = np.intp(start[i + 1]) - 1, np.intp(start[i]) - 1, np.intp(-1)
                 product += given * _relax(links, columns, lanes, i, right, *edges)
         store(sums, task, product)
         task = next_task(job, task)

@@ -46,8 +46,7 @@ def _v_cycle(levels: list[Level]) -> Plan:
 class MultigridSolver:
     """A LinearSolver for large models, whose coarse levels are built once.
 
-    `_position` is the row of each of the mesh's nodes, and `_slot` the place of each of its cells
-    in the flattened rows.
+    `_position` is the row of each of the mesh's nodes.
     """
 
     def __init__(self, matrix: FlowMatrix) -> None:
@@ -62,7 +61,6 @@ class MultigridSolver:
         self._exact_links = exact_links(matrix)
         self._plans = _Plans(grids.levels)
         self._position = np.argsort(grids.order).astype(np.uint32)
-        self._slot = (self._position[:, None] * width + np.arange(layers, dtype=np.uint32)).ravel()
         ties, *vectors = (np.zeros(grids.lateral.shape, np.float32) for _ in range(6))
         storage = padded([matrix.storage[grids.order]], width)
         self._diagonal = kernels.Diagonal(storage, grids.lateral, ties)
@@ -100,8 +98,8 @@ class MultigridSolver:
         self._plans.rows.run(*arguments)
         total = self._diagonal.ties.ravel()
         for cells, conductance in ties:
-            np.add.at(total, self._slot[cells], conductance.astype(np.float32))
-        slots = self._slot[held]
+            np.add.at(total, self._slots(cells), conductance.astype(np.float32))
+        slots = self._slots(held)
         vertical = grids.links.vertical[slots // len(self._lanes)].sum(axis=1)
         total[slots] += 4 * (grids.lateral.ravel()[slots] + vertical)
         self._plans.restrict.run(*arguments)
@@ -119,6 +117,11 @@ class MultigridSolver:
         self._load_residual(residual)
         self._cycle()
         return self._in_mesh_order(self._columns.x)
+
+    def _slots(self, cells: Integers) -> Integers:
+        """Return the places of some cells in the flattened rows."""
+        node = cells // len(self._layers)
+        return self._position[node] * len(self._lanes) + (cells - node * len(self._layers))
 
     def _set_conductances(self, conductance: Floats, levels: int) -> None:
         """Set the conductances of the varying layers on so many levels, from the finest."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import Span
+from valleyflow.common.memory import release_free_memory
 from valleyflow.postproc.flow_field import ElementFlows, FlowState
 from valleyflow.postproc.flow_recovery import FlowRecovery, MeanFlow
 from valleyflow.postproc.pathlines.particles import ParticleGroup
@@ -69,6 +70,7 @@ class Tracker(Recorder):
         if self._in_mean_flow or self._studies:
             flows = self._recover(self._whole_run.state())
             for group in self._in_mean_flow:
+                release_free_memory()
                 group.advance(flows, self._pore_volume(flows), np.inf)
             if self._studies:
                 self._write_sources(flows)
@@ -95,7 +97,9 @@ class Tracker(Recorder):
     @cached_property
     def _recover(self) -> FlowRecovery:
         """It is large, and particles in the mean flow need it only once the solver is gone."""
-        return FlowRecovery(self.model)
+        recovery = FlowRecovery(self.model)
+        release_free_memory()
+        return recovery
 
     def _advance(self, sign: int, span: Span, state: FlowState) -> None:
         due = [g for g in self._transient if g.sign == sign and g.time_on_leaving(span) > 0]

@@ -9,6 +9,8 @@ import pandas as pd
 
 from valleyflow.common.calendar import instants
 from valleyflow.common.units import YEAR
+from valleyflow.mesh.case_mesh import CaseMesh
+from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.report import charts, html
 from valleyflow.postproc.report.maps import DIVERGING, MapPlotter
 from valleyflow.postproc.store import layout
@@ -20,14 +22,12 @@ from valleyflow.postproc.store.ugrid import PUMPING, RECHARGE
 from valleyflow.readers.crs import CoordinateFrame
 
 
-def write_page(
-    folder: Path, run: dict[str, Any], mesh: dict[str, Any], frame: CoordinateFrame
-) -> None:
+def write_page(folder: Path, run: dict[str, Any], meshed: CaseMesh, frame: CoordinateFrame) -> None:
     """Write report.html from the result files in a folder.
 
-    `run` and `mesh` are the contents of run.json and mesh.json.
+    `run` is the content of run.json.
     """
-    page = RunPage(folder, run, frame)
+    page = RunPage(folder, run, meshed.mesh, frame)
     sections = {
         "Summary": page.summary(),
         "Water budget": page.budget(),
@@ -37,7 +37,7 @@ def write_page(
         "Recharge and pumping": page.recharge_and_pumping(),
         "Streams": page.streams(),
         "Where the water goes": page.flow_paths(),
-        "Mesh": page.mesh(mesh),
+        "Mesh": page.mesh(meshed.report),
     }
     html.write_document(folder / layout.PAGE, run["title"] or "Groundwater model", sections)
 
@@ -50,11 +50,13 @@ class RunPage:
     and labelled with `volume_unit` and `time_basis`. `year` is a year in the case's time unit.
     """
 
-    def __init__(self, folder: Path, run: dict[str, Any], frame: CoordinateFrame) -> None:
+    def __init__(
+        self, folder: Path, run: dict[str, Any], mesh: TriangleMesh, frame: CoordinateFrame
+    ) -> None:
         self.folder = folder
         self.run = run
         self.heads = HeadsReader(folder / layout.HEADS)
-        self.maps = MapPlotter(self.heads.mesh, frame, read_boundaries(folder / layout.BOUNDARIES))
+        self.maps = MapPlotter(mesh, frame, read_boundaries(folder / layout.BOUNDARIES))
         self.length_unit = run["units"]["length"]
         self.time_unit = run["units"]["time"]
         self.flow_unit = f"{self.length_unit}³/{self.time_unit}"

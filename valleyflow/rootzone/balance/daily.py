@@ -177,7 +177,7 @@ def _partly_fallow_day(
     the fallow part does not, so that none is lost when the share changes.
     """
     fallow_start = min(fallow_start, start / (1 - cropped)) if cropped > 0 else start
-    fallow = _unponded_day(column, False, soil, fallow_start, rain, 0.0)
+    fallow = _unponded_day(column, np.False_, soil, fallow_start, rain, 0.0)
     if cropped <= 0:
         return fallow, fallow.storage
     pond_start = max(start - (1 - cropped) * fallow_start, 0.0) / cropped

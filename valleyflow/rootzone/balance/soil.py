@@ -52,9 +52,10 @@ def curve_number_runoff(soil: Soil, curve_number: float, storage: float, rain: f
     """
     dryness = (soil.full - min(storage, soil.full)) / (soil.full - soil.field_capacity / 2)
     retention = 25.4 * (1000 / curve_number - 10) * min(dryness, 1.0)
-    if rain <= 0.2 * retention:
+    excess = rain - 0.2 * retention
+    if excess <= 0:
         return 0.0
-    return (rain - 0.2 * retention) ** 2 / (rain + 0.8 * retention)
+    return excess * excess / (rain + 0.8 * retention)
 
 
 @inner
