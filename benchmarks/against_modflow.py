@@ -1,11 +1,12 @@
 """Time valleyflow and MODFLOW 6 on the same model, and compare their heads.
 
-Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune] [--no-report]
+Usage: against_modflow.py SCRATCH [VARIANT ...] [--months 120] [--tune] [--no-report] [--one-core]
 
 `mf6` is taken from the PATH. Both programs run as whole processes, with the mesh already made and
 a head tolerance of 0.1 mm, and both write heads and budgets for every month. With --tune, MODFLOW
-first tries each of several solver settings on a short run, and keeps the fastest. Without, it takes
-the one that was fastest when this was last done.
+first tries each of several solver settings on the first year, and keeps the fastest. Without, it
+takes the one that was fastest when this was last done. valleyflow runs before and after MODFLOW,
+and its time is the mean. With --one-core it is also timed on a single core.
 """
 
 import argparse
@@ -15,22 +16,40 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
 import rasterio
-from common import make_valley, report_of, timed, valleyflow, warm_up
+from common import Cost, make_valley, report_of, timed, valleyflow, warm_up
 
 TOLERANCE = 1e-4
-# Inner iterations allowed, and relaxation. More fill than ILU(0) is many times slower.
-SETTINGS = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
-FASTEST = {"steady": 1}
-# Without it, MODFLOW's Newton iterations swing to and fro in the months when cells dry.
-DAMPING = (
-    "UNDER_RELAXATION DBD\nUNDER_RELAXATION_THETA 0.97\n"
-    "UNDER_RELAXATION_KAPPA 0.0001\nUNDER_RELAXATION_GAMMA 0\n"
-)
 VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast", "convertible")
+
+
+class Settings(NamedTuple):
+    """MODFLOW's inner iterations, the relaxation of its ILU(0), and the theta of its damping."""
+
+    inner: int
+    relaxation: float
+    damping: float | None = None
+
+
+# More fill than ILU(0) is many times slower. The first of each list was the fastest.
+CONFINED = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
+STEADY = [CONFINED[1], CONFINED[0], *CONFINED[2:]]
+NEWTON = [
+    *((inner, 0.99, 0.97) for inner in (50, 20, 200)),
+    (50, 0.97, 0.97),
+    (50, 0.99, 0.85),
+    (50, 0.99, None),
+]
+
+
+def candidates(variant: str) -> list[Settings]:
+    return [
+        Settings(*each) for each in {"steady": STEADY, "convertible": NEWTON}.get(variant, CONFINED)
+    ]
 
 
 def layer(thickness: float, kh: str, top: bool, kv: str = "kh / 500") -> str:
@@ -73,11 +92,19 @@ def write_variant(case: Path, variant: str) -> None:
     (case / "case.toml").write_text(text)
 
 
-def set_solver(folder: Path, settings: tuple[int, float]) -> None:
+def set_solver(folder: Path, settings: Settings) -> None:
     """Only the head tolerance binds MODFLOW. valleyflow must also close its budget."""
-    inner, relaxation = settings
+    inner, relaxation, theta = settings
     newton = "NEWTON" in (folder / "model.nam").read_text()
-    method, damping = ("BICGSTAB", DAMPING) if newton else ("CG", "")
+    method = "BICGSTAB" if newton else "CG"
+    damping = (
+        (
+            f"UNDER_RELAXATION DBD\nUNDER_RELAXATION_THETA {theta}\n"
+            "UNDER_RELAXATION_KAPPA 0.0001\nUNDER_RELAXATION_GAMMA 0\n"
+        )
+        if theta
+        else ""
+    )
     (folder / "model.ims").write_text(
         f"BEGIN NONLINEAR\nOUTER_DVCLOSE {TOLERANCE}\nOUTER_MAXIMUM 2000\n"
         f"{damping}END NONLINEAR\n"
@@ -86,17 +113,19 @@ def set_solver(folder: Path, settings: tuple[int, float]) -> None:
     )
 
 
-def tune(case: Path, folder: Path, steady: bool) -> tuple[int, float]:
-    short = [] if steady else ["--set=time.end=1970-02-01"]
-    valleyflow("export", case, "--to", "modflow6", "--out", folder, *short)
-    seconds = {}
-    for settings in SETTINGS:
+def tune(case: Path, folder: Path, variant: str) -> Settings:
+    """A setting is given up once it has taken longer than the best so far."""
+    first_year = [] if variant == "steady" else ["--set=time.end=1970-10-01"]
+    valleyflow("export", case, "--to", "modflow6", "--out", folder, *first_year)
+    seconds: dict[Settings, float] = {}
+    for settings in candidates(variant):
         set_solver(folder, settings)
         try:
-            seconds[settings] = timed("mf6", folder=folder).seconds
+            best = min(seconds.values(), default=1e6)
+            seconds[settings] = timed("mf6", folder=folder, limit=best).seconds
+            print(f"    MODFLOW with {settings}: {seconds[settings]:.1f} s", flush=True)
         except subprocess.CalledProcessError:
-            seconds[settings] = np.inf
-        print(f"    MODFLOW with {settings}: {seconds[settings]:.1f} s", flush=True)
+            print(f"    MODFLOW with {settings}: slower, or no convergence", flush=True)
     shutil.rmtree(folder)
     return min(seconds, key=seconds.__getitem__)
 
@@ -120,24 +149,30 @@ def differences(ours: Iterator[np.ndarray], theirs: Iterator[np.ndarray]) -> str
     return f"{np.sqrt(squares.mean()):.2g} m rms, {largest.max():.2g} m at most"
 
 
-def compare(scratch: Path, variant: str, months: int, tuned: bool, page: bool) -> None:
-    case = make_valley(scratch / "valley", months)
+def compare(scratch: Path, variant: str, options: argparse.Namespace) -> None:
+    case = make_valley(scratch / "valley", options.months)
     results, tight, modflow = case / "results", scratch / "tight", scratch / "modflow6"
     write_variant(case, variant)
     valleyflow("mesh", case)
     warm_up(case, scratch)
     print(f"{variant}:", flush=True)
-    settings = (
-        tune(case, modflow, variant == "steady") if tuned else SETTINGS[FASTEST.get(variant, 0)]
-    )
+    settings = tune(case, modflow, variant) if options.tune else candidates(variant)[0]
     valleyflow("export", case, "--to", "modflow6", "--out", modflow)
     set_solver(modflow, settings)
 
-    ours = valleyflow("run", case, f"--set=report={str(page).lower()}")
+    run = "run", case, f"--set=report={str(options.page).lower()}"
+    before = valleyflow(*run)
     theirs = timed("mf6", folder=modflow)
-    valleyflow("run", case, "--out", tight, f"--set=solver.head_tolerance={TOLERANCE / 100}")
+    if options.one_core:
+        alone = valleyflow(*run, cores=1)
+        print(f"    on one core {alone}; {theirs.seconds / alone.seconds:.1f} times faster")
+    after = valleyflow(*run)
+    ours = Cost((before.seconds + after.seconds) / 2, max(before.gigabytes, after.gigabytes))
+    tighter = f"--set=solver.head_tolerance={TOLERANCE / 100}", "--set=round_heads=false"
+    valleyflow("run", case, "--out", tight, "--set=report=false", *tighter)
     report = report_of(results)
     nodes, layers, steps = report["nodes"], report["layers"], report["steps"]
+    size = (results / "heads.nc").stat().st_size
     exact, peer = our_heads(tight), iter(modflow_heads(modflow, nodes, layers))
     print(
         f"    {nodes:,} nodes, {layers} layers, {report['cycles'] / steps:.1f} cycles a step",
@@ -146,6 +181,7 @@ def compare(scratch: Path, variant: str, months: int, tuned: bool, page: bool) -
         f"against a tolerance 100 times tighter: {differences(our_heads(results), exact)}",
         f"against MODFLOW 6: {differences(our_heads(results), peer)}",
         f"the budget closes to {report['balance_error']:.0e}",
+        f"heads.nc has {size / (nodes * layers * report['periods']):.2f} bytes for each head",
         sep="\n    ",
         flush=True,
     )
@@ -160,15 +196,14 @@ def main() -> None:
     parser.add_argument("--months", type=int, default=120)
     parser.add_argument("--tune", action="store_true")
     parser.add_argument("--no-report", dest="page", action="store_false")
+    parser.add_argument("--one-core", action="store_true")
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.variants) - set(VARIANTS):
         parser.error(f"there is no variant {unknown.pop()}")
     if not shutil.which("mf6"):
         sys.exit("This needs MODFLOW 6 as mf6 on the PATH.")
     for variant in arguments.variants or ["base"]:
-        compare(
-            arguments.scratch.absolute(), variant, arguments.months, arguments.tune, arguments.page
-        )
+        compare(arguments.scratch.absolute(), variant, arguments)
 
 
 if __name__ == "__main__":

@@ -66,19 +66,6 @@ def scaling(scratch: Path) -> None:
         shutil.rmtree(case)
 
 
-def small(scratch: Path) -> None:
-    case = make_valley(scratch / "small", 12, 13)
-    text = (case / "case.toml").read_text()
-    (case / "case.toml").write_text(text[: text.index("[time]")] + text[text.index("[fields]") :])
-    one_layer = ['--set=layer=[{thickness=100, kh="kh1.tif"}]', "--set=boundary.pumping.layers=[1]"]
-    for changes in (one_layer, []):
-        costs = [valleyflow("run", case, "--set=report=false", *changes) for _ in range(2)]
-        report = report_of(case / "results")
-        print(
-            f"steady, {report['nodes']:,} nodes, {report['layers']} layers, second run: {costs[1]}"
-        )
-
-
 def random_fields(domain: shapely.Geometry, count: int) -> np.ndarray:
     """Polygons that tile the domain, as the fields of a land-use survey do."""
     low, high = np.reshape(domain.bounds, (2, 2))
@@ -195,7 +182,7 @@ def particles(scratch: Path) -> None:
 
 PARTS = {
     part.__name__: part
-    for part in (meshing, overlay, root_zone, monthly, particles, small, cache, scaling)
+    for part in (meshing, overlay, root_zone, monthly, particles, cache, scaling)
 }
 
 

@@ -20,7 +20,7 @@ def tank(site):
     """Two layers that rise by 0.01 a day."""
     site.settings["layer"] = [
         {"thickness": 20, "kh": 5, "kv": 1e4},
-        {"bottom": -30, "kh": 5, "kv": 1e4},
+        {"thickness": 30, "kh": 5, "kv": 1e4},
     ]
     site.add("rain", "flux", rate=0.002, layers=[1, 2])
     site.add(
@@ -77,14 +77,49 @@ print(data.datasetValue(QgsMeshDatasetIndex(names.index("head layer 2"), 2), 0).
 """
 
 
-def test_heads_open_in_qgis(tank, monkeypatch):
+@pytest.mark.parametrize(("rounds", "datum"), [(False, 0), (True, 0), (True, 3000)])
+def test_heads_open_in_qgis(tank, monkeypatch, rounds, datum):
     """QGIS comes with a Python of its own: on Debian, the system's, with python3-qgis."""
     python = shutil.which("python3", path=os.defpath)
     if not python or subprocess.run([python, "-c", "import qgis"], capture_output=True).returncode:
         pytest.skip("needs QGIS in the system's Python")
     monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
-    command = [python, "-c", IN_QGIS, tank.run().folder / "heads.nc"]
-    assert float(subprocess.run(command, capture_output=True).stdout) == pytest.approx(5.015)
+    results = tank.run({"round_heads": rounds, "aquifer": raised(datum)})
+    command = [python, "-c", IN_QGIS, results.folder / "heads.nc"]
+    head = float(subprocess.run(command, capture_output=True).stdout)
+    assert head == pytest.approx(datum + 5.015, abs=1e-4 if rounds else 1e-6)
+
+
+def raised(datum):
+    return {"top": datum + 20, "initial_head": datum + 5}
+
+
+@pytest.mark.parametrize(("length", "datum"), [("m", 0), ("m", 1800), ("m", 4000), ("ft", 9000)])
+def test_rounded_heads_are_right_to_a_tenth_of_a_millimetre_in_half_the_room(tank, length, datum):
+    tank.add("well", "well", geometry=tank.shapes(shapely.Point(300, 200)), pumping=500)
+    changes = {"units.length": length, "aquifer": raised(datum), "mesh.size": 20}
+    changes["time.period"] = "1 hour"
+    sizes, stored = [], []
+    for rounds in (False, True):
+        path = tank.run(changes | {"round_heads": rounds}).folder / "heads.nc"
+        with xugrid.open_dataset(path) as data:
+            stored.append(np.array([data[f"head_layer_{k}"].values for k in (1, 2)]))
+        sizes.append(path.stat().st_size)
+    exact, rounded = stored
+    assert rounded.dtype == np.float64
+    assert 0 < np.abs(rounded - exact).max() * {"m": 1, "ft": 0.3048}[length] < 1e-4
+    assert (sizes[0] - sizes[1]) / exact.size > 3.9
+
+
+@pytest.mark.parametrize("datum", [900, 4000])
+def test_rounding_leaves_dry_cells_dry(site, datum):
+    """A head that lies at an uneven base would be rounded upward at half the nodes."""
+    site.settings["aquifer"]["top"] = f"{datum} + 20 + x / 777"
+    site.settings["layer"] = [{"type": "convertible", "thickness": 20, "kh": 5, "sy": 0.1}]
+    site.transient("2020-01-01", "2020-01-02", "day", "top - 20", storativity=1e-4)
+    with site.run({"round_heads": True}).heads as data:
+        depth = data["head_layer_1"].values[0] - data["bottom_layer_1"].values
+    assert -1.5e-4 < depth.min() <= depth.max() <= 0
 
 
 def test_wedges_fill_the_aquifer(tank):

@@ -12,7 +12,7 @@ import ctypes
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -80,11 +80,13 @@ class Plan:
     def start(self, function: Any, *arguments: Any) -> Callable[[], None]:
         """Set the helpers to work as in `run`. Return a function that joins in and finishes."""
         job = Job._make((*self._columns, np.zeros(2, np.intp)))
+        work = [partial(function, job, *arguments)]
         for _ in range(min(self._width, numba.config.NUMBA_NUM_THREADS) - 1):
-            _helpers().submit(function, job, *arguments)
+            _helpers().submit(_help_with, work)
 
         def finish() -> None:
-            function(job, *arguments)
+            work[0]()
+            work.clear()  # A helper that is still busy elsewhere must not keep the arrays alive.
             if job.counts[_DONE] < len(self):
                 _finish(job)
 
@@ -94,6 +96,11 @@ class Plan:
 def even_bounds(first: int, last: int, parts: int) -> Integers:
     """Return the bounds that divide a range into equal parts, or into fewer if it is short."""
     return np.linspace(first, last, max(min(parts, last - first), 1) + 1).astype(np.intp)
+
+
+def _help_with(work: list[partial[None]]) -> None:
+    for call in work:
+        call()
 
 
 @cache

@@ -137,8 +137,8 @@ class Overlay:
         outlines, polygon = simple_parts(shapely.boundary(geometry), 1)
         outline, crossed = self._elements_along(outlines)
         if len(geometry) == 1 and geometry[0] is self.domain:
-            owner = np.zeros(count, int)
-            element = np.arange(count)
+            owner: Integers = np.zeros(count, int)
+            element: Integers = np.arange(count)
         else:
             owner, element = self._triangle_boxes.query(geometry)
         is_crossed = np.isin(owner * count + element, polygon[outline] * count + crossed)

@@ -27,7 +27,7 @@ _TIME = (
     r"(?P<time>\d{1,2}:\d{2}(?::\d{2}(?:\.\d+)?)?(?: ?[AaPp][Mm])?|\d{4}))?"
 )
 _AT_2400 = re.compile(r"\d[T _,]+24:?00(?!\d)")
-_ISO_DAYS = re.compile(r"(?:[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}\n?)++")
+_ISO_DAYS = re.compile(r"(?:[1-9][0-9]{3}-[0-9]{2}-[0-9]{2}\n)++")
 _SERIAL = r"\d{1,5}(?:[.,]\d+)?"
 _SERIAL_ZERO = np.datetime64("1899-12-30", "us")
 # From March 1900, before which Excel's calendar is wrong; from 1927; and to the end of 2149.
@@ -57,7 +57,7 @@ def parse_dates(
     settle which is meant. `locate` says where a row is, for messages. The digits may be of any
     script, such as Arabic. A number like 43861 is one of Excel's serial dates.
     """
-    if _ISO_DAYS.fullmatch("\n".join(cells)):  # Most columns are such, and this is far quicker.
+    if _ISO_DAYS.fullmatch("\n".join([*cells, ""])):  # Most are such, and this is far quicker.
         with suppress(ValueError):
             return cells.to_numpy(object).astype("datetime64[us]")
     cells = cells.str.replace(r"[^\D0-9]", lambda digit: str(int(digit[0])), regex=True)

@@ -77,7 +77,7 @@ class WorkerFiles:
 def run_job(files: WorkerFiles, job: Job) -> RunSummary:
     """Do one run. If it fails, return a summary with the error instead of raising it.
 
-    A process does one run at a time: Numba's threads cannot serve two, and the cache is shared.
+    A process does one run at a time: the cache and the netCDF library cannot serve two.
     """
     with _ONE_RUN_AT_A_TIME:
         try:

@@ -31,6 +31,20 @@ def test_oblique_border_in_uniform_flow(site):
     assert through.outflow.item() == pytest.approx(through.inflow.item())
 
 
+def test_many_fields_of_one_name_are_one_zone_though_another_lies_among_them(site):
+    """The strip is drawn after the fields in the south and before those in the north."""
+    site.add("rain", "flux", rate=0.001)
+    site.add("east", "fixed_head", geometry=site.east, head=0)
+    x = np.arange(0, 610, 61)
+    south, north = shapely.box(x, 0, x + 61, 170), shapely.box(x, 170, x + 61, 400)
+    shapes = [*south, shapely.box(100, 0, 290, 400), *north]
+    names = ["fields"] * 10 + ["strip"] + ["fields"] * 10
+    results = site.run({"zones": [{"name": "z", "geometry": site.shapes(shapes, name=names)}]})
+    assert zone_net(results, "strip", "rain") == pytest.approx([0.001 * 190 * 170])
+    assert zone_net(results, "strip", "zone:fields") == pytest.approx([-0.001 * 190 * 170])
+    assert zone_net(results, "unzoned", "zone:fields") == pytest.approx([0.001 * 610 * 400])
+
+
 def test_well_beside_a_border_is_wholly_in_its_zone(site):
     site.add("rain", "flux", rate=0.001)
     site.add("well", "well", geometry=site.table("x,y\n432,177"), pumping=300)

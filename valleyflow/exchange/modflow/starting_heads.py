@@ -39,12 +39,14 @@ def _steady_start(model: Model) -> Floats:
 
     From our own steady state, its first years would fill or drain storage for no cause. So that
     is solved again a few times, with the difference between the two programs' flows as a source.
+    Where the mesh has very obtuse triangles, MODFLOW's cells have other neighbours than our nodes,
+    and the difference is not known.
     """
     simulation = Simulation(model)
     simulation.begin()
     head = simulation.head
     layers = model.aquifer.convertible
-    if layers is None or not np.isnan(model.initial_head).all():
+    if layers is None or layers.obtuse or not np.isnan(model.initial_head).all():
         return head
     assert model.schedule is not None
     stresses = model.stresses(*model.schedule.steady_span)

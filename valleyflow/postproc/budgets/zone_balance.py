@@ -137,8 +137,8 @@ def vertical_exchange(
 
 def neighbours(ground: GroundShares, node_shares: sparse.csr_array, zone_of: Integers) -> Booleans:
     """Return which zones may exchange water: those near one element, or one above the other."""
-    corners = ground.mesh.triangles[ground.cut].T
-    near = sum(node_shares[:, corner] for corner in corners)
+    first, second, third = (node_shares[:, each] for each in ground.mesh.triangles[ground.cut].T)
+    near = first + second + third
     a, b = (near @ near.T).nonzero()
     pairs = np.zeros((zone_of.max() + 1,) * 2, bool)
     pairs[zone_of[a], zone_of[b]] = True

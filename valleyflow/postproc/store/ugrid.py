@@ -10,7 +10,7 @@ import pyproj
 
 from valleyflow.common.arrays import Floats
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.store.rounding import head_storage
+from valleyflow.postproc.store.rounding import HeadStorage, head_storage
 from valleyflow.version import FORMAT, VERSION
 
 # The names of the variables. "{}" stands for the number of a layer, from 1.
@@ -35,6 +35,8 @@ class HeadsFile:
     def __init__(self, path: Path, title: str, length_unit: str, start: str) -> None:
         self._unit = _ascii(length_unit)
         self._grid_mapping: dict[str, str] = {}
+        self._storage = HeadStorage(np.float64)
+        self._bottoms: dict[int, Floats] = {}
         self._file = netCDF4.Dataset(path, "w")
         self._file.set_fill_off()
         self._file.Conventions = "CF-1.9 UGRID-1.0"

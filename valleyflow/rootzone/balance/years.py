@@ -273,7 +273,7 @@ class RootZone:
         Each year is begun before the last is handed on, so that a spare core can work on it.
         """
         land = None
-        finish = None
+        finish: Callable[[], SolvedYear] | None = None
         for forcing in self.forcings():
             solved = finish() if finish else None
             if land is None:
