@@ -101,12 +101,14 @@ def test_rounded_heads_are_right_to_a_tenth_of_a_millimetre_in_half_the_room(tan
     changes["time.period"] = "1 hour"
     sizes, stored = [], []
     for rounds in (False, True):
-        path = tank.run(changes | {"round_heads": rounds}).folder / "heads.nc"
+        results = tank.run(changes | {"round_heads": rounds})
+        path = results.folder / "heads.nc"
+        with results.heads as data:
+            assert data["head_layer_1"].values.dtype == np.float64
         with xugrid.open_dataset(path) as data:
             stored.append(np.array([data[f"head_layer_{k}"].values for k in (1, 2)]))
         sizes.append(path.stat().st_size)
     exact, rounded = stored
-    assert rounded.dtype == np.float64
     assert 0 < np.abs(rounded - exact).max() * {"m": 1, "ft": 0.3048}[length] < 1e-4
     assert (sizes[0] - sizes[1]) / exact.size > 3.9
 
