@@ -117,17 +117,18 @@ class HeadsFile:
     def _add_heads(self, name: str) -> Any:
         """Create a variable for one layer's heads, stored in one chunk for each period."""
         storage = self._storage
+        is_single = storage.dtype == np.float32
         variable = self._file.createVariable(
             name,
             storage.dtype,
             ("time", "node"),
             compression="zlib" if storage.step else None,
             complevel=1,
-            fill_value=np.nan,
+            fill_value=False if is_single else np.nan,
             chunksizes=(1, len(self._file.dimensions["node"])),
         )
         variable.setncatts(self._on_nodes(name))
-        if storage.dtype == np.float32:  # These make readers return numbers in double precision.
+        if is_single:  # With these and no fill value, xarray returns numbers in double precision.
             variable.setncatts({"scale_factor": 1.0, "add_offset": 0.0})
         variable.set_auto_maskandscale(False)
         variable.set_var_chunk_cache(size=1)  # Each record is written once, whole.
