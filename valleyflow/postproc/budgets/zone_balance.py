@@ -6,6 +6,7 @@ flow to the others.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,111 +15,128 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
+from valleyflow.fem.solution import Solution
 from valleyflow.postproc.budgets.ground_shares import GroundShares, elements_around
 from valleyflow.postproc.budgets.zone_shares import SharedFlow
-from valleyflow.postproc.flow_field import ElementFlows
-from valleyflow.postproc.flow_recovery import FlowRecovery, MeshPart
+from valleyflow.postproc.flow_recovery import FlowRecovery, MeshPart, flow_state
 from valleyflow.simulation.model import Model
 
 
-class Borders:
-    """The elements that the borders of a zoning may cut, and the recovery of their flows.
+class _Shares(NamedTuple):
+    """Entry k gives a `share` of the item in some `column` to one `area` of one `element`."""
 
-    That needs a `part` of the mesh with one more ring of elements, in which they are the `inner`.
-    `of_elements` and `of_edges` have each area's share of them, and of their edges.
+    element: Integers
+    area: Integers
+    column: Integers
+    share: Floats
+
+
+class _Pieces:
+    """The pieces of the elements, each of which is what one area has of one element.
+
+    `of_shares` numbers the piece of each entry of some lists of shares. All pairs of pieces in one
+    element are listed as `giving` and `taking`. For each pair, `pair_of_zones` numbers its two
+    zones in each layer, and `totals` sums a value over all the pieces of its element.
     """
 
-    def __init__(self, model: Model, ground: GroundShares) -> None:
-        surrounding = elements_around(ground.mesh, ground.cut)
-        self.part = MeshPart(ground.mesh, surrounding, len(model.layers))
-        self.recover = FlowRecovery(model, self.part)
-        self.inner = np.searchsorted(surrounding, ground.cut)
-        self.of_elements = ground.of_elements[ground.cut].tocoo()
-        self.of_edges = ground.of_cut_edges()
-
-    def spread(self, flow: SharedFlow, layers: int) -> tuple[Integers, Integers, Floats]:
-        """Return triples of an inner element, a part of a flow, and the share of it that it has."""
-        route = self.recover.routes[flow.component]
-        to_inner = self.recover.recovery.by_any_way(route)[self.inner].tocsc()
-        place = self.part.place[flow.cells]
-        near = np.flatnonzero(place >= 0)
-        shares = to_inner[:, place[near] // layers].tocoo()
-        return shares.row, near[shares.col], shares.data
+    def __init__(self, shares: Sequence[_Shares], zone_of: Integers) -> None:
+        areas = np.int64(len(zone_of))
+        keys = [areas * each.element + each.area for each in shares]
+        piece, distinct = pd.factorize(np.concatenate(keys))
+        self.of_shares = np.split(piece, np.cumsum(list(map(len, keys)))[:-1])
+        element, area = np.divmod(distinct, areas)
+        self.count = len(element)
+        in_element = sparse.csr_array((np.ones(self.count), (element, np.arange(self.count))))
+        pairs = in_element.T @ in_element - sparse.eye_array(self.count)
+        self.giving, self.taking = pairs.nonzero()
+        self.totals = in_element[element[self.giving]]
+        zone = zone_of[area]
+        self.pair_of_zones = zone[self.giving] * (zone_of.max() + 1) + zone[self.taking]
 
 
 class BorderExchange:
-    """The horizontal flows between zones, with boundaries' flows in the `shared` places.
+    """The horizontal flows between zones. `zone_of` gives the zone of each area in each layer.
 
-    `zone_of` gives the zone of each area in each layer. A "piece" is what one area has of one inner
-    element. The matrices here give each piece's excess in each layer.
+    Flows are recovered in a `part` of the mesh: the elements that the borders of the `ground` may
+    cut, and one more ring of elements round those.
     """
 
-    def __init__(self, borders: Borders, zone_of: Integers, shared: Sequence[SharedFlow]) -> None:
-        self.borders = borders
-        self._zones = zone_of.max() + 1
-        layers = zone_of.shape[1]
-        recovery = borders.recover.recovery
-        elements = borders.of_elements
-        edges = borders.of_edges
-        spreads = [borders.spread(flow, layers) for flow in shared]
-        places = [
-            (elements.row, elements.col),
-            (edges.row // 3, edges.col),
-            *((row, flow.area[part]) for flow, (row, part, _) in zip(shared, spreads, strict=True)),
-        ]
-        keys = np.concatenate([np.int64(len(zone_of)) * element + area for element, area in places])
-        piece, keys = pd.factorize(keys)
-        element, area = np.divmod(keys, len(zone_of))
-        of_elements, of_edges, *of_flows = np.split(piece, np.cumsum([len(p) for p, _ in places]))
-        count = len(element)
-        shape = count, len(recovery.mesh.triangles)
-        self._of_elements = _matrix(elements.data, of_elements, borders.inner[elements.row], shape)
-        corner = 3 * borders.inner[edges.row // 3] + edges.row % 3
+    def __init__(self, model: Model, ground: GroundShares, zone_of: Integers) -> None:
+        self._model = model
+        self._zone_of = zone_of
+        surrounding = elements_around(ground.mesh, ground.cut)
+        self.part = MeshPart(ground.mesh, surrounding, len(model.layers))
+        self._recover = FlowRecovery(model, self.part)
+        self._cut = cut = np.searchsorted(surrounding, ground.cut)
+        areas = ground.of_elements[ground.cut].tocoo()
+        self._of_area = _Shares(cut[areas.row], areas.col, cut[areas.row], areas.data)
+        edges = ground.of_cut_edges()
+        corner = 3 * cut[edges.row // 3] + edges.row % 3
         # What crosses the outline comes with the other sources, in the zone of its feature.
-        between = edges.data * (recovery.across[corner] >= 0)
-        self._of_edges = _matrix(between, of_edges, corner, (count, len(recovery.node)))
-        self._of_flows = []
-        for flow, (_, part, share), piece in zip(shared, spreads, of_flows, strict=False):
-            row = piece * layers + flow.cells[part] % layers
-            self._of_flows.append(_matrix(share, row, part, (count * layers, len(flow.cells))))
-        self._pair_up(element, zone_of[area])
+        is_inside = self._recover.recovery.across[corner] >= 0
+        self._of_edges = _Shares(corner // 3, edges.col, corner, edges.data * is_inside)
+        self._of_flows: list[tuple[_Shares, Integers]] = []
+        self._pieces: _Pieces | None = None
+
+    def expect(self, flow: SharedFlow) -> None:
+        """Prepare for a boundary's flow. Such flows are numbered in the order of these calls."""
+        route = self._recover.routes[flow.component]
+        to_cut = self._recover.recovery.by_any_way(route)[self._cut].tocsc()
+        node, layer = np.divmod(self.part.place[flow.cells], len(self._model.layers))
+        near = np.flatnonzero(node >= 0)
+        spread = to_cut[:, node[near]].tocoo()
+        entry = near[spread.col]
+        shares = _Shares(self._cut[spread.row], flow.area[entry], entry, spread.data)
+        self._of_flows.append((shares, layer[entry]))
+        self._pieces = None
 
     def rates(
-        self, shared: Sequence[tuple[int, Floats]], areal: Floats, flows: ElementFlows
+        self, solution: Solution, shared: Sequence[tuple[int, Floats]], areal: Floats
     ) -> Floats:
         """Return the flow from each zone (row) to each other (column).
 
-        `shared` has the number of each flow's place, and the rates of its parts. `areal` is what
-        acts evenly on the areas of the part's nodes, storage aside.
+        `shared` has the number of each boundary's flow, and the rates of its parts. `areal` is
+        what acts evenly on the areas of the part's nodes, storage aside.
         """
-        recovery = flows.recovery
-        gains = recovery.to_elements @ (areal + flows.from_layers)
-        gains += recovery.released(flows.state)
-        excess = self._of_elements @ gains
-        excess -= self._of_edges @ flows.outward.reshape(-1, gains.shape[1])
-        for place, rates in shared:
-            excess += (self._of_flows[place] @ rates).reshape(excess.shape)
+        if self._pieces is None:
+            shares = [self._of_area, self._of_edges, *(each for each, _ in self._of_flows)]
+            self._pieces = _Pieces(shares, self._zone_of)
+        pieces = self._pieces
+        excess = self._excess(pieces, solution, shared, areal)
         surplus = np.maximum(excess, 0)
         deficit = surplus - excess
-        passed = np.maximum(self._totals @ surplus, self._totals @ deficit)
-        rates = surplus[self._giving] * deficit[self._taking] / np.where(passed > 0, passed, 1)
-        return sum_by(self._pair, rates.ravel(), self._zones**2).reshape(self._zones, -1)
+        passed = np.maximum(pieces.totals @ surplus, pieces.totals @ deficit)
+        rates = surplus[pieces.giving] * deficit[pieces.taking] / np.where(passed > 0, passed, 1)
+        zones = self._zone_of.max() + 1
+        return sum_by(pieces.pair_of_zones.ravel(), rates.ravel(), zones**2).reshape(zones, zones)
 
-    def _pair_up(self, element: Integers, zone: Integers) -> None:
-        """List all pairs of pieces of one element, with the pair of zones in each layer."""
-        pieces = np.arange(len(element))
-        in_element = sparse.csr_array((np.ones(len(pieces)), (element, pieces)))
-        self._giving, self._taking = (
-            in_element.T @ in_element - sparse.eye_array(len(pieces))
-        ).nonzero()
-        self._totals = in_element[element[self._giving]]
-        self._pair = (zone[self._giving] * self._zones + zone[self._taking]).ravel()
+    def _excess(
+        self,
+        pieces: _Pieces,
+        solution: Solution,
+        shared: Sequence[tuple[int, Floats]],
+        areal: Floats,
+    ) -> Floats:
+        """Return what each piece has left over in each layer, after the flows across the edges."""
+        flows = self._recover(flow_state(self._model, solution, self.part))
+        gains = flows.recovery.to_elements @ (areal + flows.from_layers)
+        gains += flows.recovery.released(flows.state)
+        layers = gains.shape[1]
+        in_areas, in_edges, *in_flows = pieces.of_shares
+        excess = _shared_out(self._of_area, in_areas, pieces.count, gains)
+        outward = flows.outward.reshape(-1, layers)
+        excess -= _shared_out(self._of_edges, in_edges, pieces.count, outward)
+        for number, rates in shared:
+            shares, layer = self._of_flows[number]
+            place = in_flows[number] * layers + layer
+            np.add.at(excess.ravel(), place, shares.share * rates[shares.column])
+        return excess
 
 
-def _matrix(
-    values: Floats, rows: Integers, columns: Integers, shape: tuple[int, int]
-) -> sparse.coo_array:
-    return sparse.coo_array((values, (rows, columns)), shape)
+def _shared_out(shares: _Shares, piece: Integers, pieces: int, items: Floats) -> Floats:
+    """Return what each piece gets of some items, which have a row each."""
+    matrix = sparse.coo_array((shares.share, (piece, shares.column)), (pieces, len(items)))
+    return np.ascontiguousarray(matrix @ items)
 
 
 def vertical_exchange(

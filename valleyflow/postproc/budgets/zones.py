@@ -13,15 +13,13 @@ from valleyflow.fem.solution import Flow, Role
 from valleyflow.postproc.budgets.ground_shares import GroundShares
 from valleyflow.postproc.budgets.zone_balance import (
     BorderExchange,
-    Borders,
     close_exchange,
     neighbours,
     vertical_exchange,
 )
-from valleyflow.postproc.budgets.zone_shares import FootprintShares, SharedFlow
+from valleyflow.postproc.budgets.zone_shares import FootprintShares
 from valleyflow.postproc.budgets.zonings import Zoning
 from valleyflow.postproc.flow_places import FlowPlaces
-from valleyflow.postproc.flow_recovery import flow_state
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Period, SolvedStep
@@ -73,15 +71,13 @@ class ZoningBudget:
         self.zoning = zoning
         self.zones, self._zone_of = zoning.zones(len(model.layers))
         ground = GroundShares(model.meshed.overlay, zoning)
-        self._borders = Borders(model, ground)
+        self._exchange = BorderExchange(model, ground, self._zone_of)
         self._node_shares = ground.of_nodes()
         to_zones = _summing(self._zone_of.ravel(), len(self.zones))
         self._storage_to_zones = to_zones @ ground.of_storage(model.layers)
         self._shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
         self._places = FlowPlaces()
-        self._laid_out: list[SharedFlow] = []
         self._to_zones: list[sparse.csr_array] = []
-        self._exchange: BorderExchange | None = None
         self._pairs = neighbours(ground, self._node_shares, self._zone_of)
         self._pairs |= len(self.zones) <= _ALL_PAIRS
         np.fill_diagonal(self._pairs, False)
@@ -93,17 +89,13 @@ class ZoningBudget:
         solution = step.solution
         shared = [self._share(flow) for flow in solution.flows if flow.footprint is not None]
         for place, rate in shared:
-            component = self._laid_out[place].component
+            component = self._places.flows[place].component
             self._add_volumes(component, self._to_zones[place], rate, step.duration)
-        part = self._borders.part
-        areal = np.zeros((len(part.nodes), len(self.model.layers)))
+        areal = np.zeros((len(self._exchange.part.nodes), len(self.model.layers)))
         for each in solution.flows:
             if each.footprint is None:
                 areal += self._add_on_nodes(each, step.duration)
-        flows = self._borders.recover(flow_state(self.model, solution, part))
-        if self._exchange is None:
-            self._exchange = BorderExchange(self._borders, self._zone_of, self._laid_out)
-        rates = self._exchange.rates(shared, areal, flows)
+        rates = self._exchange.rates(solution, shared, areal)
         vertical = self.model.aquifer.matrix.vertical
         head = solution.head.reshape(vertical.shape)
         rates += vertical_exchange(self._zone_of, self._node_shares, vertical, head)
@@ -114,12 +106,11 @@ class ZoningBudget:
         """Return the number of a flow's place, and the rates of its parts in the areas."""
         shares = self._shares_of(flow.footprint)
         place = self._places.number(flow)
-        if place == len(self._laid_out):
+        if place == len(self._to_zones):
             parts = shares.parts(flow)
             zone = self._zone_of[parts.area, parts.cells % len(self.model.layers)]
-            self._laid_out.append(parts)
             self._to_zones.append(_summing(zone, len(self.zones)))
-            self._exchange = None
+            self._exchange.expect(parts)
         return place, shares.rates(flow)
 
     def _add_on_nodes(self, flow: Flow, duration: float) -> Floats | float:
@@ -130,7 +121,7 @@ class ZoningBudget:
             self._add_volumes(flow.component, self._storage_to_zones, by_cell, duration)
             return 0.0
         self._add_volumes(flow.component, self._cells_to_zones, by_cell, duration)
-        return by_cell.reshape(shape)[self._borders.part.nodes]
+        return by_cell.reshape(shape)[self._exchange.part.nodes]
 
     def _add_volumes(
         self, component: str, to_zones: sparse.csr_array, rate: Floats, duration: float
