@@ -345,3 +345,17 @@ def test_a_steady_start_is_steady_for_modflow_too(site):
     site.settings["aquifer"]["initial_head"] = "steady"
     _, volumes = solve(site.case(), site.folder / "mf6")
     assert volumes.filter(like="STO").sum() < 0.002 * volumes["TOTAL_IN"]
+
+
+def test_a_correction_of_the_steady_start_that_does_not_settle_is_left_out(site):
+    """Water lies on a clay that rises out of it, over an aquifer that is far from full."""
+    site.settings["aquifer"] = {"top": "40 + x / 40", "initial_head": "steady"}
+    layer = {"type": "convertible", "thickness": 10, "sy": 0.1, "ss": 1e-5}
+    site.settings["layer"] = [layer | {"kh": k, "kv": k / 20} for k in (25, 0.01, 5, 5)]
+    site.add("lake", "general_head", geometry=site.west, head=38, conductance=50, layers=[1])
+    site.add("deep", "general_head", geometry=site.west, head=5, conductance=0.5, layers=[4])
+    site.settings["time"] = {"start": "2020-01-01", "end": "2020-01-02", "period": "day"}
+    ours = our_heads(site.run())[0]
+    site.case().export("modflow6")
+    start = np.fromfile(site.folder / "modflow6" / "arrays" / "strt_4.bin", offset=52)
+    assert start == pytest.approx(ours[3], abs=0.01)

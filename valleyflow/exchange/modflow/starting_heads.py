@@ -1,6 +1,8 @@
 """The heads from which MODFLOW 6 starts."""
 
 import contextlib
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import Simulation
 
 _CORRECTIONS = 6
+# The corrections are used only if the last moves the heads by less than this share of the first.
+# They do not settle at the edge of water that lies on a clay, since they dry the cells there.
+_SETTLED = 0.25
 
 
 def starting_heads(model: Model) -> Floats:
@@ -48,18 +53,29 @@ def _steady_start(model: Model) -> Floats:
     layers = model.aquifer.convertible
     if layers is None or layers.obtuse or not np.isnan(model.initial_head).all():
         return head
+    with contextlib.suppress(NotConverged, NoSteadyState):
+        heads = [head, *_corrected(simulation, layers)]
+        first, *_, last = (np.abs(new - old).mean() for old, new in pairwise(heads))
+        if last <= _SETTLED * first:
+            return heads[-1]
+    return head
+
+
+def _corrected(simulation: Simulation, layers: ConvertibleLayers) -> Iterator[Floats]:
+    """Yield the steady heads after each correction."""
+    model = simulation.model
     assert model.schedule is not None
     stresses = model.stresses(*model.schedule.steady_span)
     most = model.files.settings.solver.max_iterations
+    head = simulation.head
     source = np.zeros(layers.cells.size)
-    with contextlib.suppress(NotConverged, NoSteadyState):
-        for _ in range(_CORRECTIONS):
-            source = (source + _extra_inflow(layers, head).ravel()) / 2
-            terms = [*stresses.terms, GivenFlow(layers.cells.ravel(), source)]
-            start = simulation.state | {HEAD: head.ravel()}
-            step = simulation.step(stresses._replace(terms=terms), start, np.inf)
-            head = step.solve(start[HEAD], model.head_tolerance, most).head.reshape(head.shape)
-    return head
+    for _ in range(_CORRECTIONS):
+        source = (source + _extra_inflow(layers, head).ravel()) / 2
+        terms = [*stresses.terms, GivenFlow(layers.cells.ravel(), source)]
+        start = simulation.state | {HEAD: head.ravel()}
+        step = simulation.step(stresses._replace(terms=terms), start, np.inf)
+        head = step.solve(start[HEAD], model.head_tolerance, most).head.reshape(head.shape)
+        yield head
 
 
 def _extra_inflow(layers: ConvertibleLayers, head: Floats) -> Floats:
