@@ -50,7 +50,12 @@ class Results:
 
     budget = _ResultTable()
     budget_by_year = _ResultTable()
+    basin_budget = _ResultTable()
     hydrographs = _ResultTable()
+    subsidence = _ResultTable()
+    subsidence_thresholds = _ResultTable()
+    lake_budget = _ResultTable()
+    well_budget = _ResultTable()
     residuals = _ResultTable()
     thresholds = _ResultTable()
     targets = _ResultTable()

@@ -8,9 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from valleyflow.aquifer.barriers import Barrier, read_barriers
 from valleyflow.aquifer.contacts import Contacts, find_contacts
 from valleyflow.aquifer.convertible import ConvertibleLayers, ObtuseEdges
 from valleyflow.aquifer.layers import Layers
+from valleyflow.aquifer.shape_factors import shape_factors
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import gather, gather_all, once
@@ -28,11 +30,16 @@ _Properties = dict[tuple[int, str], Floats]
 
 @dataclass(frozen=True)
 class Aquifer:
-    """The aquifer on the mesh. `surfaces` has the land surface and then each layer's bottom."""
+    """The aquifer on the mesh. `surfaces` has the land surface and then each layer's bottom.
+
+    It has the elements' `shape_factors` if it has `barriers` or is anisotropic.
+    """
 
     matrix: FlowMatrix
     convertible: ConvertibleLayers | None
     surfaces: Floats
+    barriers: list[Barrier]
+    shape_factors: Floats | None
 
 
 def build_aquifer(layers: Layers) -> Aquifer:
@@ -42,7 +49,10 @@ def build_aquifer(layers: Layers) -> Aquifer:
     """
     layers.require_some()
     checks = [layer.check for layer in layers]
-    properties, surfaces, *_ = gather_all(partial(_read_needed, layers), layers.surfaces, *checks)
+    properties, surfaces, barriers, *_ = gather_all(
+        partial(_read_needed, layers), layers.surfaces, partial(read_barriers, layers), *checks
+    )
+    factors = shape_factors(layers, barriers)
     mesh = layers.basin.mesh()
     integrate = partial(lumped, mesh, layers.files.scale())
     zeros = np.zeros(len(mesh.triangles))
@@ -53,7 +63,9 @@ def build_aquifer(layers: Layers) -> Aquifer:
 
     thickness = stacked("thickness")
     _warn_of_gaps(layers, thickness)
-    horizontal = edge_conductances(mesh, stacked("kh") * _conducting_thickness(layers, thickness))
+    transmissivity = stacked("kh") * _conducting_thickness(layers, thickness)
+    horizontal = edge_conductances(mesh, transmissivity, factors)
+    del transmissivity
     leakances = [_leakance(properties, index) for index in indices[:-1]]
     vertical = integrate(np.column_stack([*leakances, zeros]))
     storage = integrate(stacked("storativity"))
@@ -62,7 +74,7 @@ def build_aquifer(layers: Layers) -> Aquifer:
     greatest = np.empty((len(horizontal), 0))
     drainable = np.zeros(len(storage))
     if len(varying):
-        contacts = find_contacts(layers, stacked("kh"), thickness)
+        contacts = find_contacts(layers, stacked("kh"), thickness, factors)
         if contacts:
             vertical += contacts.vertical
         convertible = _convertible(layers, horizontal, integrate(stacked("sy")), storage, contacts)
@@ -73,7 +85,7 @@ def build_aquifer(layers: Layers) -> Aquifer:
     part = mesh.part_of_node
     stores = np.bincount(part, storage.sum(axis=1) + drainable) > 0
     matrix = FlowMatrix(mesh.edges, horizontal, vertical, storage, varying, greatest, part, stores)
-    return Aquifer(matrix, convertible, surfaces)
+    return Aquifer(matrix, convertible, surfaces, barriers, factors)
 
 
 def _read_needed(layers: Layers) -> _Properties:
@@ -156,14 +168,14 @@ def _convertible(
         flow_bottom=flow_bottom,
         flow_top=flow_top,
         galerkin_weight=galerkin,
-        obtuse=_obtuse_edges(mesh, weight),
+        obtuse=_obtuse_edges(mesh, weight, any(layers[k].gives("kh_across") for k in index)),
     )
 
 
-def _obtuse_edges(mesh: TriangleMesh, weight: Floats) -> ObtuseEdges | None:
+def _obtuse_edges(mesh: TriangleMesh, weight: Floats, is_anisotropic: bool) -> ObtuseEdges | None:
     """Return the negative edges that matter. The few mild ones of a good mesh carry nothing."""
     negative = weight.min(axis=1) < 0
-    if negative.any():
+    if negative.any() and not is_anisotropic:
         by_shape = edge_conductances(mesh, np.ones((len(mesh.triangles), 1)))[:, 0]
         are_many = -by_shape[by_shape < 0].sum() > _MANY_OBTUSE * by_shape.sum()
         negative &= by_shape < (0 if are_many else _VERY_OBTUSE)

@@ -33,8 +33,10 @@ class Contacts(NamedTuple):
     vertical: Floats
 
 
-def find_contacts(layers: Layers, kh: Floats, thickness: Floats) -> Contacts | None:
-    """Return the contacts of convertible layers, given kh and the thickness of the elements."""
+def find_contacts(
+    layers: Layers, kh: Floats, thickness: Floats, factors: Floats | None
+) -> Contacts | None:
+    """Return the contacts of convertible layers, given the elements' values and shape factors."""
     mesh = layers.basin.mesh()
     present = layers.present()
     tops = layers.surfaces()[:, :-1]
@@ -56,7 +58,7 @@ def find_contacts(layers: Layers, kh: Floats, thickness: Floats) -> Contacts | N
     absent = far[way], k
     is_contact = np.zeros((len(mesh.edges), len(layers)), bool)
     is_contact[edge, k] = True
-    weight = edge_conductances(mesh, kh * (thickness > layers.least_thickness))
+    weight = edge_conductances(mesh, kh * (thickness > layers.least_thickness), factors)
     count, bottom, top, tie = np.zeros((4, *present.shape))
     np.add.at(count, absent, 1)
     np.add.at(bottom, absent, bottoms[own] / count[absent])

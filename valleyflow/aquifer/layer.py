@@ -22,6 +22,8 @@ _RULES = {
     "thickness": Rule(LENGTH),
     "bottom": Rule(LENGTH),
     "kh": Rule(VELOCITY, above=0),
+    "kh_across": Rule(VELOCITY, above=0),
+    "kh_azimuth": Rule(NUMBER, at_least=-360, at_most=360),
     "kv": Rule(VELOCITY, above=0),
     "resistance": Rule(TIME, above=0),
     "storativity": Rule(NUMBER, at_least=0, at_most=1),
@@ -75,6 +77,12 @@ class Layer:
         if self.gives("sy") and not self.is_convertible:
             message = 'is for a water table. Add type = "convertible", or call it storativity.'
             problems.append(Problem(message, f"{self.key}.sy"))
+        if self.gives("kh_across") != self.gives("kh_azimuth"):
+            message = (
+                "needs both kh_across and kh_azimuth, or neither. The azimuth is the direction of "
+                "kh, in degrees clockwise from north."
+            )
+            problems.append(Problem(message, self.key))
         if problems:
             raise InputError(*problems)
         gather_all(*(self.properties[name] for name in _RULES if self.gives(name)))
@@ -90,6 +98,12 @@ class Layer:
             return self._read(name, sites)
         _, present = gather_all(self.properties[name], partial(self.present, sites))
         return read_where_present(partial(self._read, name), sites, present, name in _STORAGE)
+
+    def anisotropy(self, sites: Sites) -> tuple[Floats, Floats]:
+        """Return kh_across / kh at some sites, and the azimuth of kh in degrees."""
+        if not self.gives("kh_across"):
+            return np.ones(len(sites)), np.zeros(len(sites))
+        return self.at("kh_across", sites) / self.at("kh", sites), self.at("kh_azimuth", sites)
 
     def present(self, sites: Sites) -> Booleans:
         """Return whether the layer is there at each site."""

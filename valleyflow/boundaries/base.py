@@ -1,15 +1,19 @@
-"""What every type of boundary provides: its keys, the rules for their values, and its terms."""
+"""What every type of boundary provides, and what any becomes once it is laid on the mesh."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
+import numpy as np
+
+from valleyflow.aquifer.layers import Layers
 from valleyflow.case.schema import BoundaryKeys
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field, Rule, Static
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import Span
-from valleyflow.common.errors import InputError
+from valleyflow.common.errors import InputError, under_key
 from valleyflow.common.units import LENGTH
 from valleyflow.fem.terms import CellTerm
 from valleyflow.mesh.basin import Basin
@@ -60,9 +64,26 @@ class BoundaryType(BoundaryKeys):
     def prepare(self, values: Fields, extent: Extent) -> Fields:
         """Return the fields whose means make the terms. Form products here, before the means."""
 
-    @abstractmethod
     def terms(self, cells: Integers, mean: Means) -> list[CellTerm]:
-        """Return the terms for one step, from the means of the prepared fields."""
+        """Return one layer's terms for one step, from the means of the prepared fields.
+
+        A type needs either this, or a `completed` boundary that makes the terms by itself.
+        """
+        raise NotImplementedError
+
+    @property
+    def acts_within_layers(self) -> bool:
+        """Whether its flow enters the layers themselves, and does not pass the land surface."""
+        return self.is_well
+
+    @property
+    def is_in_every_layer(self) -> bool:
+        """Whether the key `layers` defaults to all of them, and not to the first."""
+        return False
+
+    def completed(self, boundary: "Boundary", layers: Layers) -> "Boundary":
+        """Return the boundary on the mesh, for a type whose terms need more than its fields."""
+        return boundary
 
     def wet(self, values: Fields) -> Field:
         """Return 1 where and while the boundary has water, for the boundaries that exclude it."""
@@ -91,3 +112,51 @@ class BoundaryType(BoundaryKeys):
         if dimension == LINE and (needed or self.gives("width")):
             return {"width": Rule(LENGTH, at_least=0)}
         return {}
+
+
+@dataclass(frozen=True)
+class LayerPart:
+    """A boundary's part in one `layer`: the cell and the weight of each site, and its fields.
+
+    Where that layer is absent, the cell is in the nearest one that is not.
+    """
+
+    layer: int
+    cells: Integers
+    weight: Floats
+    fields: Fields
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """One [[boundary]] `entry` on the mesh, with a part in each layer where it acts."""
+
+    entry: BoundaryType
+    placement: Placement
+    parts: list[LayerPart]
+
+    @property
+    def name(self) -> str:
+        """Its name in every budget."""
+        return self.entry.name
+
+    def terms(self, start: float, end: float) -> list[CellTerm]:
+        """Return the terms for the mean stresses between two instants. Each site is one entry."""
+        terms = []
+        for part in self.parts:
+            mean = {key: field.mean(start, end) for key, field in part.fields.items()}
+            terms += self.entry.terms(part.cells, mean)
+        for term in terms:
+            term.component = self.name
+            term.footprint = self.placement
+        return terms
+
+
+def fixed_values(boundary: Boundary, part: LayerPart, keys: Iterable[str]) -> dict[str, Floats]:
+    """Return those of some fields that a part has, at each site. They must not change in time."""
+    fields = {key: part.fields[key] for key in keys if key in part.fields}
+    for key, field in fields.items():
+        with under_key(f"boundary.{boundary.name}.{key}"):
+            if not isinstance(field, Static):
+                raise InputError("cannot change in time. Give it no series or monthly values.")
+    return {key: np.broadcast_to(each.mean(0, 1), len(part.cells)) for key, each in fields.items()}

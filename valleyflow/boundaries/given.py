@@ -29,6 +29,11 @@ class GivenBoundary(BoundaryType):
         """Whether the entry gives either end of a screen."""
         return self.gives("screen_top") or self.gives("screen_bottom")
 
+    @property
+    def is_in_every_layer(self) -> bool:
+        """A screen settles the layers by itself."""
+        return self.has_screen
+
     def rules(self, dimension: int) -> Rules:
         """Read the total, in length^3 / time."""
         return {"total": Rule(FLOW)}

@@ -20,12 +20,12 @@ from valleyflow.readers.features import POLYGON
 
 
 def listed_layers(layers: Layers, entry: BoundaryType) -> list[int]:
-    """Return the layers in which a boundary may act: by default the first, or with a screen all."""
+    """Return the layers in which a boundary may act: for most types by default the first."""
     with under_key(f"boundary.{entry.name}.layers"):
         if isinstance(entry.layers, list):
             return layers.indices(entry.layers)
         layers.require_some()
-        anywhere = entry.layers is not None or _has_screen(entry)
+        anywhere = entry.layers is not None or entry.is_in_every_layer
         return list(range(len(layers))) if anywhere else [0]
 
 
@@ -42,7 +42,7 @@ def layer_weights(layers: Layers, entry: BoundaryType, placement: Placement) -> 
         return _by_column(layers, entry.layers, f"{key}.layers", placement.sites)
     if _has_screen(entry):
         return _by_screen(layers, entry, placement, indices)
-    if entry.layers is None and entry.geometry is not None and len(layers) > 1:
+    if entry.layers is None and entry.geometry is not None and len(indices) < len(layers):
         _warn_of_unused_column(layers, key, placement)
     if entry.is_given:
         return by_shares(layers.values, shares, f"{key}.shares", len(indices), placement.sites)

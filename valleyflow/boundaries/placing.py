@@ -1,13 +1,13 @@
 """The boundaries of a case, laid on the mesh and ready to give their terms for any step."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from valleyflow.aquifer.layers import Layers
-from valleyflow.boundaries.base import BoundaryType, Extent, Fields
+from valleyflow.boundaries.base import Boundary, BoundaryType, Extent, Fields, LayerPart
 from valleyflow.boundaries.fixed_head import FixedHead
 from valleyflow.boundaries.layer_split import cells_where_present, layer_weights, listed_layers
 from valleyflow.boundaries.registry import boundary_entries
@@ -26,7 +26,6 @@ from valleyflow.case.values import (
     product,
     zones_of,
 )
-from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.errors import (
     InputError,
     attempt,
@@ -36,44 +35,9 @@ from valleyflow.common.errors import (
     suggest,
     under_key,
 )
-from valleyflow.fem.terms import CellTerm
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.placement import Placement, overlap, pieces_within, place
 from valleyflow.readers.features import LINE, POLYGON, Features
-
-
-@dataclass(frozen=True)
-class LayerPart:
-    """A boundary's part in one layer: the cell and the weight of each site, and its fields."""
-
-    cells: Integers
-    weight: Floats
-    fields: Fields
-
-
-@dataclass(frozen=True)
-class Boundary:
-    """One [[boundary]] `entry` on the mesh, with a part in each layer where it acts."""
-
-    entry: BoundaryType
-    placement: Placement
-    parts: list[LayerPart]
-
-    @property
-    def name(self) -> str:
-        """Its name in every budget."""
-        return self.entry.name
-
-    def terms(self, start: float, end: float) -> list[CellTerm]:
-        """Return the terms for the mean stresses between two instants. Each site is one entry."""
-        terms = []
-        for part in self.parts:
-            mean = {key: field.mean(start, end) for key, field in part.fields.items()}
-            terms += self.entry.terms(part.cells, mean)
-        for term in terms:
-            term.component = self.name
-            term.footprint = self.placement
-        return terms
 
 
 def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Boundary]:
@@ -93,7 +57,8 @@ def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Bo
             if isinstance(entry, FixedHead):
                 fields = mean_where_features_meet(layers, entry, boundary.placement, fields)
             parts.append(replace(part, fields=fields))
-        return replace(boundary, parts=parts)
+        with under_key(f"boundary.{entry.name}"):
+            return boundary.entry.completed(replace(boundary, parts=parts), layers)
 
     boundaries = gather_each(prepare, entries)
     fixed = [boundary for boundary in boundaries if isinstance(boundary.entry, FixedHead)]
@@ -180,8 +145,8 @@ def _place(layers: Layers, entry: BoundaryType) -> Boundary:
     placement.sites.clear_cache()
     in_layers = cells_where_present(layers, indices, placement.node, weights, entry.is_given)
     parts = [
-        LayerPart(cells, weight, of_layer)
-        for (cells, weight), of_layer in zip(in_layers, fields, strict=True)
+        LayerPart(index, cells, weight, of_layer)
+        for index, (cells, weight), of_layer in zip(indices, in_layers, fields, strict=True)
         if weight.any()
     ]
     with under_key(f"{key}.layers"):

@@ -23,6 +23,9 @@ TYPES = [
     "valleyflow.boundaries.streams.stream:Stream",
     "valleyflow.boundaries.drain:Drain",
     "valleyflow.boundaries.evapotranspiration:Evapotranspiration",
+    "valleyflow.boundaries.lakes.lake:Lake",
+    "valleyflow.boundaries.multi_aquifer_well:MultiAquiferWell",
+    "valleyflow.boundaries.interbeds:Interbeds",
 ]
 
 

@@ -5,9 +5,9 @@ import numpy as np
 from valleyflow.aquifer.intakes import Intakes
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.withdrawals import CUTBACK
+from valleyflow.boundaries.base import Boundary
 from valleyflow.boundaries.given import GivenBoundary
 from valleyflow.boundaries.layer_split import read_screens
-from valleyflow.boundaries.placing import Boundary
 from valleyflow.mesh.footprint import Footprint
 
 # In metres: a screen that is shorter than this is cut back as gently as one of this length.

@@ -81,6 +81,8 @@ class LayerKeys(Section):
     bottom: AnyValue = None
     pinch_out: bool = False
     kh: AnyValue = None
+    kh_across: AnyValue = None
+    kh_azimuth: AnyValue = None
     kv: AnyValue = None
     resistance: AnyValue = None
     storativity: AnyValue = None
@@ -88,6 +90,15 @@ class LayerKeys(Section):
     sy: AnyValue = None
     porosity: AnyValue = None
     initial_head: AnyValue = None
+
+
+class BarrierKeys(Section):
+    """[[barrier]]: lines, such as faults, that resist the flow across them."""
+
+    name: str = Field(min_length=1)
+    geometry: AnyFile = None
+    resistance: AnyValue = None
+    layers: LayerNumbers | None = None
 
 
 class LinkForm(Section):
@@ -179,7 +190,9 @@ class ParameterKeys(Section):
 class TargetKeys(Section):
     """[[target]]: measurements that a calibration fits."""
 
-    type: Annotated[Literal["head", "gauge", "flow", "storage"], BeforeValidator(lower_case)]
+    type: Annotated[
+        Literal["head", "gauge", "flow", "storage", "subsidence"], BeforeValidator(lower_case)
+    ]
     file: AnyFile = None
     geometry: AnyFile = None
     column: str | None = None
@@ -205,7 +218,7 @@ class ScenarioKeys(Section):
 
     name: str = Field(min_length=1)
     remove: Entries[str] = []
-    add: dict[Literal["boundary", "diversion", "channel"], Entries[dict[str, Any]]] = {}
+    add: dict[Literal["boundary", "barrier", "diversion", "channel"], Entries[dict[str, Any]]] = {}
     set: dict[str, Any] = {}
     multiply: dict[str, Any] = {}
 
@@ -235,6 +248,7 @@ class Settings(Section):
     fields: dict[str, AnyValue] = {}
     aquifer: AquiferKeys = Field(default_factory=AquiferKeys)
     layer: Annotated[Entries[LayerKeys], Field(max_length=50)] = []
+    barrier: Entries[BarrierKeys] = []
     boundary: Entries[BoundaryKeys] = []
     channel: Entries[ChannelKeys] = []
     diversion: Entries[DiversionKeys] = []

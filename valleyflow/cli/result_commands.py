@@ -22,7 +22,9 @@ def view(
     exaggeration: Annotated[
         float | None, typer.Option(help="The factor on heights.", show_default="to fit")
     ] = None,
-    show: Annotated[str, typer.Option(help="head, drawdown or depth (to water).")] = "head",
+    show: Annotated[
+        str, typer.Option(help="head, drawdown, depth (to water) or subsidence.")
+    ] = "head",
     layer: Annotated[int, typer.Option(help="Take off the layers above this one.")] = 1,
     section: Annotated[
         str | None, typer.Option(metavar="X1,Y1,X2,Y2", help="Cut the model along this line.")

@@ -8,7 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from valleyflow.common.arrays import Floats
-from valleyflow.fem.solution import Role, Solution
+from valleyflow.fem.solution import Solution
 from valleyflow.fem.solvers.linear import Correction
 from valleyflow.fem.step import NotConverged, Step, is_balanced, largest
 from valleyflow.fem.terms import Law
@@ -62,7 +62,8 @@ class ConvexStep(Step):
         tangents = [_tangent(law, head[law.cells]) for law in self._laws]
         holding = -self._net_inflow(head, tangents)[self.held] if len(self.held) else np.empty(0)
         solution = self.new_solution(head, holding, self.transfers, iterations)
-        solution.flows.extend(each.law.flow(Role.HEAD_DEPENDENT, each.rate) for each in tangents)
+        for tangent in tangents:
+            tangent.law.record(solution, tangent.rate)
         return solution
 
     @property

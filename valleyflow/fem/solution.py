@@ -13,6 +13,10 @@ from valleyflow.mesh.footprint import Footprint
 # All that a run carries from one step to the next, as named arrays. It always has the HEAD.
 State = dict[str, np.ndarray]
 HEAD = "head"
+# How far the ground has sunk at each node, if any clay compacts.
+SUBSIDENCE = "subsidence"
+# The name of an entry ends with this if it is one elevation, which serves on any mesh.
+LEVEL_SUFFIX = " level"
 STORAGE = "storage"
 
 
@@ -82,7 +86,7 @@ class Solution:
     iterations: int
     transfers: Transfers
     flows: list[Flow] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    details: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def head(self) -> Floats:

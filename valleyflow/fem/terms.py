@@ -146,5 +146,8 @@ class Law(CellTerm, Process):
 
     def report(self, solution: Solution) -> None:
         """Add Q at the solution's heads."""
-        rate, _ = self.exchange(solution.head[self.cells])
+        self.record(solution, self.exchange(solution.head[self.cells])[0])
+
+    def record(self, solution: Solution, rate: Floats) -> None:
+        """Do the same as `report`, when Q is already known."""
         solution.flows.append(self.flow(Role.HEAD_DEPENDENT, rate))

@@ -126,7 +126,7 @@ def pieces_within(
     return pieces, feature
 
 
-def overlap(basin: Basin, own: Placement, other: Placement) -> sparse.csr_array:
+def overlap(basin: Basin, own: Footprint, other: Footprint) -> sparse.csr_array:
     """Return how much of each site of one placement lies on each site of another.
 
     The measure is that of the lower of their two dimensions, in the case's units.
@@ -171,7 +171,7 @@ def _courses(pieces: Objects) -> Integers:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-def _site_at(placement: Placement, piece: Integers, node: Integers) -> Integers:
+def _site_at(placement: Footprint, piece: Integers, node: Integers) -> Integers:
     """Return the sites of some pieces at some nodes, or -1 where there is none."""
     shape = len(placement.pieces), max(placement.node.max(), node.max(initial=0)) + 1
     numbers = sparse.csr_array((placement.entry + 1, (placement.piece, placement.node)), shape)

@@ -64,13 +64,15 @@ def galerkin_outflows(
     """Set the `outflow` from each corner to the other two of its element.
 
     Along the edge opposite a corner, the flow is the `drops` on that one of the `edges`, times the
-    corner's `shape` factor, times what the element is `conducting`.
+    corner's `shape` factor, times what the element is `conducting`. The factors are shaped
+    (elements, 3, layers), or have one column for all layers.
     """
     for t in range(len(edges)):
         for layer in range(drops.shape[1]):
-            a = shape[t, 0] * conducting[t, layer] * drops[edges[t, 0], layer]
-            b = shape[t, 1] * conducting[t, layer] * drops[edges[t, 1], layer]
-            c = shape[t, 2] * conducting[t, layer] * drops[edges[t, 2], layer]
+            k = min(layer, shape.shape[2] - 1)
+            a = shape[t, 0, k] * conducting[t, layer] * drops[edges[t, 0], layer]
+            b = shape[t, 1, k] * conducting[t, layer] * drops[edges[t, 1], layer]
+            c = shape[t, 2, k] * conducting[t, layer] * drops[edges[t, 2], layer]
             outflow[3 * t, layer] = c - b
             outflow[3 * t + 1, layer] = a - c
             outflow[3 * t + 2, layer] = b - a

@@ -63,7 +63,8 @@ class Route:
 class Prisms:
     """The elements' layers: their conductivity, full thickness and storage coefficient.
 
-    Some are `convertible`. `highest` is the highest layer that is present at each node.
+    Some are `convertible`. `highest` is the highest layer that is present at each node. The
+    `shape_factors` are those of the flow equations, if those have any.
     """
 
     conductivity: Floats
@@ -71,6 +72,7 @@ class Prisms:
     storage: Floats
     convertible: Integers
     highest: Integers
+    shape_factors: Floats | None = None
 
 
 class Recovery:
@@ -89,7 +91,9 @@ class Recovery:
         self.outline = np.flatnonzero(self.across < 0)
         self._fans = fans.find_fans(node, self.across)
         way = np.sign(mesh.triangles[:, [1, 2, 0]] - mesh.triangles[:, [2, 0, 1]])
-        self._shape = np.ascontiguousarray(way * half_cotangents(mesh))
+        factors = prisms.shape_factors
+        factors = half_cotangents(mesh)[..., None] if factors is None else factors
+        self._shape = np.ascontiguousarray(way[..., None] * factors)
         share = np.repeat(mesh.areas / 3, 3) / mesh.lump()[node]
         starts = np.arange(len(node) + 1, dtype=np.int32)
         node = node.astype(np.int32)

@@ -10,7 +10,7 @@ import shapely
 from scipy import sparse
 
 from valleyflow.aquifer.water_table import flow_per_galerkin_weight
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.fem.solution import Flow, Role, Solution
@@ -18,7 +18,7 @@ from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.flow_field import ElementFlows, FlowState, Prisms, Recovery, Route
 from valleyflow.postproc.flow_places import FlowPlaces
 from valleyflow.readers.features import LINE, POINT
-from valleyflow.rootzone.coupling import RECHARGE
+from valleyflow.rootzone.balance.variables import RECHARGE, UPTAKE
 from valleyflow.simulation.model import Model
 
 
@@ -29,6 +29,7 @@ class MeshPart:
     """
 
     def __init__(self, whole: TriangleMesh, elements: Integers, layers: int) -> None:
+        self.elements = elements
         self.nodes, triangles = np.unique(whole.triangles[elements], return_inverse=True)
         self.edges = np.unique(whole.opposite_edges[elements])
         self.mesh = TriangleMesh(whole.nodes[self.nodes], triangles.reshape(-1, 3))
@@ -123,19 +124,21 @@ class FlowRecovery:
         mesh = part.mesh if part else model.meshed.mesh
         self._nodes = part.nodes if part else np.arange(len(mesh.nodes))
         centroids = Sites(mesh.centroids)
+        factors = model.aquifer.shape_factors
         prisms = Prisms(
             layers.at("kh", centroids),
             layers.at("thickness", centroids),
             layers.storage_coefficients(centroids),
             model.aquifer.matrix.varying_layers,
             layers.nearest_present(self._nodes, 0),
+            factors[part.elements] if part and factors is not None else factors,
         )
         self._vertical = model.aquifer.matrix.vertical[self._nodes]
         self.recovery = Recovery(mesh, prisms)
         no_side = np.zeros(len(mesh.outline_edges), bool)
         within = self.recovery.route(no_side, through_top=False)
         self.routes = defaultdict(lambda: within)
-        self.routes[RECHARGE] = self.recovery.route(no_side, through_top=True)
+        self.routes[RECHARGE] = self.routes[UPTAKE] = self.recovery.route(no_side, through_top=True)
         self.routes.update((boundary.name, self._route(boundary)) for boundary in model.boundaries)
 
     def __call__(self, state: FlowState) -> ElementFlows:
@@ -154,5 +157,5 @@ class FlowRecovery:
             length = np.hypot(*(ends[:, 0] - ends[:, 1]).T)
             near = shapely.dwithin(lines, shapely.points(ends.mean(axis=1)), 0.35 * length)
             on_side = near & np.isin(self._nodes[mesh.outline_edges], placement.node).all(axis=1)
-        within = placement.dimension == POINT or boundary.entry.is_well
+        within = placement.dimension == POINT or boundary.entry.acts_within_layers
         return self.recovery.route(on_side, through_top=not within)

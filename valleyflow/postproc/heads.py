@@ -8,7 +8,7 @@ import numpy as np
 from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.calendar import iso
 from valleyflow.common.units import DAY
-from valleyflow.fem.solution import Role
+from valleyflow.fem.solution import SUBSIDENCE, Role
 from valleyflow.postproc.flow_places import FlowPlaces
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.postproc.store import layout
@@ -33,6 +33,7 @@ class HeadRecorder(Recorder):
         types: list[str] = [layer.entry.type for layer in model.layers]
         start = initial_head if model.schedule else None
         self._file.write_layers(model.aquifer.surfaces, start, types, _rounding(model))
+        self._subsidence: Floats | None = None
         self._places = FlowPlaces()
         self._volumes: dict[int, Floats] = {}
         self._duration = 0.0
@@ -40,6 +41,7 @@ class HeadRecorder(Recorder):
     def add(self, step: SolvedStep) -> None:
         """Add up the given flows in each cell, net and gross."""
         self._duration += step.duration
+        self._subsidence = step.solution.state.get(SUBSIDENCE)
         for flow in step.solution.flows_in_role(Role.GIVEN):
             number = self._places.number(flow)
             if number not in self._volumes:
@@ -50,9 +52,9 @@ class HeadRecorder(Recorder):
             gross += np.abs(volumes, out=volumes)
 
     def end_period(self, period: Period) -> None:
-        """Append the heads."""
+        """Append the heads, and any subsidence."""
         days = (period.end - self.model.span[0]) / DAY if self.model.schedule else 0.0
-        self._file.append(days, period.head)
+        self._file.append(days, period.head, self._subsidence)
 
     def conclude(self) -> dict[str, Any]:
         """Write the mean inflow and outflow at each node, in length / time."""

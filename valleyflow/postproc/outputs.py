@@ -10,15 +10,23 @@ from functools import partial
 from valleyflow.aquifer.layers import Layers
 from valleyflow.common.errors import Stage, attempt, gather_all
 from valleyflow.postproc.budgets.aquifer import BudgetRecorder
+from valleyflow.postproc.budgets.basin import BasinRecorder
 from valleyflow.postproc.budgets.land import ChannelRecorder, DistrictRecorder
 from valleyflow.postproc.budgets.reaches import ReachRecorder
+from valleyflow.postproc.budgets.regions import Regions, ZoneRegions
 from valleyflow.postproc.budgets.shortfalls import ShortfallRecorder
+from valleyflow.postproc.budgets.water_bodies import BodyRecorder
 from valleyflow.postproc.budgets.zonings import Zoning, read_zonings
 from valleyflow.postproc.heads import HeadRecorder
 from valleyflow.postproc.observations.hydrographs import WellHeads, WellRecorder
+from valleyflow.postproc.observations.subsidence import SubsidenceRecorder
 from valleyflow.postproc.observations.target_series import TargetRecorder
 from valleyflow.postproc.observations.targets import Targets, read_targets
-from valleyflow.postproc.observations.wells import ObservationWells, read_observation_wells
+from valleyflow.postproc.observations.wells import (
+    ObservationWells,
+    connect_to_model,
+    read_observation_wells,
+)
 from valleyflow.postproc.pathlines.releases import ParticlePlan, read_particle_plan
 from valleyflow.postproc.plausibility.check import PlausibilityCheck
 from valleyflow.postproc.recorder import OutputFolder, Recorder
@@ -37,8 +45,13 @@ class Outputs:
 
 
 def read_outputs(layers: Layers, model: Stage[Model]) -> Outputs:
-    """Read the outputs. Only the targets need the whole model, and so wait for its problems."""
-    wells = attempt(read_observation_wells, layers)
+    """Read the outputs. What needs the whole model waits for its problems."""
+    on_their_own = attempt(read_observation_wells, layers)
+
+    def wells() -> ObservationWells | None:
+        found = on_their_own()
+        return found and connect_to_model(found, model())
+
     return Outputs(
         *gather_all(
             wells,
@@ -60,6 +73,8 @@ def open_recorders(
     yield BudgetRecorder(model, folder)
     yield ReachRecorder(model, folder)
     yield WellRecorder(model.files, folder, well_heads)
+    if outputs.wells and model.subsides:
+        yield SubsidenceRecorder(model.files, folder, well_heads)
     yield PlausibilityCheck(model, outputs.wells)
     if outputs.targets:
         yield TargetRecorder(model, folder, outputs.targets, well_heads)
@@ -67,10 +82,15 @@ def open_recorders(
         yield DistrictRecorder(model, folder, model.root_zone.balance.land.districts)
     if model.conveyance.budgets:
         yield ChannelRecorder(model, folder)
+    regions = [Regions(model)]
     if outputs.zonings:
         from valleyflow.postproc.budgets.zones import ZoneRecorder  # It loads Numba.
 
-        yield ZoneRecorder(model, folder, outputs.zonings)
+        zones = ZoneRecorder(model, folder, outputs.zonings)
+        regions += [ZoneRegions(model, budget) for budget in zones.budgets]
+        yield zones
+    yield BasinRecorder(model, folder, regions)
+    yield BodyRecorder(model, folder)
     if model.aquifer.convertible:
         yield ShortfallRecorder(model, folder)
     if model.streams:

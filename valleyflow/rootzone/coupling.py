@@ -1,29 +1,31 @@
 """What the root zone gives to the aquifer and the streams: recharge, pumping and runoff."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from valleyflow.aquifer.layers import Layers
-from valleyflow.aquifer.wells import read_wells, well_weights
-from valleyflow.boundaries.layer_split import by_shares, cells_where_present
-from valleyflow.boundaries.streams.diversions import Diversion, districts_of
 from valleyflow.boundaries.transfers import LAND, RUNOFF, STREAMS, UNUSED, USED
-from valleyflow.case.keys.land import RootZoneKeys
 from valleyflow.case.values import Field
-from valleyflow.case.values.columns import look_up, require
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import STEADY_SPAN
-from valleyflow.common.errors import Stage, gather_all, under_key
-from valleyflow.fem.solution import Transfer, Transfers
+from valleyflow.common.units import Units
+from valleyflow.fem.solution import Solution, State, Transfer, Transfers
 from valleyflow.fem.terms import CellTerm, GivenFlow
+from valleyflow.fem.traced_process import TracedProcess
 from valleyflow.mesh.footprint import Footprint
-from valleyflow.readers.features import POINT, POLYGON
+from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.balance.account import Account, ratio
-from valleyflow.rootzone.balance.variables import BUDGET_TERMS, DISTRICT_TERMS
+from valleyflow.rootzone.balance.variables import (
+    BUDGET_TERMS,
+    DISTRICT_TERMS,
+    PUMPING,
+    RECHARGE,
+    RUN_TERMS,
+)
 from valleyflow.rootzone.balance.years import SolvedYear
 from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.pumping_factor import (
@@ -32,16 +34,7 @@ from valleyflow.rootzone.pumping_factor import (
     changes_per_need,
     factor_changes,
 )
-from valleyflow.rootzone.runoff import runoff_areas
 from valleyflow.rootzone.sharing import StepAccount, SupplySharing, plan_of
-from valleyflow.rootzone.surface import RootZoneStages, read_pumping_factor
-
-if TYPE_CHECKING:
-    from valleyflow.boundaries.streams.network import StreamNetwork
-
-# The root zone's components in the aquifer's budget.
-RECHARGE = "rootzone recharge"
-PUMPING = "rootzone pumping"
 
 # The depths that the aquifer and the streams need, as sums of terms of the land's budget.
 _NEEDED = (
@@ -101,31 +94,124 @@ class ParcelCells(NamedTuple):
         return term
 
 
-@dataclass(frozen=True)
-class LandStresses:
-    """The root zone's mean rates in one step, if its diversions get all that they ask for.
+class LandAreas(NamedTuple):
+    """How much of each site of the land lies in each of some zones, and how much of each parcel."""
 
-    `districts` has each district's DISTRICT_TERMS, and `demand` its use of surface water. If a
-    diversion supplies any land, `processes` has the one that finds what the districts then lack,
-    and `per_lack`, shaped like `districts`, is the change for each unit that they do. `spread`
-    is the surplus that each district applies beyond its need.
+    by_site: sparse.csr_array
+    by_parcel: sparse.csr_array
+
+
+@dataclass(frozen=True)
+class LandStresses(ABC):
+    """The root zone's part in one step: the `terms` and `transfers` that are known beforehand.
+
+    `demand` is each district's known request to its diversions that have no rate. `processes` has
+    any that follows the streams, and `response` any that is solved together with them.
     """
 
     terms: list[CellTerm]
     processes: list[SupplySharing]
     transfers: Transfers
-    districts: Floats
     demand: Floats
-    per_lack: Floats
-    spread: Floats
+    response: TracedProcess | None
 
-    def budget(self, transfers: Transfers) -> Floats:
-        """Return the rates of the DISTRICT_TERMS, given what the diversions really brought."""
-        if not self.processes:
-            return self.districts
-        budget = self.districts + self.per_lack * transfers[USED].shortfall[:, None]
-        budget[:, _UNUSED] = transfers[UNUSED].rate
+    @abstractmethod
+    def budget(self, solution: Solution) -> Floats:
+        """Return the rates of the RUN_TERMS, shaped (districts, terms)."""
+
+    @abstractmethod
+    def budget_of(self, areas: LandAreas, solution: Solution) -> Floats:
+        """Return the same for some zones, apart from the unused supply."""
+
+    @abstractmethod
+    def used(self, solution: Solution) -> Floats:
+        """Return the rate at which each district applies the surface water that it is supplied."""
+
+
+@dataclass(frozen=True)
+class CoupledRootZone(ABC):
+    """A land `balance` on the mesh, with the `footprint` of its parcels at the nodes.
+
+    `supplied`, shaped (districts, points of diversion), is 1 where a point supplies a district.
+    """
+
+    balance: LandBalance
+    footprint: Footprint
+    supplied: Floats
+
+    @property
+    def has_uptake(self) -> bool:
+        """Whether any roots can draw on the water table."""
+        return False
+
+    @property
+    @abstractmethod
+    def drained_share(self) -> Floats:
+        """The share of the runoff of each site of the footprint that enters the streams."""
+
+    @abstractmethod
+    def stresses(self, start: float, end: float) -> LandStresses:
+        """Return the land's part in the step between two instants."""
+
+    def final_state(self, state: State) -> State:
+        """Return the soil's arrays for state.npz, given the `state` after the last step."""
+        return self.balance.final_state()
+
+
+class _Depths(NamedTuple):
+    """The part of a step in one year: the `cover`, and depths in mm on the units and the parcels.
+
+    `on_units` has the BUDGET_TERMS, and `changes` what the pumping factor adds to the FACTOR_TERMS.
+    """
+
+    cover: sparse.csr_array
+    on_units: Floats
+    changes: Floats
+
+
+@dataclass(frozen=True)
+class PlannedStresses(LandStresses):
+    """The mean rates of a step, if the diversions get all that they ask for.
+
+    `districts` has each district's DISTRICT_TERMS. For each unit of surface water that a district
+    lacks, those change by `per_lack`, and `makeup` mm are applied from wells on each parcel, which
+    has a pumping `factor`. `spread` is the surplus that each district applies beyond its need.
+    `years` has the step's depths, and `to_rate` takes a depth times an area to a rate.
+    """
+
+    districts: Floats
+    per_lack: Floats
+    makeup: sparse.csr_array | None
+    factor: Floats
+    spread: Floats
+    years: list[_Depths]
+    to_rate: float
+    millimetre: float
+
+    def budget(self, solution: Solution) -> Floats:
+        """Return the rates of the RUN_TERMS, given what the diversions really brought."""
+        budget = np.pad(self.districts, ((0, 0), (0, len(RUN_TERMS) - len(DISTRICT_TERMS))))
+        if self.processes:
+            lack = solution.transfers[USED].shortfall
+            budget[:, : len(DISTRICT_TERMS)] += self.per_lack * lack[:, None]
+            budget[:, _UNUSED] = solution.transfers[UNUSED].rate
         return budget
+
+    def budget_of(self, areas: LandAreas, solution: Solution) -> Floats:
+        """Return the same for some zones, apart from the unused supply."""
+        budget = np.zeros((areas.by_parcel.shape[0], len(RUN_TERMS)))
+        for cover, on_units, changes in self.years:
+            budget[:, : len(BUDGET_TERMS)] += self.to_rate * ((areas.by_parcel @ cover) @ on_units)
+            add_changes(budget, RUN_TERMS, self.to_rate * (areas.by_parcel @ changes))
+        if self.makeup is not None:
+            depth = self.millimetre * (self.makeup @ solution.transfers[USED].shortfall)
+            changes = changes_per_need(self.factor) + np.array([-1, 1, 0])
+            add_changes(budget, RUN_TERMS, areas.by_parcel @ (depth[:, None] * changes))
+        return budget
+
+    def used(self, solution: Solution) -> Floats:
+        """Return the planned use, or what the diversions made of it."""
+        return solution.transfers[USED].rate if self.processes else self.demand
 
 
 class _Totals(NamedTuple):
@@ -139,68 +225,81 @@ class _Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CoupledRootZone:
-    """A land `balance`, with the cells that it recharges and those from which it pumps.
+class PlannedRootZone(CoupledRootZone):
+    """A root zone that is solved ahead of the flow, with the cells that it recharges and pumps.
 
-    `runoff` takes a millimetre on each parcel to a volume at each station of the streams.
-    `supplied`, shaped (districts, points of diversion), is 1 where a point supplies a district.
-    `seconds` is the length of the case's unit of time.
+    `runoff` takes a millimetre on each parcel to a volume at each station of the streams. The land
+    `depends_on_streams` if a diversion supplies it, or feeds a channel that does.
     """
 
-    balance: LandBalance
     recharged: ParcelCells
     pumped: list[ParcelCells]
     runoff: sparse.csr_array | None
-    supplied: Floats
+    depends_on_streams: bool
     pumping_factor: Field
-    seconds: float
+    units: Units
+
+    @property
+    def drained_share(self) -> Floats:
+        """The share of each site's runoff that enters the streams."""
+        drained = 0 * self._volume if self.runoff is None else self.runoff.sum(axis=0)
+        return ratio(drained, self._volume)[self.footprint.piece]
 
     def stresses(self, start: float, end: float) -> LandStresses:
         """Return the mean rates between two instants."""
         if (start, end) == STEADY_SPAN:
             start, end = self.balance.span
-        duration = (end - start) / self.seconds
-        sums, account = self._sum_years(start, end)
+        duration = (end - start) / self.units.seconds
+        sums, account, years = self._sum_years(start, end)
         parcels, districts, use, supply, spread = (each / duration for each in sums)
         recharge, pumping, runoff, served_need = parcels.T
-        makeup = None
+        factor = self.pumping_factor.mean(start, end)
+        makeup = pumped = None
         processes = []
         per_lack = np.zeros_like(districts)
-        if self.supplied.any():
-            makeup, per_lack = self._makeup(served_need, self.pumping_factor.mean(start, end))
+        if self.depends_on_streams:
+            makeup, per_lack = self._makeup(served_need, factor)
+            pumped = (makeup * factor[:, None]).tocsr()
             processes = [SupplySharing(self.supplied, use, districts[:, _UNUSED], supply, account)]
         terms: list[CellTerm] = [self.recharged.term(RECHARGE, recharge, 1)]
-        terms += [cells.term(PUMPING, pumping, -1, makeup) for cells in self.pumped]
+        terms += [cells.term(PUMPING, pumping, -1, pumped) for cells in self.pumped]
         transfers = {}
         if self.runoff is not None:
             rate = self.runoff @ runoff
             transfers[RUNOFF] = Transfer(LAND, STREAMS, rate, rate)
-        return LandStresses(terms, processes, transfers, districts, use, per_lack, spread)
+        millimetre = 0.001 / self.units.metres
+        budget = districts, per_lack, makeup, factor, spread, years, millimetre / duration
+        return PlannedStresses(terms, processes, transfers, use, None, *budget, millimetre)
 
-    def _sum_years(self, start: float, end: float) -> tuple[_Totals, StepAccount | None]:
-        """Return the totals between two instants, and the account of any requests."""
+    def _sum_years(
+        self, start: float, end: float
+    ) -> tuple[_Totals, StepAccount | None, list[_Depths]]:
+        """Return the totals between two instants, the account of any requests, and the depths."""
         requests = self.balance.requests
         sums = _Totals(*np.zeros((5, 1)))
         rows = []
+        depths = []
         continues = True
         for year in self.balance.root_zone.years_over(start, end):
-            sums = _Totals(*map(np.add, sums, self._totals(year, start, end)))
+            totals, own = self._totals(year, start, end)
+            sums = _Totals(*map(np.add, sums, totals))
+            depths.append(own)
             if requests:
-                rows += plan_of(year, requests, (start, end), self.seconds)
+                rows += plan_of(year, requests, (start, end), self.units.seconds)
                 continues &= start not in year.forcing.seasons
         if not rows:
-            return sums, None
+            return sums, None, depths
         account = Account(*np.array(rows).swapaxes(0, 1))
         counted = np.isin(np.arange(len(self.supplied)), np.concatenate([d for d, _ in requests]))
-        duration = (end - start) / self.seconds
-        return sums, StepAccount(account, counted, (start, end), duration, continues)
+        duration = (end - start) / self.units.seconds
+        return sums, StepAccount(account, counted, (start, end), duration, continues), depths
 
-    def _totals(self, year: SolvedYear, start: float, end: float) -> _Totals:
-        """Return the totals for the part of an interval that lies in one year."""
+    def _totals(self, year: SolvedYear, start: float, end: float) -> tuple[_Totals, _Depths]:
+        """Return the totals and depths for the part of an interval that lies in one year."""
         land = year.forcing.land
         depths, districts = year.budget(start, end)
         needed = np.einsum("ut,tn->un", depths, _SUMS)
-        if self.supplied.any():  # Out of season, a lack is pumped where the year's need is.
+        if self.depends_on_streams:  # Out of season, a lack is pumped where the year's need is.
             needed[:, 3] = land.served * (needed[:, 3] + 1e-9 * year.annual_budget[:, _APPLIED])
         parcels = land.cover @ needed
         use = districts[:, _SURFACE].copy()
@@ -209,17 +308,19 @@ class CoupledRootZone:
         add_changes(districts, DISTRICT_TERMS, land.to_districts @ on_units)
         supply = year.forcing.seconds(start, end) @ year.forcing.supply
         spread = year.forcing.weights(start, end) @ year.spread
-        return _Totals(parcels, districts, use, supply, spread)
+        return _Totals(parcels, districts, use, supply, spread), _Depths(
+            land.cover, depths, on_parcels
+        )
 
     def _makeup(self, need: Floats, factor: Floats) -> tuple[sparse.csr_array, Floats]:
         """Return what follows from each unit of surface water that a district lacks.
 
-        That is the depth pumped, shaped (parcels, districts), and the change in the DISTRICT_TERMS.
-        It is pumped in proportion to the `need` of each parcel that canals serve.
+        That is the depth that wells must give, shaped (parcels, districts), and the change in the
+        DISTRICT_TERMS. It is pumped in proportion to the `need` of each parcel that canals serve.
         """
         depth = ratio(need, self._by_district(need)[self._district])
         places = np.arange(len(depth)), self._district
-        makeup = sparse.csr_array((depth * factor, places), (len(depth), len(self.supplied)))
+        makeup = sparse.csr_array((depth, places), (len(depth), len(self.supplied)))
         per_lack = np.zeros((len(self.supplied), len(DISTRICT_TERMS)))
         per_lack[:, _PUMPED] = self._by_district(depth)
         per_lack[:, _SURFACE] = -per_lack[:, _PUMPED]
@@ -237,80 +338,3 @@ class CoupledRootZone:
 
     def _by_district(self, depth: Floats) -> Floats:
         return sum_by(self._district, depth * self._volume, len(self.supplied))
-
-
-def couple_root_zone(
-    layers: Layers,
-    stages: RootZoneStages,
-    diversions: Stage[list[Diversion]],
-    streams: "Stage[StreamNetwork | None]",
-) -> CoupledRootZone:
-    """Lay the root zone on the mesh, and connect it to the wells and the streams."""
-    keys = layers.files.settings.rootzone or RootZoneKeys()
-    balance, areas, shares, wells, factor, runoff = gather_all(
-        stages.balance,
-        lambda: stages.parcels().on_nodes().tocoo(),
-        partial(_layer_shares, layers, keys),
-        partial(_named_wells, layers, keys, stages),
-        partial(read_pumping_factor, layers.values, stages.parcels),
-        lambda: runoff_areas(layers.basin, stages.land(), stages.parcels(), streams()),
-    )
-    units = layers.files.units()
-    millimetre = 0.001 / units.metres
-    parcel, node = areas.coords
-    nodes, entry = np.unique(node.astype(np.intp), return_inverse=True)
-    footprint = Footprint(POLYGON, balance.parcels.pieces, parcel, node, areas.data, entry)
-    volume = sparse.csr_array(
-        (areas.data * millimetre, (entry, parcel)), (len(nodes), areas.shape[0])
-    )
-    top_cells = nodes * len(layers) + layers.nearest_present(nodes, 0)
-    recharged = ParcelCells(top_cells, volume, np.ones(areas.shape[0]), footprint)
-    without_well = recharged.serves - (wells.serves if wells else 0)
-    weights = np.column_stack([each[nodes] if len(each) > 1 else each for each in shares.values()])
-    pumped = [
-        ParcelCells(cells, (volume * share[:, None]).tocsr(), without_well, footprint)
-        for cells, share in cells_where_present(layers, list(shares), nodes, weights, is_given=True)
-    ]
-    if wells:
-        pumped.append(wells._replace(volume=wells.volume * millimetre))
-    supplied = 1.0 * (np.arange(len(balance.land.districts))[:, None] == districts_of(diversions()))
-    runoff = None if runoff is None else runoff * millimetre
-    return CoupledRootZone(balance, recharged, pumped, runoff, supplied, factor, units.seconds)
-
-
-def _layer_shares(layers: Layers, keys: RootZoneKeys) -> dict[int, Floats]:
-    with under_key("rootzone.pumping_layers"):
-        indices = layers.indices(keys.pumping_layers)
-    key = "rootzone.pumping_shares"
-    shares = by_shares(layers.values, keys.pumping_shares, key, len(indices), layers.basin.nodes())
-    return dict(zip(indices, shares.T, strict=True))
-
-
-def _named_wells(layers: Layers, keys: RootZoneKeys, stages: RootZoneStages) -> ParcelCells | None:
-    """Return the cells of the wells that land names, with the area that each supplies."""
-    key = "rootzone.wells"
-    parcels = stages.parcels()
-    table = stages.land().features.table
-    if keys.wells is None:
-        if table.has("well"):
-            layers.files.warn(f"{key} is not given, so the land's column 'well' is not used.")
-        return None
-    wells, names = read_wells(layers.files, keys.wells, key)
-    with under_key(key):
-        where = partial(table.place, column="well")
-        well = look_up(table.labels("well"), [*names, ""], where, f"in {wells.table.name}")
-        well = well[parcels.polygon]
-        weights = well_weights(layers, wells, key)
-        stranded = np.isin(np.arange(len(names)), well) & (np.diff(weights.indptr) == 0)
-        require(wells.table, ~stranded, "supplies land, but lies outside the domain. Move it.")
-    has_well = well < len(names)
-    places = well[has_well], np.flatnonzero(has_well)
-    supplied = sparse.csr_array((parcels.area[has_well], places), (len(names), len(well)))
-    openings = weights.tocoo()
-    owner, cells = openings.coords
-    entries = np.arange(len(cells))
-    footprint = Footprint(
-        POINT, wells.geometry, owner, cells // len(layers), openings.data, entries
-    )
-    areas = (supplied[owner] * openings.data[:, None]).tocsr()
-    return ParcelCells(cells, areas, has_well.astype(float), footprint)

@@ -28,10 +28,10 @@ _MOST_TIED = 12
 def runoff_areas(
     basin: Basin, land: Land, parcels: Parcels, network: "StreamNetwork | None"
 ) -> sparse.csr_array | None:
-    """Return the area of each parcel that drains to each station, shaped (stations, parcels).
+    """Return the area of each site that drains to each station, shaped (stations, sites).
 
-    Land drains to the nearest reach, or to the nearest on the line that it `drains_to`. Returns
-    None if no stream takes runoff.
+    A site is one parcel at one node. It drains to the nearest reach, or to the nearest on the line
+    that it `drains_to`. Returns None if no stream takes runoff.
     """
     if network is None:
         return None
@@ -63,10 +63,8 @@ def runoff_areas(
     )
     stations = np.tile(network.kinds.reaches[taking], 2)
     to_stations = sparse.eye_array(len(network.line), format="csc")[:, stations]
-    of_parcels = areas.data * (target != known.index(_AWAY)), (source, parcel)
-    return (
-        to_stations @ shares @ sparse.csr_array(of_parcels, (len(sources), areas.shape[0]))
-    ).tocsr()
+    of_sites = areas.data * (target != known.index(_AWAY)), (source, np.arange(len(parcel)))
+    return (to_stations @ shares @ sparse.csr_array(of_sites)).tocsr()
 
 
 def _shares_of_nearest(

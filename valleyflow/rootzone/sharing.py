@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from valleyflow.boundaries.transfers import DIVERSIONS, LAND, UNUSED, USED
+from valleyflow.boundaries.transfers import DELIVERIES, DIVERSIONS, LAND, UNUSED, USED
 from valleyflow.common.arrays import Booleans, Floats
 from valleyflow.common.calendar import Span
 from valleyflow.fem.process import Linearisation, Process, TransferVectors
@@ -68,7 +68,7 @@ class SupplySharing(Process):
 
     def linearise(self, head: Floats, equations: Linearisation) -> None:
         """Transfer the surface water that is used, and that which is not."""
-        shortfall = self.supplied @ equations.transfers[DIVERSIONS].shortfall
+        shortfall = self._shortfall(equations.transfers)
         used, unused = self._in_proportion(shortfall)
         self._gain = 1 - self._spare_share
         if (step := self.step) is not None:
@@ -84,12 +84,14 @@ class SupplySharing(Process):
 
     def apply_jacobian(self, change: Floats, inflow: Floats, transfers: TransferVectors) -> None:
         """Hand on the change in use that a change in the diversions brings."""
-        transfers[USED] = self._gain * (self.supplied @ transfers[DIVERSIONS])
+        brought = self.supplied @ transfers[DIVERSIONS] + transfers.get(DELIVERIES, 0)
+        transfers[USED] = self._gain * brought
 
     def apply_transpose(self, weight: Floats, result: Floats, transfers: TransferVectors) -> None:
         """Put the weight of each district's use on its diversions."""
-        on_diversions = (self._gain * transfers.get(USED, 0)) @ self.supplied
-        transfers[DIVERSIONS] = transfers.get(DIVERSIONS, 0) + on_diversions
+        on_brought = self._gain * transfers.get(USED, 0)
+        transfers[DIVERSIONS] = transfers.get(DIVERSIONS, 0) + on_brought @ self.supplied
+        transfers[DELIVERIES] = transfers.get(DELIVERIES, 0) + on_brought
 
     def report(self, solution: Solution) -> None:
         """Carry the account on to the next step. A steady state leaves it empty."""
@@ -100,8 +102,13 @@ class SupplySharing(Process):
 
     def differs_from_proportion(self, transfers: Transfers) -> Booleans:
         """Return whether the account gave each district another use than proportion would."""
-        used, _ = self._in_proportion(self.supplied @ transfers[DIVERSIONS].shortfall)
+        used, _ = self._in_proportion(self._shortfall(transfers))
         return np.abs(transfers[USED].rate - used) > 1e-6 * (self.use + self.supply)
+
+    def _shortfall(self, transfers: Transfers) -> Floats:
+        """Return what each district lacks from its own diversions, and by way of channels."""
+        from_channels = transfers[DELIVERIES].shortfall if DELIVERIES in transfers else 0
+        return self.supplied @ transfers[DIVERSIONS].shortfall + from_channels
 
     def _in_proportion(self, shortfall: Floats) -> tuple[Floats, Floats]:
         spared = self._spare_share * shortfall

@@ -86,7 +86,7 @@ def _restart(
     keys = files.settings.rootzone or RootZoneKeys()
     is_daily = keys.method == "daily"
     is_supplied = any(not isinstance(field, Static) or field.values.any() for _, field in supplies)
-    if not follows:
+    if not follows or (keys.allocation == "monthly" and not start % DAY and not keys.storm_depth):
         return
     if is_daily and is_supplied and last_year == year:
         _warn_of_restart(files, "water year", "over which supply is shared out")

@@ -103,7 +103,11 @@ def _follows_inflows(files: CaseFiles) -> bool:
     """Return whether the streams' inflows limit the surplus that diversions spread on the land."""
     keys = files.settings.rootzone or RootZoneKeys()
     entries = files.settings.diversion
-    has_requests = any(entry.rate is not None and entry.district is not None for entry in entries)
+    feeds_channels = bool(files.settings.channel)
+    has_requests = any(
+        entry.rate is not None and (entry.district is not None or (feeds_channels and entry.to))
+        for entry in entries
+    )
     return has_requests and keys.method == "monthly" and keys.diverted_supply == "delivered"
 
 
@@ -117,15 +121,16 @@ def _build(
     files = values.files
     keys = files.settings.rootzone
     if keys is None:
-        channels = attempt(read_channels, values, None)
+        diversions = attempt(read_diversions, values, None)
+        channels = attempt(read_channels, values, None, diversions)
         span = attempt(_span, schedule, channels, list, "channel")
         conveyance = attempt(lambda: build_conveyance(basin, channels(), span()))
-        return Surface(attempt(read_diversions, values, None), conveyance, None)
+        return Surface(diversions, conveyance, None)
     tables = CropTables(files, keys)
     land = attempt(read_land, files, keys, tables)
     land_values = attempt(read_land_values, values, basin, tables, land)
-    channels = attempt(read_channels, values, land)
     diversions = attempt(read_diversions, values, lambda: land().districts)
+    channels = attempt(read_channels, values, land, diversions)
     given = attempt(read_supplies, values, keys.supply, land, channels, diversions)
     parcels = attempt(_parcels, basin, keys, land, land_values)
     grouping = attempt(
@@ -149,12 +154,15 @@ def _build(
         diverted = diverted_supplies(diversions())
         supplies = given() + conveyance().deliveries + diverted
         require_sole_supply(land(), supplies, diversions(), span())
-        requests = diverted if keys.diverted_supply != "requested" else []
+        requests = diverted + conveyance().requests if keys.diverted_supply != "requested" else []
         inflows = total_inflows(values) if _follows_inflows(files) else []
         steps = _steps(schedule(), span(), by_month)
         root_zone = _root_zone(tables, land(), grouping(), supplies, requests, inflows, steps)
         crops = tables.crops().names
-        balance = LandBalance(root_zone, land(), parcels(), crops, span(), requests)
+        by_year = grouping().units_in, files.settings.water_year_start
+        balance = LandBalance(
+            root_zone, land(), parcels(), crops, span(), requests, given(), *by_year
+        )
         start_root_zone(balance, files, grouping(), saved(), schedule(), supplies)
         _warn_of_fallow_ponds(files, grouping(), span())
         warn_of_land_outside(files, land(), parcels(), given())

@@ -1,10 +1,9 @@
-"""Checkpoints: the state after each step, from which an interrupted run goes on.
+"""Checkpoints: the heads after each step, from which an interrupted run goes on.
 
 A resumed run goes through the saved steps again, but takes their heads instead of solving for
 them. So every result, down to the particles, comes out as if the run had never stopped.
 """
 
-import math
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -21,9 +20,7 @@ from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import SavedStep
 
 _INPUTS = "inputs.json"
-# The name and the shape of each array of the state.
-_SHAPES = "shapes.json"
-# For each step: its start, its end, its iterations and a checksum, and then the state's arrays.
+# For each step: its start, its end, its iterations and a checksum, and then the heads.
 _STEPS = "steps.bin"
 _HEADER = 4
 _VERSION = "the version of valleyflow"
@@ -57,14 +54,14 @@ class Checkpoints:
             model.meshed.write(folder)
             (folder / _STEPS).touch()
             write_report(folder / _INPUTS, inputs)
-        self._shapes = read_report(folder, _SHAPES)
+        self._cells = model.initial_head.size
         self._file = (folder / _STEPS).open("r+b", buffering=0)
         self._writer = ThreadPoolExecutor(1)
         self._writing = self._writer.submit(lambda: None)
         self.upcoming = self._read()
         steps = len(model.schedule.all_step_edges()) if model.schedule else 0
         self._is_writing = bool(steps) and model.files.settings.checkpoints
-        needed = 8 * model.initial_head.size * steps
+        needed = 8 * self._cells * steps
         if self._is_writing and needed > shutil.disk_usage(folder).free / 3:
             model.files.warn("The disk has too little room for checkpoints, so none are kept.")
             self._is_writing = False
@@ -78,17 +75,13 @@ class Checkpoints:
         """Save a step that has just been solved. It is written while the next one is solved."""
         if not self._is_writing:
             return
-        if not self._shapes:
-            self._shapes = {name: array.shape for name, array in step.state.items()}
-            write_report(self.folder / _SHAPES, self._shapes)
         self._writing.result()
         self._writing = self._writer.submit(self._write, step)
 
     def _write(self, step: SavedStep) -> None:
-        arrays = [np.asarray(step.state[name], float).ravel() for name in self._shapes]
         header = np.array([*step.span, step.iterations, 0.0])
-        header.view(np.uint64)[-1] = np.bitwise_xor.reduce(list(map(_checksum, [header, *arrays])))
-        for array in (header, *arrays):
+        header.view(np.uint64)[-1] = _checksum(header) ^ _checksum(step.head)
+        for array in (header, step.head):
             unwritten = array.data.cast("B")
             while unwritten:
                 unwritten = unwritten[self._file.write(unwritten) :]
@@ -106,13 +99,10 @@ class Checkpoints:
     def _read(self) -> SavedStep | None:
         """A step that was still being written when the run stopped is cut off."""
         position = self._file.tell()
-        ends = np.cumsum([_HEADER, *map(math.prod, self._shapes.values())])
-        record = np.fromfile(self._file, float, ends[-1] if self._shapes else 0)
-        if len(record) == ends[-1] and record[0] < record[1] and not _checksum(record):
-            (start, end, iterations, _), *arrays = np.split(record, ends[:-1])
-            shaped = map(np.reshape, arrays, self._shapes.values())
-            state = dict(zip(self._shapes, shaped, strict=True))
-            return SavedStep((start, end), int(iterations), state)
+        record = np.fromfile(self._file, float, _HEADER + self._cells)
+        if len(record) == _HEADER + self._cells and record[0] < record[1] and not _checksum(record):
+            start, end, iterations, _ = record[:_HEADER]
+            return SavedStep((start, end), int(iterations), record[_HEADER:])
         self._file.seek(position, os.SEEK_SET)
         self._file.truncate()
         return None

@@ -80,6 +80,11 @@ def _read(unit: str | None, files: CaseFiles) -> DemandBudget:
         files.warn(
             f"The basin's balance leaves out what needs the aquifer: {quoted_list(left_out, 12)}."
         )
+    if settings.rootzone and settings.rootzone.allocation == "monthly":
+        files.warn(
+            'rootzone.allocation = "monthly" needs the aquifer, so only a run follows it. These '
+            'figures are those of "planned", with no uptake and no shortage.'
+        )
     if settings.diversion:
         files.warn("Diversions are taken to get all they ask for. Only a run knows the streams.")
     pumping_factor = read_pumping_factor(values, root_zone.parcels)

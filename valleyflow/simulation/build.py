@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from valleyflow.aquifer.assembly import build_aquifer
+from valleyflow.aquifer.assembly import Aquifer, build_aquifer
+from valleyflow.aquifer.barriers import warn_of_points_on_barriers
 from valleyflow.aquifer.initial_heads import read_initial_heads, warn_of_changed_volume
 from valleyflow.aquifer.layers import Layers
-from valleyflow.boundaries.placing import Boundary, build_boundaries
+from valleyflow.boundaries.base import Boundary
+from valleyflow.boundaries.outfalls import build_outfalls
+from valleyflow.boundaries.placing import build_boundaries
 from valleyflow.boundaries.registry import boundary_entries
 from valleyflow.boundaries.screens import intakes_of
 from valleyflow.boundaries.streams.diversions import Diversion
@@ -30,7 +33,9 @@ from valleyflow.common.units import LENGTH
 from valleyflow.fem.solution import HEAD, STORAGE, State
 from valleyflow.fem.step import anchors_of
 from valleyflow.mesh.basin import Basin
-from valleyflow.rootzone.coupling import PUMPING, RECHARGE, couple_root_zone
+from valleyflow.readers.features import POINT
+from valleyflow.rootzone.balance.variables import PUMPING, RECHARGE, UPTAKE
+from valleyflow.rootzone.build import couple_root_zone, with_evapotranspiration_once
 from valleyflow.rootzone.surface import build_surface
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.state import process_state, read_state
@@ -76,13 +81,17 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
     boundaries = attempt(build_boundaries, layers, boundary_entries(settings))
     diversions, conveyance, land = build_surface(values, basin, schedule, saved)
     streams = attempt(_build_streams, values, basin, boundaries, diversions)
+    outfalls = attempt(lambda: build_outfalls(basin, boundaries(), streams()))
     seepage = attempt(lambda: build_boundaries(layers, conveyance().seepage))
-    root_zone = attempt(lambda: land and couple_root_zone(layers, land, diversions, streams))
+    root_zone = attempt(
+        lambda: land and couple_root_zone(layers, land, diversions, streams, conveyance)
+    )
     tolerance = attempt(_read_head_tolerance, files)
 
     def model() -> Model:
         stages = meshed, schedule, checks, aquifer, initial_head, boundaries, streams, seepage
-        gather_all(*stages, root_zone, tolerance)
+        gather_all(*stages, outfalls, root_zone, tolerance)
+        _warn_of_wells_on_barriers(basin, aquifer(), boundaries())
         warn_of_changed_volume(basin, aquifer().convertible, initial_head(), saved())
         basin.nodes().clear_cache()
         return Model(
@@ -92,9 +101,10 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
             layers=layers,
             aquifer=aquifer(),
             initial_state={HEAD: initial_head().ravel()} | process_state(basin, saved()),
-            boundaries=boundaries() + seepage(),
+            boundaries=with_evapotranspiration_once(basin, boundaries(), root_zone()) + seepage(),
             intakes=intakes_of(layers, boundaries()),
             streams=streams(),
+            outfalls=outfalls(),
             conveyance=conveyance(),
             root_zone=root_zone(),
             head_tolerance=tolerance(),
@@ -108,6 +118,7 @@ def check_names(settings: Settings) -> None:
     keys = [("boundary", entry.name) for entry in settings.boundary]
     keys += [("channel", entry.name) for entry in settings.channel]
     names = [STORAGE, RECHARGE, PUMPING, STORAGE_CHANGE, *(name for _, name in keys)]
+    names += [UPTAKE] if settings.rootzone and settings.rootzone.capillary_rise else []
     message = "another component of the budget has this name. Choose a new one."
     problems = [
         Problem(message, f"{section}.{name}.name")
@@ -146,15 +157,25 @@ def _build_streams(
     diversions: Stage[list[Diversion]],
 ) -> "StreamNetwork | None":
     gather_all(boundaries, diversions)
-    if streams := [boundary for boundary in boundaries() if isinstance(boundary.entry, Stream)]:
+    if any(isinstance(boundary.entry, Stream) for boundary in boundaries()):
         from valleyflow.boundaries.streams.build import build_network  # It loads Numba.
 
-        return build_network(values, basin, streams, diversions())
+        return build_network(values, basin, boundaries(), diversions())
     observations = values.files.settings.observations
     if observations and observations.gauges is not None:
         message = 'need a routed stream. Add a [[boundary]] with type = "stream".'
         raise InputError(Problem(message, "observations.gauges"))
     return None
+
+
+def _warn_of_wells_on_barriers(basin: Basin, aquifer: Aquifer, boundaries: list[Boundary]) -> None:
+    for boundary in boundaries if aquifer.barriers else ():
+        placement = boundary.placement
+        if placement.dimension == POINT:
+            points = placement.on_features().sites.points
+            names = placement.features.names[placement.feature]
+            key = f"boundary.{boundary.name}"
+            warn_of_points_on_barriers(basin, aquifer.barriers, key, points, names)
 
 
 def _read_head_tolerance(files: CaseFiles) -> float:

@@ -13,7 +13,7 @@ from valleyflow.aquifer.initial_heads import aquifer_state
 from valleyflow.case.files import CaseFiles
 from valleyflow.common.calendar import iso
 from valleyflow.common.errors import InputError, under_key
-from valleyflow.fem.solution import HEAD, State
+from valleyflow.fem.solution import HEAD, LEVEL_SUFFIX, State
 from valleyflow.mesh.basin import Basin
 from valleyflow.readers.crs import parse_crs
 from valleyflow.rootzone.sharing import ACCOUNT_STATE
@@ -45,7 +45,7 @@ def write_state(path: Path, model: Model, state: State) -> None:
     head = state[HEAD].reshape(model.aquifer.matrix.shape)
     arrays |= aquifer_state(model.layers.basin, model.aquifer.convertible, head)
     if model.root_zone and model.schedule:
-        arrays |= model.root_zone.balance.final_state()
+        arrays |= model.root_zone.final_state(state)
     carried = [name for name in state if name not in (HEAD, *ACCOUNT_STATE)]
     arrays |= {_PROCESS_PREFIX + name: state[name] for name in carried}
     np.savez(path, **arrays)  # type: ignore[arg-type]
@@ -70,7 +70,7 @@ def read_state(files: CaseFiles, start: float) -> State:
 
 
 def process_state(basin: Basin, saved: State) -> State:
-    """Return what the processes of a saved run carried, if it had this mesh and these units."""
+    """Return what a saved run's processes carried. All but levels need its mesh and its units."""
     prefixed = [name for name in saved if name.startswith(_PROCESS_PREFIX)]
     state = {name.removeprefix(_PROCESS_PREFIX): saved[name] for name in prefixed}
     if not state:
@@ -78,11 +78,14 @@ def process_state(basin: Basin, saved: State) -> State:
     same_mesh = np.array_equal(saved["nodes"], basin.mesh().nodes)
     if same_mesh and np.array_equal(saved["units"], _unit_sizes(basin.files)):
         return state
-    basin.files.warn(
-        f"{_KEY}: that run had another mesh or other units, so these start afresh: "
-        f"{', '.join(state)}."
-    )
-    return {}
+    factor = saved["units"][0] / basin.files.units().metres
+    levels = {name: state.pop(name) * factor for name in list(state) if name.endswith(LEVEL_SUFFIX)}
+    if state:
+        basin.files.warn(
+            f"{_KEY}: that run had another mesh or other units, so these start afresh: "
+            f"{', '.join(state)}."
+        )
+    return levels
 
 
 def _load(files: CaseFiles, folder: str) -> State:

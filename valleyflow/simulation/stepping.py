@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -29,9 +29,13 @@ _PSEUDO_TRANSIENT_STEPS = 20
 
 @dataclass(frozen=True)
 class SolvedStep:
-    """One step, solved. Its `duration` is in the case's unit of time, and is 1 in a steady run."""
+    """One step, solved. Its `duration` is in the case's unit of time, and is 1 in a steady run.
+
+    A step that was cut is solved in parts, each of which has the mean stresses of the `whole`.
+    """
 
     span: Span
+    whole: Span
     duration: float
     stresses: Stresses
     solution: Solution
@@ -52,11 +56,11 @@ class Period:
 
 
 class SavedStep(NamedTuple):
-    """The state at the end of a step, as a checkpoint keeps it."""
+    """The heads at the end of a step, as a checkpoint keeps them. All other state follows."""
 
     span: Span
     iterations: int
-    state: State
+    head: Floats
 
 
 class StepStore(Protocol):
@@ -127,7 +131,7 @@ class Simulation:
         stresses = self.model.stresses(*whole_step)
         for span, solution in self._solutions(stresses, whole_step):
             duration = self._duration(span) if self.model.schedule else 1.0
-            on_step(SolvedStep(span, duration, stresses, solution))
+            on_step(SolvedStep(span, whole_step, duration, stresses, solution))
             self.state = solution.state
 
     def _solutions(
@@ -157,16 +161,15 @@ class Simulation:
             if saved.span != span:
                 return None
             self.store.advance()
-            head = saved.state[HEAD]
-            start = self.state | {HEAD: head} if span == STEADY_SPAN else self.state
+            start = self.state | {HEAD: saved.head} if span == STEADY_SPAN else self.state
             step = self.step(stresses, start, self._duration(span))
-            return replace(step.solution_at(head, saved.iterations), state=saved.state)
+            return step.solution_at(saved.head, saved.iterations)
         if span == STEADY_SPAN:
             solution = self._steady(stresses)
         else:
             solution = self._solve(stresses, self.state[HEAD], self._duration(span))
         if self.store:
-            self.store.add(SavedStep(span, solution.iterations, solution.state))
+            self.store.add(SavedStep(span, solution.iterations, solution.head))
         return solution
 
     def _steady(self, stresses: Stresses) -> Solution:

@@ -26,6 +26,8 @@ _BASE = "base"
 # For each kind of series: its table, the columns that it does without, and those that it renames.
 _TABLES: dict[str, tuple[str, list[str], dict[str, str]]] = {
     "head": ("heads", ["boundary", "start"], {"end": "date"}),
+    "subsidence": ("subsidence", ["boundary", "start"], {"end": "date"}),
+    "level": ("levels", ["start"], {"end": "date"}),
     "budget": ("budget", ["boundary"], {"name": "component"}),
     "reach": ("depletion", [], {}),
     "streamflow": ("streamflow", [], {}),

@@ -10,6 +10,7 @@ from valleyflow.common.errors import Problem
 from valleyflow.postproc.budgets.aquifer import Budget
 from valleyflow.postproc.budgets.reaches import reach_budgets
 from valleyflow.postproc.budgets.shortfalls import withdrawn_volumes
+from valleyflow.postproc.budgets.water_bodies import body_budgets
 from valleyflow.postproc.observations.hydrographs import WellHeads
 from valleyflow.postproc.observations.target_series import TargetSeries
 from valleyflow.postproc.outputs import Outputs
@@ -19,7 +20,7 @@ from valleyflow.simulation.stepping import Period, Simulation, SolvedStep
 
 SERIES_LABELS = ["kind", "boundary", "name"]
 # Raise this when the arrays of a summary change, so that saved runs are made again.
-SUMMARY_FORMAT = 1
+SUMMARY_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -31,10 +32,12 @@ class RunSummary:
     Each of the `arrays` can be read as an attribute:
 
     - `edges` has the instants at which the periods start and end, shaped (periods + 1,).
-    - `series` is shaped (periods, series). A series is the head in a well, the net volume of a
-      budget's component or of a reach, a stream's outflow, or a gauge's flow.
+    - `series` is shaped (periods, series). A series is the head or the subsidence at a well, the
+      net volume of a budget's component or of a reach, a stream's outflow, a gauge's flow, or the
+      level in a lake or a multi-aquifer well.
     - `labels` has the kind, boundary and name of each series, shaped (series, 3).
     - `heads` has the heads in the observation wells at each of the `times`, shaped (times, wells).
+    - `subsidence` has the subsidence at them, in the same shape.
     - `targets` has the simulated value of each target.
     - `warnings` has the run's warnings, and `worker` the id of the process that did it.
     - `map` has the final heads, shaped (nodes, layers), on the mesh of `nodes` and `triangles`.
@@ -76,6 +79,7 @@ def simulate(case: CheckedCase, with_map: bool) -> RunSummary:
         "series": np.array([list(row.values()) for row in rows]),
         "times": times,
         "heads": heads,
+        "subsidence": collector.well_heads.subsidence_array(),
         "warnings": np.array([*model.files.warnings, *collector.shortfall_warnings()], str),
         "targets": collector.targets.simulated() if collector.targets else np.empty(0),
         "worker": np.array(os.getpid()),
@@ -97,6 +101,7 @@ class _SeriesCollector:
         self._budget = Budget(model.components)
         self.plausibility = PlausibilityCheck(model, outputs.wells)
         self._reaches = reach_budgets(model)
+        self._bodies = body_budgets(model)
         self._withdrawals = {name: np.zeros(2) for name in model.components}
         self._streams = None
         if model.streams:
@@ -107,7 +112,8 @@ class _SeriesCollector:
     def add(self, step: SolvedStep) -> None:
         """Add the heads and flows of one step."""
         self.plausibility.add(step)
-        for part in (self.well_heads, self.targets, self._budget, self._streams, *self._reaches):
+        budgets = self._budget, self._streams, *self._reaches, *self._bodies
+        for part in (self.well_heads, self.targets, *budgets):
             if part is not None:
                 part.add(step)
         if self.model.aquifer.convertible:
@@ -116,7 +122,8 @@ class _SeriesCollector:
 
     def shortfall_warnings(self) -> list[str]:
         """Return a warning for each component that fell over 0.01% short of its withdrawal."""
-        return [
+        unit = self.model.volume_unit
+        return [message for each in self._bodies for message in each.warnings(unit)] + [
             f"'{name}' could not take {short / wanted:.2%} of its withdrawal: its layer ran dry."
             for name, (wanted, short) in self._withdrawals.items()
             if short > 1e-4 * wanted > 0
@@ -132,6 +139,12 @@ class _SeriesCollector:
         if wells := self.well_heads.wells:
             heads = zip(wells.names, self.well_heads.by_time[period.end], strict=True)
             row |= {("head", "", name): head for name, head in heads}
+            if self.model.subsides:
+                sunk = zip(wells.names, self.well_heads.subsidence[period.end], strict=True)
+                row |= {("subsidence", "", name): value for name, value in sunk}
+        for body in self._bodies:
+            levels = zip(body.names, body.values[0], strict=True)
+            row |= {("level", body.boundary, name): level for name, level in levels}
         for budget in self._reaches:
             for name, lost, gained in budget.reaches():
                 row["reach", budget.boundary.name, name] = lost - gained

@@ -22,17 +22,23 @@ _PRECISION = 1e-3
 def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None) -> Study:
     """Find the largest safe factor on the values at some `keys`, or by default on all pumping.
 
-    A well's margin is its lowest head from the date `since`, less its threshold. A factor is safe
-    if no margin is negative. Heads are taken to fall as pumping rises, and a run that fails counts
-    as unsafe.
+    A well's margin is its lowest head from the date `since`, less its threshold, or else its
+    max_subsidence less its greatest subsidence, whichever is smaller. A factor is safe if no margin
+    is negative. Heads are taken to fall as pumping rises, and a run that fails counts as unsafe.
     """
     wells = runner.outputs.wells
-    if wells is None or np.isnan(wells.thresholds).all():
-        message = "has no thresholds. Add a column `threshold`, with the lowest head allowed."
+    limits_subsidence = wells and runner.model.subsides and np.isfinite(wells.max_subsidence).any()
+    if wells is None or (np.isnan(wells.thresholds).all() and not limits_subsidence):
+        message = (
+            "has no thresholds. Add a column `threshold`, with the lowest head allowed, or with "
+            "interbeds a column `max_subsidence`."
+        )
         raise InputError(Problem(message, "observations.wells"))
     keys = list(keys) or _pumping_keys(runner.model)
     first_time = _first_judged_time(runner.model, since)
+    limits = wells.max_subsidence if limits_subsidence else np.full(len(wells.names), np.nan)
     margins_at = {}
+    extremes_at = {}
     runs_at: dict[float, RunSummary] = {}
 
     def least_margin(factor: float) -> float:
@@ -45,9 +51,12 @@ def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None)
             if any(problem.key for problem in run.problems):
                 raise InputError(*run.problems)
             lowest = np.full(len(wells.names), -np.inf)
+            greatest = -lowest
             if not run.error:
                 lowest = run.heads[run.times >= first_time].min(axis=0)
-            margins_at[factor] = lowest - wells.thresholds
+                greatest = run.subsidence[run.times >= first_time].max(axis=0)
+            extremes_at[factor] = lowest, greatest
+            margins_at[factor] = np.fmin(lowest - wells.thresholds, limits - greatest)
         return max(float(np.nanmin(margins_at[factor])), -1e6)
 
     _search(least_margin)
@@ -62,9 +71,12 @@ def find_safe_yield(runner: StudyRunner, keys: Sequence[str], since: str | None)
     elif best == _MAX_FACTOR:
         runner.files.warn(f"No well falls below its threshold at {best:g} times the pumping.")
     table = pd.DataFrame({"name": wells.names, "threshold": wells.thresholds})
-    table = table.assign(lowest=wells.thresholds + margins, margin=margins)
+    lowest, greatest = extremes_at[best or 0.0]
+    table = table.assign(lowest=lowest, margin=margins)
+    if limits_subsidence:
+        table = table.assign(max_subsidence=limits, subsidence=greatest)
     tables = {
-        "wells": table.dropna().sort_values("margin"),
+        "wells": table.dropna(subset="margin").sort_values("margin"),
         "trials": pd.DataFrame(trials.items(), columns=["factor", "margin"]),
     }
     return runner.publish(tables, {"factor": best, "limiting_well": limiting_well, "keys": keys})

@@ -8,13 +8,15 @@ import shapely
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
+from valleyflow.boundaries.lakes.lake import PlacedLakes
 from valleyflow.boundaries.streams import drainage, routing
 from valleyflow.boundaries.streams.diversions import Diversion
 from valleyflow.boundaries.streams.gauges import read_gauges
 from valleyflow.boundaries.streams.inflows import read_inflow
 from valleyflow.boundaries.streams.lines import StreamLines, read_lines, stream_keys
 from valleyflow.boundaries.streams.network import StationKinds, StreamNetwork
+from valleyflow.boundaries.streams.stream import Stream
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field
@@ -41,18 +43,23 @@ _Places = tuple[Integers, Floats]
 
 
 def build_network(
-    values: CaseValues, basin: Basin, streams: list[Boundary], diversions: list[Diversion]
+    values: CaseValues, basin: Basin, boundaries: list[Boundary], diversions: list[Diversion]
 ) -> StreamNetwork:
-    """Return the network of some boundaries that are streams."""
+    """Return the network of those boundaries that are streams."""
     files = values.files
+    streams = [boundary for boundary in boundaries if isinstance(boundary.entry, Stream)]
+    lakes = [boundary for boundary in boundaries if isinstance(boundary, PlacedLakes)]
+    shores = np.concatenate([np.empty(0, object), *(each.polygons for each in lakes)])
+    others = [name for each in lakes for name in (each.name, *each.beds.names)]
+    others += [channel.name for channel in files.settings.channel]
     canals = np.concatenate([np.empty(0, object), *(entry.to for entry in diversions)])
     lines, gauges, inflows = gather_all(
-        partial(read_lines, basin, values.span, streams, canals[canals != ""]),
+        partial(read_lines, basin, values.span, streams, canals[canals != ""], shores),
         partial(read_gauges, values),
         partial(gather_each, partial(_read_inflow, values), streams),
     )
     _warn_of_repeated_inflows(values, lines, inflows)
-    fed, diverting = _place_diversions(files, lines, diversions)
+    fed, diverting = _place_diversions(files, lines, diversions, others)
     gauge_points = gauges.points if gauges else np.empty((0, 2))
     gauged = _nearest(files, lines, gauge_points, "observations.gauges")
     line, below, branch, kinds = _chain(lines, diverting, fed, gauged)
@@ -155,15 +162,19 @@ def _nearest(
 
 
 def _place_diversions(
-    files: CaseFiles, lines: StreamLines, diversions: list[Diversion]
+    files: CaseFiles, lines: StreamLines, diversions: list[Diversion], others: list[str]
 ) -> tuple[Integers, _Places]:
-    """Return the line that each point of diversion feeds, or -1, and the place it takes from."""
+    """Return the line that each point of diversion feeds, or -1, and the place it takes from.
+
+    `others` are the names of the lakes and channels that it may feed instead.
+    """
 
     def fed_by(entry: Diversion) -> Integers:
-        labels = lines.labels_for(entry.to[entry.to != ""])
-        known = ["", *labels]
+        labels = lines.labels_for(entry.to[lines.knows(entry.to) & (entry.to != "")])
+        known = ["", *others, *labels]
+        what = "a line of any stream" + ", a lake or a channel" * bool(others)
         with under_key(f"diversion.{entry.name}.to"):
-            wanted = look_up(entry.to, known, lambda n: entry.names[n], "a line of any stream")
+            wanted = look_up(entry.to, known, lambda n: entry.names[n], what)
         point, line = np.nonzero(wanted[:, None] == indices_of(labels, known))
         starts = drainage.start_of(lines.geometry[line])
         best = first_of_each(point, shapely.distance(shapely.points(entry.points[point]), starts))

@@ -18,7 +18,7 @@ from valleyflow.readers.features import POINT, Features
 
 @dataclass(frozen=True)
 class Diversion:
-    """One [[diversion]], with the `district` (or -1) and the line (`to`, or "") of each point.
+    """One [[diversion]], with each point's `district` (or -1) and what it feeds (`to`, or "").
 
     With no `rate` it asks for what its district's land needs. It leaves the `minimum_flow`.
     """
@@ -72,19 +72,22 @@ def _read(
         partial(flow, "rate"),
         partial(flow, "minimum_flow"),
         partial(_find_districts, entry, features, districts),
-        partial(_labels, entry.to, features, f"{key}.to"),
+        partial(read_labels, entry.to, features, f"{key}.to"),
     )
     if rate is None and (district < 0).any():
         message = "missing. Give a rate, or a district whose demand is to be diverted."
         raise InputError(Problem(message, f"{key}.rate"))
     if ((district >= 0) & (to != "")).any():
-        message = "the water cannot also go to a line. Keep one of district and to."
+        message = (
+            "the water cannot also go to a line, lake or channel. Keep one of district and to."
+        )
         raise InputError(Problem(message, f"{key}.district"))
     names = features.names if len(features) > 1 else np.array([entry.name], object)
     return Diversion(entry.name, names, sites.points, rate, minimum_flow, district, to)
 
 
-def _labels(given: Label | None, features: Features, key: str) -> Objects:
+def read_labels(given: Label | None, features: Features, key: str) -> Objects:
+    """Return the name that each feature gives at a key such as `to`, or "" for none."""
     with under_key(key):
         if isinstance(given, LabelForm):
             return features.table.labels(given.column)
@@ -95,7 +98,7 @@ def _find_districts(
     entry: DiversionKeys, features: Features, districts: Stage[list[str]] | None
 ) -> Integers:
     key = f"diversion.{entry.name}.district"
-    labels = _labels(entry.district, features, key)
+    labels = read_labels(entry.district, features, key)
     if (labels == "").all():
         return np.full(len(labels), -1)
     if districts is None:

@@ -5,6 +5,7 @@ from scipy import sparse
 
 from valleyflow.boundaries.streams import drainage
 from valleyflow.boundaries.streams.stream import Stream
+from valleyflow.case.files import CaseFiles
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Field, Rule, Sites, apply_matrix
 from valleyflow.common.errors import under_key
@@ -25,6 +26,20 @@ def read_inflow(values: CaseValues, entry: Stream, features: Features) -> Field:
     fed = np.flatnonzero(named | ~named.any())
     to_all_lines = sparse.eye_array(len(sites), format="csc")[:, fed].tocsr()
     return apply_matrix(to_all_lines, inflow.at(sites.take(fed)))
+
+
+def line_labels(files: CaseFiles) -> list[str]:
+    """Return the names and the keys of the lines of all the streams of a case."""
+    labels: list[str] = []
+    for entry in files.settings.boundary:
+        if isinstance(entry, Stream):
+            with under_key(f"boundary.{entry.name}.geometry"):
+                features = files.features(entry.geometry)
+                labels += list(features.names)
+                labels += (
+                    list(features.table.labels(entry.downstream.key)) if entry.downstream else []
+                )
+    return labels
 
 
 def total_inflows(values: CaseValues) -> list[Field]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
 from valleyflow.boundaries.streams import drainage
 from valleyflow.boundaries.streams.stream import Stream
 from valleyflow.case.files import CaseFiles
@@ -35,7 +35,7 @@ class StreamLines:
     For each line: its boundary's index (`stream`), its name, the key by which others refer to it,
     the line that it flows `into` or -1, the `slope` of its bed, and whether it was drawn uphill
     and is `turned` round. For each site of each boundary: its `line`, and its `position` along
-    that line in the units of x and y.
+    that line in the units of x and y. Ends within the distance `snap` of a line or a lake join it.
     """
 
     streams: list[Boundary]
@@ -48,6 +48,7 @@ class StreamLines:
     turned: Booleans
     line: Integers
     position: Floats
+    snap: float = 0.0
 
     def setting(self, key: str) -> Objects:
         """Return, for each line, what its boundary has at a key of case.toml."""
@@ -65,6 +66,10 @@ class StreamLines:
         """Return the full key in case.toml of one of the keys of a line's boundary."""
         return f"boundary.{self.streams[self.stream[line]].name}.{key}"
 
+    def knows(self, labels: Objects) -> Booleans:
+        """Return whether each label is the key or the name of a line."""
+        return indices_of(labels, [*self.keys, *self.names]) >= 0
+
     def labels_for(self, wanted: Objects) -> Objects:
         """Return what another table calls the lines: their keys if those fit, or else names."""
         return self.keys if (indices_of(wanted, list(self.keys)) >= 0).all() else self.names
@@ -75,21 +80,28 @@ def stream_keys(stream: Boundary) -> Stream:
     return cast(Stream, stream.entry)
 
 
-def read_lines(basin: Basin, span: Span, streams: list[Boundary], canals: Objects) -> StreamLines:
-    """Join the streams' lines. The `canals` are those that diversions feed, and no line joins."""
+def read_lines(
+    basin: Basin, span: Span, streams: list[Boundary], fed: Objects, lakes: Objects
+) -> StreamLines:
+    """Join the streams' lines, which may end in some `lakes`.
+
+    `fed` names what the diversions feed. The lines among those are canals, which no line joins.
+    """
     files = basin.files
     lines = _as_drawn(files, span, streams)
     snap = max(gather_each(partial(_snap_distance, files), streams))
+    canals = fed[lines.knows(fed)]
     is_canal = indices_of(lines.labels_for(canals), list(canals)) >= 0
     lines = _downhill(files, lines, drainage.junctions(lines.geometry, snap, is_canal).into)
     into, rival = drainage.junctions(lines.geometry, snap, is_canal)
     stated = pd.notna(lines.setting("downstream"))
     _refuse_forks(lines, into, np.where(stated, -1, rival))
-    _warn_of_dead_ends(basin, lines, (into < 0) & ~stated, snap)
+    in_lake = shapely.dwithin(drainage.end_of(lines.geometry)[:, None], lakes, snap).any(axis=1)
+    _warn_of_dead_ends(basin, lines, (into < 0) & ~stated & ~in_lake, snap)
     for index in np.unique(lines.stream[stated]):
         into[lines.stream == index] = _stated_links(files, lines, index)
-    _warn_of_strays(files, lines, into)
-    return replace(lines, into=into)
+    _warn_of_strays(files, lines, into, in_lake)
+    return replace(lines, into=into, snap=snap)
 
 
 def mean_at_reaches(streams: list[Boundary], name: str, span: Span) -> Floats:
@@ -217,9 +229,11 @@ def _warn_of_dead_ends(basin: Basin, lines: StreamLines, is_outlet: Booleans, sn
             )
 
 
-def _warn_of_strays(files: CaseFiles, lines: StreamLines, into: Integers) -> None:
+def _warn_of_strays(
+    files: CaseFiles, lines: StreamLines, into: Integers, in_lake: Booleans
+) -> None:
     outlet = drainage.outlets(into)
-    strays = np.setdiff1d(outlet, outlet[lines.line])
+    strays = np.setdiff1d(outlet[~in_lake[outlet]], outlet[lines.line])
     if len(strays):
         files.warn(
             f"{lines.key(strays[0])}: the flow of {quoted_list(lines.names[strays])} never reaches "

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from valleyflow.aquifer.convertible import ConvertibleLayers
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of, districts_on_demand
 from valleyflow.boundaries.streams.gauges import Gauges
 from valleyflow.boundaries.streams.lines import StreamLines
 from valleyflow.boundaries.streams.process import StreamRouting
 from valleyflow.boundaries.streams.routing import Stations, StationValues
 from valleyflow.boundaries.streams.stream import StreamBed
-from valleyflow.boundaries.transfers import STREAMS
+from valleyflow.boundaries.transfers import DEMAND, RUNOFF, STREAMS, Feeds
 from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import Span
@@ -90,6 +91,16 @@ class StreamNetwork:
         return StreamRouting(
             self.stations, values, beds, kinds.reaches, kinds.diversions, supply_land, base
         )
+
+    def links_to_land(self, districts: int) -> tuple[Feeds, Feeds]:
+        """Return the feeds and the requests for a root zone that is solved with the streams."""
+        on_demand = np.concatenate(
+            [np.empty(0, bool), *(np.full(len(e.points), e.rate is None) for e in self.diversions)]
+        )
+        district = districts_on_demand(self.diversions)
+        shares = 1 / np.bincount(district)[district], (self.kinds.diversions[on_demand], district)
+        requests = sparse.csr_array(shares, (len(self.line), districts))
+        return {RUNOFF: sparse.eye_array(len(self.line), format="csr")}, {DEMAND: requests}
 
     def stations_of(self, boundary: Boundary) -> Integers:
         """Return the stations of a boundary's sites, or none if it is no stream."""

@@ -159,34 +159,56 @@ def _route(
         _pass_on(stations, k, loss[k], flow)
 
 
-def change_in_loss(stations: Stations, cells: Integers, routed: Routed, change: Floats) -> Floats:
-    """Return the change in each station's loss for a small `change` of the heads."""
+def small_changes(
+    stations: Stations,
+    cells: Integers,
+    routed: Routed,
+    change: Floats,
+    inflow: Floats | float = 0,
+    taken: Floats | float = 0,
+) -> tuple[Floats, Floats]:
+    """Return the changes in each station's flow and loss, for a small `change` of the heads.
+
+    There may be small changes in the `inflow` too, and in what is `taken` where a request is met.
+    """
     flow, loss = np.zeros((2, len(cells)))
-    _change_in_loss(stations, cells, routed, change, flow, loss)
-    return loss
+    flow += inflow
+    loss += taken
+    _small_changes(stations, cells, routed, change, flow, loss)
+    return flow, loss
 
 
 @loop
-def _change_in_loss(
+def _small_changes(
     stations: Stations, cells: Integers, routed: Routed, change: Floats, flow: Floats, loss: Floats
 ) -> None:
     for k, cell in enumerate(cells):
-        loss[k] = routed.uptake[k] * flow[k] - routed.slope[k] * change[cell]
+        loss[k] += routed.uptake[k] * flow[k] - routed.slope[k] * change[cell]
         _pass_on(stations, k, loss[k], flow)
 
 
 @compiled
-def add_loss_gradient(
-    stations: Stations, cells: Integers, routed: Routed, weight: Floats, result: Floats
-) -> None:
-    """Add to `result` the transpose of `change_in_loss`, applied to a `weight` on each loss."""
+def add_gradient(
+    stations: Stations,
+    cells: Integers,
+    routed: Routed,
+    on_flow: Floats,
+    weight: Floats,
+    result: Floats,
+) -> Floats:
+    """Apply the transpose of `small_changes` to a weight on each flow and a `weight` on each loss.
+
+    The weights on the heads are added to `result`, those on what is taken replace `weight`, and
+    those on the inflows are returned.
+    """
     # The weight on the flow that arrives at each station. The last entry serves the index -1.
     arriving = np.zeros(len(cells) + 1)
     for k in range(len(cells) - 1, -1, -1):
-        leaving = arriving[stations.below[k]]
-        on_loss = weight[k] + arriving[stations.branch[k]] - leaving
+        leaving = arriving[stations.below[k]] + on_flow[k]
+        weight[k] = on_loss = weight[k] + arriving[stations.branch[k]] - leaving
         arriving[k] = leaving + routed.uptake[k] * on_loss
         result[cells[k]] -= routed.slope[k] * on_loss
+    return arriving[:-1]
 
 
 def downstream_order(below: Integers, branch: Integers) -> Integers:

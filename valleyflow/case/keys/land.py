@@ -94,6 +94,10 @@ class RootZoneKeys(Section):
     values_at: Literal["bands", "points"] | None = None
     supply: AnyValue = None
     diverted_supply: Literal["delivered", "needed", "requested"] = "delivered"
+    allocation: Literal["planned", "monthly"] = "planned"
+    carry_over: AnyValue = None
+    capillary_rise: AnyValue = None
+    pumping_capacity: AnyValue = None
     pumping_factor: AnyValue = 1
     pumping_layers: LayerNumbers = [1]
     pumping_shares: list[AnyValue] | None = None

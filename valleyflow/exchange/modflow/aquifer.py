@@ -7,14 +7,16 @@ import numpy as np
 from valleyflow.case.values.sites import Sites
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, Problem
+from valleyflow.exchange.modflow.barriers import write_barriers
 from valleyflow.exchange.modflow.files import write_layered_array, write_package
 from valleyflow.exchange.modflow.grid import Grid, gives_resistances, node_areas
-from valleyflow.exchange.modflow.starting_heads import starting_heads
+from valleyflow.exchange.modflow.interbeds import write_interbeds
+from valleyflow.exchange.modflow.starting_heads import Start
 from valleyflow.simulation.model import Model
 
 
-def write_properties(model: Model, grid: Grid, folder: Path) -> list[str]:
-    """Write the NPF, IC and (if transient) STO packages. Return their lines in the name file."""
+def write_properties(model: Model, grid: Grid, folder: Path, start: Start) -> list[str]:
+    """Write NPF, IC and any STO, CSUB and HFB package. Return their lines in the name file."""
     kh = kv = _mean_around_nodes(model, "kh", 1)
     if gives_resistances(model):
         kv = grid.thickness / (2 * _half_resistances(model))
@@ -26,14 +28,32 @@ def write_properties(model: Model, grid: Grid, folder: Path) -> list[str]:
     cell_types = [f"CONSTANT {int(layer.is_convertible)}" for layer in model.layers]
     arrays = ["ICELLTYPE LAYERED", *cell_types, *write_layered_array(folder, "K", kh)]
     arrays += write_layered_array(folder, "K33", kv)
-    heads = write_layered_array(folder, "STRT", starting_heads(model))
+    if is_anisotropic(model):
+        ratio, angle = _anisotropy(model)
+        arrays += write_layered_array(folder, "K22", kh * ratio)
+        arrays += write_layered_array(folder, "ANGLE1", angle)
+    heads = write_layered_array(folder, "STRT", start.head)
     packages = [
-        write_package(folder, "npf", {"OPTIONS": [], "GRIDDATA": arrays}),
+        write_package(
+            folder, "npf", {"OPTIONS": ["XT3D"] * is_anisotropic(model), "GRIDDATA": arrays}
+        ),
         write_package(folder, "ic", {"OPTIONS": [], "GRIDDATA": heads}),
     ]
     if model.schedule:
-        packages.append(_write_storage(model, folder, cell_types))
-    return packages
+        packages += _write_storage(model, grid, folder, cell_types, start)
+    return packages + write_barriers(model, grid, folder)
+
+
+def is_anisotropic(model: Model) -> bool:
+    """Return whether any layer is. On Voronoi cells, MODFLOW then needs its XT3D option."""
+    return any(layer.gives("kh_across") for layer in model.layers)
+
+
+def _anisotropy(model: Model) -> tuple[Floats, Floats]:
+    """Return kh_across / kh at the nodes, and the angle of kh anticlockwise from the x axis."""
+    by_layer = (layer.anisotropy(model.layers.basin.nodes()) for layer in model.layers)
+    ratio, azimuth = map(np.column_stack, zip(*by_layer, strict=True))
+    return ratio, 90 - azimuth
 
 
 def _mean_around_nodes(model: Model, name: str, power: int) -> Floats:
@@ -51,7 +71,9 @@ def _mean_around_nodes(model: Model, name: str, power: int) -> Floats:
     return np.column_stack(means)
 
 
-def _write_storage(model: Model, folder: Path, cell_types: list[str]) -> str:
+def _write_storage(
+    model: Model, grid: Grid, folder: Path, cell_types: list[str], start: Start
+) -> list[str]:
     areas = node_areas(model)[:, None]
     elastic = model.aquifer.matrix.storage.copy()
     options = ["STORAGECOEFFICIENT"]
@@ -62,9 +84,12 @@ def _write_storage(model: Model, folder: Path, cell_types: list[str]) -> str:
         drainable[:, convertible.layer] = convertible.drainable
         options.append("SS_CONFINED_ONLY")
         arrays += write_layered_array(folder, "SY", drainable / areas)
-    arrays += write_layered_array(folder, "SS", elastic / areas)
+    arrays += write_layered_array(folder, "SS", elastic / areas * (not model.subsides))
     blocks = {"OPTIONS": options, "GRIDDATA": arrays, "PERIOD 1": ["TRANSIENT"]}
-    return write_package(folder, "sto", blocks)
+    packages = [write_package(folder, "sto", blocks)]
+    if model.subsides:
+        packages.append(write_interbeds(model, grid, folder, start.head, elastic / areas))
+    return packages
 
 
 def _half_resistances(model: Model) -> Floats:

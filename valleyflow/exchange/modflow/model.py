@@ -1,18 +1,21 @@
 """A whole MODFLOW 6 simulation: its packages, stress periods, solver and name files."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from valleyflow.boundaries.multi_aquifer_well import PlacedWells
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.calendar import STEADY_SPAN, dates_of
-from valleyflow.common.errors import gather_all
+from valleyflow.common.errors import gather_all, once
 from valleyflow.common.units import DAY, YEAR
-from valleyflow.exchange.modflow.aquifer import write_properties
+from valleyflow.exchange.modflow.aquifer import is_anisotropic, write_properties
 from valleyflow.exchange.modflow.files import MODEL_NAME, write_blocks, write_package
 from valleyflow.exchange.modflow.grid import Grid
 from valleyflow.exchange.modflow.packages import StressPackages
 from valleyflow.exchange.modflow.solved import stresses_to_export
+from valleyflow.exchange.modflow.starting_heads import find_start
 from valleyflow.simulation.failures import MOST_HALVINGS
 from valleyflow.simulation.model import Model
 
@@ -51,12 +54,15 @@ def write_modflow6(model: Model, folder: Path) -> None:
             stresses.add_step(step, given, shortfall)
 
     # The stresses come first, since streams may deepen cells.
-    _, properties = gather_all(write_stresses, lambda: write_properties(model, grid, folder))
+    start = once(partial(find_start, model))
+    _, properties = gather_all(
+        write_stresses, lambda: write_properties(model, grid, folder, start())
+    )
     changes = {step for package in stresses.all() for step in package.period_blocks}
     period_of_step = _write_stress_periods(model, folder, edges, changes)
     packages = [grid.write(folder), *properties]
     packages.append(write_package(folder, "oc", _OUTPUT_CONTROL))
-    packages += [package.write(folder, period_of_step) for package in stresses.all()]
+    packages += stresses.write(period_of_step, start())
     _write_solver(model, folder)
     _write_name_files(model, folder, packages, stresses.draws_below_base)
 
@@ -118,7 +124,9 @@ def _write_solver(model: Model, folder: Path) -> None:
         nonlinear += _LIGHT_DAMPING
         linear.append("LINEAR_ACCELERATION BICGSTAB")
     else:
-        linear += ["LINEAR_ACCELERATION CG", "RELAXATION_FACTOR 0.97"]
+        has_wells = any(isinstance(boundary, PlacedWells) for boundary in model.boundaries)
+        method = "BICGSTAB" if has_wells or is_anisotropic(model) else "CG"
+        linear += [f"LINEAR_ACCELERATION {method}", "RELAXATION_FACTOR 0.97"]
     blocks = {"OPTIONS": options, "NONLINEAR": nonlinear, "LINEAR": linear}
     write_blocks(folder / f"{MODEL_NAME}.ims", blocks)
 

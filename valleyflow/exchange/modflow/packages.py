@@ -12,19 +12,27 @@ from valleyflow.aquifer.withdrawals import CUTBACK
 from valleyflow.boundaries.drain import DrainLaw
 from valleyflow.boundaries.evapotranspiration import EvapotranspirationLaw
 from valleyflow.boundaries.general_head import GeneralHeadLaw
+from valleyflow.boundaries.interbeds import CompactionLaw
+from valleyflow.boundaries.lakes.balance import LakeBalance
 from valleyflow.boundaries.river import RiverLaw
 from valleyflow.boundaries.streams.stream import StreamBed
+from valleyflow.boundaries.well_balance import WellBalance
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.errors import InputError, under_key
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
-from valleyflow.exchange.modflow.grid import Grid, node_areas
+from valleyflow.exchange.modflow.grid import CLEARANCE, Grid, node_areas
+from valleyflow.exchange.modflow.starting_heads import Start
+from valleyflow.exchange.modflow.water_bodies import BodyPackage, LakePackage, WellPackage
 from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead, hold_each_cell_once
 from valleyflow.readers.features import POLYGON
-from valleyflow.rootzone.coupling import PUMPING
+from valleyflow.rootzone.balance.variables import PUMPING
 from valleyflow.simulation.model import Model, Stresses
 
 _MAX_NAME_LENGTH = 16
-_RESERVED_NAMES = {"disv", "npf", "sto", "ic", "oc", "sfr"}
+_RESERVED_NAMES = {"disv", "npf", "sto", "ic", "oc", "sfr", "hfb", "csub"}
+_BODY_PACKAGES: dict[type, type] = {LakeBalance: LakePackage, WellBalance: WellPackage}
+# The kind of a package, its layer, and some of its data.
+_Part = tuple[str, int, np.ndarray]
 
 
 @dataclass
@@ -99,6 +107,7 @@ class StressPackages:
         self._area_ratio = grid.areas / node_areas(model)
         self._packages: dict[tuple[str, str, int], StressPackage] = {}
         self._wells = {PUMPING} | {each.name for each in model.boundaries if each.entry.is_well}
+        self._bodies: dict[str, Any] = {}
         self._streams = None
         if model.streams:
             from valleyflow.exchange.modflow.streams import StreamPackage  # It loads Numba.
@@ -107,7 +116,15 @@ class StressPackages:
 
     def all(self) -> list[Any]:
         """Return the packages so far, and last the SFR package if there are routed streams."""
-        return [package for package in (*self._packages.values(), self._streams) if package]
+        every = *self._packages.values(), *self._bodies.values(), self._streams
+        return [package for package in every if package]
+
+    def write(self, period_of_step: dict[int, int], start: Start) -> list[str]:
+        """Write the files of all the packages, and return their lines in the name file."""
+        return [
+            each.write(self.folder, period_of_step, *[start] * isinstance(each, BodyPackage))
+            for each in self.all()
+        ]
 
     def add_step(self, step: int, stresses: Stresses, shortfall: Floats) -> None:
         """Add the stresses of one step, given the `shortfall` of each point of diversion."""
@@ -115,6 +132,9 @@ class StressPackages:
             self._streams.add_step(step, stresses.streams.values, shortfall)
         parts: dict[tuple[str, str, int], list[np.ndarray]] = {}
         for term in self._with_held_heads_moved(stresses.terms):
+            if package_type := _BODY_PACKAGES.get(type(term)):
+                self._body(term.component, package_type).add_step(step, term)
+                continue
             with under_key(f"boundary.{term.component}"):
                 for kind, layer, data in self._translate(term):
                     parts.setdefault((term.component, kind, layer), []).append(data)
@@ -126,6 +146,12 @@ class StressPackages:
                 )
         for key, package in self._packages.items():
             package.add_step(self.folder, step, parts.get(key, []))
+
+    def _body(self, component: str, package_type: Any) -> Any:
+        if component not in self._bodies:
+            name = self._new_name(component, "body", 0)
+            self._bodies[component] = package_type(self.model, self.grid, name)
+        return self._bodies[component]
 
     def _layer_array(self, layer: int) -> list[str]:
         """Return the IRCH of a layer counted from 1, or nothing for 0.
@@ -162,14 +188,14 @@ class StressPackages:
     def _at_level(self, component: str, cells: Integers, level: Floats) -> tuple[Integers, Floats]:
         return self.grid.move_to_level(component, cells, level, self.model.layers.confined)
 
-    def _translate(self, term: CellTerm) -> Iterator[tuple[str, int, np.ndarray]]:
-        """Yield the kind, the layer and the data of each package that a term needs."""
+    def _translate(self, term: CellTerm) -> Iterator[_Part]:
+        """Yield what a term adds to each package that it needs."""
         node, layer = np.divmod(term.cells, len(self.model.layers))
         on_area = term.footprint is not None and term.footprint.dimension == POLYGON
         ratio = self._area_ratio[node] if on_area else np.ones(len(node))
 
-        def rows(kind: str, acting: Floats, *columns: Floats) -> tuple[str, int, np.ndarray]:
-            """Return a list of the cells where `acting` is not zero, in MODFLOW's `columns`."""
+        def rows(kind: str, acting: Floats, *columns: Floats) -> Iterator[_Part]:
+            """Yield a list of the cells where `acting` is not zero, in MODFLOW's `columns`."""
             listed = np.flatnonzero(np.broadcast_to(acting, node.shape))
             cells = term.cells[listed]
             values = [np.broadcast_to(column, node.shape)[listed] for column in columns]
@@ -177,48 +203,54 @@ class StressPackages:
                 lowest = 2 if kind == "riv" else 0  # The column of a river's bed, or of the level.
                 cells, level = self._at_level(term.component, cells, values[lowest])
                 values[lowest] = level
-                values[0] = np.maximum(values[0], level)
-            return kind, 0, list_records(cells, len(self.model.layers), *values)
+                raised_by = np.maximum(level - values[0], 0)
+                values[0] = values[0] + raised_by
+                # A well takes what would flow beyond the raised level, down to the true one.
+                rest = list_records(cells, len(self.model.layers), -values[1] * raised_by)
+                yield "wel", 0, rest[raised_by > 2 * CLEARANCE]
+            yield kind, 0, list_records(cells, len(self.model.layers), *values)
 
         match term:
             case GivenFlow(rate=flow) if on_area and term.component not in self._wells:
                 flow = _scale_keeping_totals(flow, ratio)
                 # MODFLOW cuts back only wells, so a withdrawal that may run dry must be one.
                 pumped = flow * ((flow < 0) & ~self.model.layers.confined[layer])
-                yield rows("wel", pumped, pumped)
+                yield from rows("wel", pumped, pumped)
                 for index in np.flatnonzero(np.bincount(layer)):
                     rate = sum_by(node, (flow - pumped) * (layer == index), len(self.grid.areas))
                     yield "rch", int(index) + 1, rate / self.grid.areas
-            case StreamBed():
-                pass  # It is in the SFR package.
+            case StreamBed() | CompactionLaw():
+                pass  # They are in the SFR and CSUB packages.
             case GivenFlow(rate=flow):
-                yield rows("wel", flow, _scale_keeping_totals(flow, ratio))
+                yield from rows("wel", flow, _scale_keeping_totals(flow, ratio))
             case HeldHead(head=head):
-                yield rows("chd", ratio * ~np.isnan(head), head)
+                yield from rows("chd", ratio * ~np.isnan(head), head)
             case GeneralHeadLaw(conductance=conductance, head=head):
-                yield rows("ghb", conductance, head, conductance * ratio)
+                yield from rows("ghb", conductance, head, conductance * ratio)
             case DrainLaw(conductance=conductance, elevation=elevation):
-                yield rows("drn", conductance, elevation, conductance * ratio)
+                yield from rows("drn", conductance, elevation, conductance * ratio)
             case EvapotranspirationLaw(conductance=conductance, extinction_depth=depth):
                 rate = conductance * ratio * depth / self.grid.areas[node]
                 too_deep = term.surface - depth < self.model.aquifer.surfaces[node, -1]
                 self.draws_below_base |= bool((too_deep & (conductance > 0)).any())
-                yield rows("evt", conductance, term.surface, rate, depth)
+                yield from rows("evt", conductance, term.surface, rate, depth)
             case RiverLaw(stage=stage, bed=bed):
                 losing = term.infiltration_conductance * ratio
                 extra = _extra_drain_conductance(term) * ratio
                 if np.isinf(bed).all():
-                    yield rows("ghb", losing, stage, losing)
+                    yield from rows("ghb", losing, stage, losing)
                 else:
-                    yield rows("riv", losing, stage, losing, np.minimum(bed, stage))
-                yield rows("drn", extra, stage, extra)
+                    yield from rows("riv", losing, stage, losing, np.minimum(bed, stage))
+                yield from rows("drn", extra, stage, extra)
             case _:
                 raise InputError("MODFLOW 6 has no package for this type of boundary. Remove it.")
 
     def _new_name(self, component: str, kind: str, layer: int) -> str:
         """Return the component's name, as far as MODFLOW allows, with a suffix if it is taken."""
         stem = re.sub(r"[^a-z0-9]+", "_", component.lower()).strip("_") or kind
-        taken = _RESERVED_NAMES | {package.name for package in self._packages.values()}
+        taken = _RESERVED_NAMES | {
+            each.name for each in (*self._packages.values(), *self._bodies.values())
+        }
         suffixes = ["", f"_{layer or kind}", *(f"_{kind}{n}" for n in range(2, len(taken) + 3))]
         names = (stem[: _MAX_NAME_LENGTH - len(suffix)] + suffix for suffix in suffixes)
         return next(name for name in names if name not in taken)

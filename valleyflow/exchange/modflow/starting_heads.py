@@ -2,15 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from valleyflow.aquifer.convertible import ConvertibleLayers
+from valleyflow.boundaries.lakes.lake import PlacedLakes
 from valleyflow.common.arrays import Floats
-from valleyflow.common.errors import RunError
+from valleyflow.common.errors import RunError, once
 from valleyflow.fem.flow_matrix import incidence
-from valleyflow.fem.solution import HEAD
+from valleyflow.fem.solution import HEAD, State
 from valleyflow.fem.step import NoSteadyState, NotConverged
 from valleyflow.fem.terms import GivenFlow
 from valleyflow.simulation.model import Model
@@ -22,24 +25,40 @@ _CORRECTIONS = 6
 _SETTLED = 0.25
 
 
-def starting_heads(model: Model) -> Floats:
-    """Return the first heads, shaped (nodes, layers), solving for a steady start.
+class Start(NamedTuple):
+    """The first heads, shaped (nodes, layers), and the `state` of the rest, such as the lakes.
 
-    In a steady run they are a guess. With a water table, MODFLOW needs a good one: our own heads.
+    It `is_solved` if it is our own steady state.
     """
-    if not model.schedule and model.aquifer.convertible:
+
+    head: Floats
+    state: State
+    is_solved: bool
+
+
+def find_start(model: Model) -> Start:
+    """Return the start, solving for it if that is steady.
+
+    In a steady run it is a guess. With a water table or a lake, MODFLOW needs a good one: our own.
+    """
+    has_lakes = any(isinstance(boundary, PlacedLakes) for boundary in model.boundaries)
+    simulation = once(partial(Simulation, model))
+    if not model.schedule and (model.aquifer.convertible or has_lakes):
         with contextlib.suppress(RunError):
-            return next(Simulation(model).periods(lambda step: None)).head
+            return Start(
+                next(simulation().periods(lambda step: None)).head, simulation().state, True
+            )
     if model.schedule and np.isnan(model.initial_head).any():
-        return _steady_start(model)
+        return Start(_steady_start(simulation()), simulation().state, True)
     head = model.initial_head
     # A dry start keeps a trace of water on the base, since MODFLOW may fail with none.
     lowest = model.aquifer.surfaces[:, -1:] + model.layers.least_thickness
     head = np.where(model.layers.confined, head, np.maximum(head, lowest))
-    return np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
+    head = np.where(np.isnan(head), model.aquifer.surfaces[:, :1], head)
+    return Start(head, model.initial_state, False)
 
 
-def _steady_start(model: Model) -> Floats:
+def _steady_start(simulation: Simulation) -> Floats:
     """Return heads that are steady for MODFLOW, which takes saturated thickness from upstream.
 
     From our own steady state, its first years would fill or drain storage for no cause. So that
@@ -47,7 +66,7 @@ def _steady_start(model: Model) -> Floats:
     Where the mesh has very obtuse triangles, MODFLOW's cells have other neighbours than our nodes,
     and the difference is not known.
     """
-    simulation = Simulation(model)
+    model = simulation.model
     simulation.begin()
     head = simulation.head
     layers = model.aquifer.convertible

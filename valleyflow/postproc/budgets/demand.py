@@ -13,9 +13,8 @@ from valleyflow.case.values import Field
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.calendar import Span, dates_of, month_starts, water_year
 from valleyflow.postproc.store.demand import FIELD_TERMS
-from valleyflow.rootzone.balance.variables import CROP_TERMS, DISTRICT_TERMS
+from valleyflow.rootzone.balance.variables import CROP_TERMS, DISTRICT_TERMS, PUMPING, RECHARGE
 from valleyflow.rootzone.channels import CHANNEL_TERMS, Conveyance
-from valleyflow.rootzone.coupling import PUMPING, RECHARGE
 from valleyflow.rootzone.land_balance import LandBalance
 from valleyflow.rootzone.pumping_factor import add_changes, factor_changes
 from valleyflow.rootzone.supply import warn_of_unused

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
 from valleyflow.boundaries.transfers import ROUTED
 from valleyflow.common.arrays import Floats, sum_by
 from valleyflow.common.planar import regroup, simple_parts

@@ -7,13 +7,28 @@ import numpy as np
 import pandas as pd
 
 from valleyflow.boundaries.streams.network import StreamNetwork
-from valleyflow.boundaries.transfers import ROUTED, RUNOFF
+from valleyflow.boundaries.transfers import AQUIFER, AS_ROUTED, LAKES, ROUTED, RUNOFF, brought_by
 from valleyflow.common.arrays import Floats, Integers, sum_by
+from valleyflow.fem.solution import Transfers
 from valleyflow.postproc.recorder import OutputFolder, Recorder
 from valleyflow.simulation.stepping import Period, SolvedStep
 
-STREAM_TERMS = ("outflow", "inflow", "upstream", "runoff", "from_aquifer", "to_aquifer", "diverted")
+STREAM_TERMS = (
+    "outflow",
+    "inflow",
+    "upstream",
+    "runoff",
+    "from_aquifer",
+    "to_aquifer",
+    "diverted",
+    "drainage",
+    "from_lakes",
+)
 Rows = Iterator[tuple[Any, ...]]
+
+
+def _rates_from(source: str, transfers: Transfers) -> dict[str, Floats]:
+    return {name: each.rate for name, each in transfers.items() if each.source == source}
 
 
 class StreamBudget:
@@ -28,7 +43,7 @@ class StreamBudget:
 
     def clear(self) -> None:
         """Start a new period."""
-        names = "flow", "lost", "gained", "given", "runoff", "requested"
+        names = "flow", "lost", "gained", "given", "runoff", "requested", "drainage", "lakes"
         self._volumes = {name: np.zeros(len(self._group)) for name in names}
         self._duration = 0.0
 
@@ -36,6 +51,7 @@ class StreamBudget:
         """Add the volumes of a step."""
         assert step.stresses.streams is not None
         values = step.stresses.streams.values
+        feeds = step.stresses.streams.feeds
         routed = step.solution.details[ROUTED]
         transfers = step.solution.transfers
         runoff = transfers[RUNOFF].rate if RUNOFF in transfers else 0
@@ -43,9 +59,11 @@ class StreamBudget:
             "flow": routed.flow,
             "lost": np.maximum(routed.loss, 0),
             "gained": np.maximum(-routed.loss, 0),
-            "given": values.inflow - runoff,
+            "given": values.inflow,
             "runoff": runoff,
-            "requested": values.request,
+            "requested": step.solution.details[AS_ROUTED].request,
+            "drainage": brought_by(feeds, _rates_from(AQUIFER, transfers)),
+            "lakes": brought_by(feeds, _rates_from(LAKES, transfers)),
         }
         for name, rate in rates.items():
             self._volumes[name] += rate * step.duration
@@ -74,6 +92,8 @@ class StreamBudget:
             total("gained", kinds.reaches),
             total("lost", kinds.reaches),
             total("lost", kinds.diversions),
+            total("drainage", kinds.reaches),
+            total("lakes", kinds.reaches),
         )
         rows = np.column_stack(columns).tolist()
         return ((*label, *row) for label, row in zip(self._labels, rows, strict=True))

@@ -27,10 +27,16 @@ class SharedFlow(NamedTuple):
 
 
 class FootprintShares:
-    """How one footprint lies in the areas of a zoning. Only entries at a border are `_divided`."""
+    """How one footprint lies in the areas of a zoning. Only entries at a border are `_divided`.
+
+    `measures`, shaped (areas, sites), has the count, length or area of each site in each area.
+    """
 
     def __init__(self, basin: Basin, zoning: Zoning, footprint: Footprint) -> None:
         site, area, measure = _measures_by_area(basin, zoning, footprint)
+        self.measures = sparse.csr_array(
+            (measure, (area, site)), (len(zoning.names), len(footprint.node))
+        )
         (self._entry, self._area), _, part = unique_rows(footprint.entry[site], area)
         shape = len(self._entry), len(footprint.pieces)
         measures = sparse.csr_array((measure, (part, footprint.piece[site])), shape)

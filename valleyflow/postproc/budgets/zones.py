@@ -35,50 +35,55 @@ class ZoneRecorder(Recorder):
 
     def __init__(self, model: Model, folder: OutputFolder, zonings: list[Zoning]) -> None:
         self.model = model
-        self._budgets = [ZoningBudget(model, zoning) for zoning in zonings]
+        self.budgets = [ZoningBudget(model, zoning) for zoning in zonings]
         header = "zoning", "zone", "start", "end", "component", "inflow", "outflow"
         self._table = folder.table("zone_budget", *header)
 
     def add(self, step: SolvedStep) -> None:
         """Add a step to the budget of each zoning."""
-        for budget in self._budgets:
+        for budget in self.budgets:
             budget.add(step)
 
     def end_period(self, period: Period) -> None:
         """Write a row for each zone and component."""
-        for budget in self._budgets:
+        for budget in self.budgets:
             name = budget.zoning.entry.name
             rows = budget.close_period()
             self._table.extend((name, zone, *period.dates, *rest) for zone, *rest in rows)
 
     def conclude(self) -> dict[str, Any]:
         """Return the largest correction that closing a zone took, and warn if it is large."""
-        for budget in self._budgets:
+        for budget in self.budgets:
             share, zone = budget.largest_correction()
             if share > _NOTABLE_CORRECTION:
                 self.model.files.warn(
                     f"zones.{budget.zoning.entry.name}: the flows of '{zone}' are so small that "
                     f"the error in the heads is {share:.1%} of them. Lower solver.head_tolerance."
                 )
-        return {"zone_correction": max(each.largest_correction()[0] for each in self._budgets)}
+        return {"zone_correction": max(each.largest_correction()[0] for each in self.budgets)}
 
 
 class ZoningBudget:
-    """The budgets of the zones of one zoning, since the last period ended."""
+    """The budgets of the zones of one zoning, since the last period ended.
+
+    `closed` has that period's volumes by component, and its flows from each zone to each other.
+    """
+
+    closed: tuple[dict[str, Floats], Floats]
 
     def __init__(self, model: Model, zoning: Zoning) -> None:
         self.model = model
         self.zoning = zoning
-        self.zones, self._zone_of = zoning.zones(len(model.layers))
+        self.zones, self.zone_of = zoning.zones(len(model.layers))
         ground = GroundShares(model.meshed.overlay, zoning)
-        self._exchange = BorderExchange(model, ground, self._zone_of)
+        self._exchange = BorderExchange(model, ground, self.zone_of)
         self._node_shares = ground.of_nodes()
-        to_zones = _summing(self._zone_of.ravel(), len(self.zones))
+        to_zones = _summing(self.zone_of.ravel(), len(self.zones))
         self._storage_to_zones = to_zones @ ground.of_storage(model.layers)
-        self._shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
+        self.shares_of = cache(partial(FootprintShares, model.layers.basin, zoning))
         self._places = FlowPlaces()
         self._to_zones: list[sparse.csr_array] = []
-        self._pairs = neighbours(ground, self._node_shares, self._zone_of)
+        self._pairs = neighbours(ground, self._node_shares, self.zone_of)
         self._pairs |= len(self.zones) <= _ALL_PAIRS
         np.fill_diagonal(self._pairs, False)
         self._corrected, self._turnover = np.zeros((2, len(self.zones)))
@@ -98,17 +103,22 @@ class ZoningBudget:
         rates = self._exchange.rates(solution, shared, areal)
         vertical = self.model.aquifer.matrix.vertical
         head = solution.head.reshape(vertical.shape)
-        rates += vertical_exchange(self._zone_of, self._node_shares, vertical, head)
+        rates += vertical_exchange(self.zone_of, self._node_shares, vertical, head)
         np.fill_diagonal(rates, 0)
         self._exchanged += rates * step.duration
 
+    def rates_of(self, flow: Flow) -> Floats:
+        """Return the inflow and outflow of a flow that has a footprint, shaped (2, zones)."""
+        place, rate = self._share(flow)
+        return np.array([self._to_zones[place] @ np.maximum(way * rate, 0) for way in (1, -1)])
+
     def _share(self, flow: Flow) -> tuple[int, Floats]:
         """Return the number of a flow's place, and the rates of its parts in the areas."""
-        shares = self._shares_of(flow.footprint)
+        shares = self.shares_of(flow.footprint)
         place = self._places.number(flow)
         if place == len(self._to_zones):
             parts = shares.parts(flow)
-            zone = self._zone_of[parts.area, parts.cells % len(self.model.layers)]
+            zone = self.zone_of[parts.area, parts.cells % len(self.model.layers)]
             self._to_zones.append(_summing(zone, len(self.zones)))
             self._exchange.expect(parts)
         return place, shares.rates(flow)
@@ -133,12 +143,13 @@ class ZoningBudget:
     @cached_property
     def _cells_to_zones(self) -> sparse.csr_array:
         by_layer = sparse.kron(self._node_shares, sparse.eye_array(len(self.model.layers)), "csr")
-        return _summing(self._zone_of.ravel(), len(self.zones)) @ by_layer
+        return _summing(self.zone_of.ravel(), len(self.zones)) @ by_layer
 
     def close_period(self) -> Iterator[tuple[Any, ...]]:
         """Yield the zone, component, inflow and outflow of each row, and start a new period."""
         inflow, outflow = np.sum(list(self._volumes.values()), axis=0)
         exchange = close_exchange(self._exchanged, inflow, outflow)
+        self.closed = self._volumes, exchange
         change = np.abs(exchange - self._exchanged)
         self._corrected += (change + change.T).sum(axis=0)
         self._turnover += inflow + outflow + (exchange + exchange.T).sum(axis=0)

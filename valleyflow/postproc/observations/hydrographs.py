@@ -17,20 +17,40 @@ from valleyflow.simulation.stepping import Period, Simulation, SolvedStep
 
 
 class WellHeads(Recorder):
-    """Keeps the wells' heads at the start of a transient run and after each step, `by_time`."""
+    """Keeps the wells' heads at the start of a transient run and after each step, `by_time`.
+
+    It keeps their `subsidence` in the same way.
+    """
 
     def __init__(self, simulation: Simulation, wells: ObservationWells | None) -> None:
         self.wells = wells
         self.by_time: dict[float, Floats] = {}
+        self.subsidence: dict[float, Floats] = {}
+        self._count = len(simulation.model.layers)
         self._layers = simulation.model.aquifer.convertible
         if wells and simulation.model.schedule:
             start, _ = simulation.model.span
             self.by_time[start] = wells.heads(simulation.head.ravel(), self._layers)
+            self.subsidence[start] = wells.subsidence(simulation.state, self._count)
 
     def add(self, step: SolvedStep) -> None:
         """Keep the heads at the end of a step."""
-        if self.wells:
-            self.by_time[step.span[1]] = self.wells.heads(step.solution.head, self._layers)
+        if self.wells is None:
+            return
+        start, end = step.span
+        heads = self.wells.heads_after(step.solution, self._layers)
+        if len(self.by_time) == 1:
+            for (
+                observed,
+                _,
+            ) in self.wells.levels.values():  # A well's level has no start of its own.
+                self.by_time[start][observed] = heads[observed]
+        self.by_time[end] = heads
+        self.subsidence[end] = self.wells.subsidence(step.solution.state, self._count)
+
+    def subsidence_array(self) -> Floats:
+        """Return the subsidence, shaped (instants, wells)."""
+        return np.array(list(self.subsidence.values()))
 
     def arrays(self) -> tuple[Floats, Floats]:
         """Return the instants, and the heads shaped (instants, wells)."""

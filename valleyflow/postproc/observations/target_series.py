@@ -46,6 +46,7 @@ class TargetSeries(Recorder):
             release = sum(
                 sum_by(flow.cells, flow.rate, cells)
                 for flow in solution.flows_in_role(Role.STORAGE)
+                if flow.footprint is None  # The water from interbeds has a name of its own.
             )
             self._rates["storage"].append(self.targets.zones @ -release)
 
@@ -59,6 +60,13 @@ class TargetSeries(Recorder):
         head_times, heads = self._heads.arrays()
         for kind, rows in table.groupby("kind"):
             series, start, end = (rows[name].to_numpy() for name in ("series", "start", "end"))
+            if kind == "subsidence":
+                sunk = self._heads.subsidence_array()
+                before, after = (
+                    interpolate_in_time(head_times, sunk, series, t) for t in (start, end)
+                )
+                values[rows.index] = after - before
+                continue
             found = heads if kind == "head" else np.array(self._rates[str(kind)])
             if not self.model.schedule:
                 values[rows.index] = found[-1, series]

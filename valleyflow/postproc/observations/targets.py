@@ -12,13 +12,13 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from valleyflow.boundaries.placing import Boundary
+from valleyflow.boundaries.base import Boundary
 from valleyflow.case.schema import TargetKeys, ZoningKeys
 from valleyflow.case.values.columns import indices_of, look_up, require
 from valleyflow.case.values.records import column_in_case_units
 from valleyflow.common.arrays import Integers
 from valleyflow.common.errors import InputError, gather_all, quoted_list, under_key
-from valleyflow.common.units import FLOW, VOLUME, Dimension
+from valleyflow.common.units import FLOW, LENGTH, VOLUME, Dimension
 from valleyflow.mesh.placement import pieces_within
 from valleyflow.postproc.budgets.ground_shares import GroundShares
 from valleyflow.postproc.budgets.zonings import make_zoning
@@ -88,12 +88,13 @@ class _TargetReader:
             "gauge": self._gauges,
             "flow": self._flows,
             "storage": self._storage,
+            "subsidence": self._subsidence,
         }
         with under_key(f"target.{number}"):
             if (entry.file is None) != (entry.type in ("head", "gauge")):
                 raise InputError(
-                    "needs a file for flow and storage, and none for head and gauge, which "
-                    "come from [observations]. Correct it."
+                    "needs a file for flow, storage and subsidence, and none for head and gauge, "
+                    "which come from [observations]. Correct it."
                 )
             table = readers[entry.type](entry)
             if self.model.schedule:
@@ -178,6 +179,20 @@ class _TargetReader:
         centres = shapely.centroid(zones.geometry[np.unique(code, return_index=True)[1]])
         x, y = shapely.get_coordinates(centres)[zone].T
         return rows.assign(site=names[zone], x=x, y=y, series=first + zone)
+
+    def _subsidence(self, entry: TargetKeys) -> pd.DataFrame:
+        table = self.files.table(entry.file)
+        if not self.model.subsides:
+            raise InputError('needs a transient run with a boundary of type = "interbeds".')
+        if self.wells is None:
+            raise InputError("needs the places of its measurements. Give observations.wells.")
+        where = partial(table.place, column="name")
+        well = look_up(table.labels("name"), self.wells.names, where, "an observation well")
+        rows = self._measured(table, "subsidence", LENGTH)
+        if not table.has("start"):
+            rows["start"] = self.model.span[0]
+        x, y = self.wells.points[well].T
+        return rows.assign(site=np.array(self.wells.names)[well], x=x, y=y, series=well)
 
     def _measured(self, table: Table, column: str, dimension: Dimension) -> pd.DataFrame:
         """Rows have a date, or a start and an end."""

@@ -13,7 +13,9 @@ from valleyflow.common.errors import InputError
 from valleyflow.common.units import FLOW, LENGTH, VOLUME
 
 SETS = CALIBRATION, LATER, HELD_OUT = "calibration", "validation period", "held out"
-_DIMENSIONS = {"head": LENGTH, "gauge": FLOW, "flow": FLOW, "storage": VOLUME}
+_DIMENSIONS = {"head": LENGTH, "gauge": FLOW, "flow": FLOW, "storage": VOLUME, "subsidence": LENGTH}
+# In metres: the error of a measurement, if its target gives none.
+_USUAL_ERRORS = {"head": 1.0, "subsidence": 0.01}
 
 
 def with_sets(files: CaseFiles, table: pd.DataFrame) -> pd.DataFrame:
@@ -22,8 +24,8 @@ def with_sets(files: CaseFiles, table: pd.DataFrame) -> pd.DataFrame:
     is_steady = files.settings.time is None
     start = -np.inf if keys.start is None or is_steady else float(instants(keys.start))
     end = np.inf if keys.end is None or is_steady else float(instants(keys.end))
-    # Storage is mostly counted from the start of the run, so only its date tells.
-    begins = table["start"].where(table["kind"] != "storage", table["end"])
+    # Storage and subsidence are mostly counted from the start of the run, so only their dates tell.
+    begins = table["start"].where(~table["kind"].isin(["storage", "subsidence"]), table["end"])
     by_date = np.where((begins >= start) & (table["end"] <= end), CALIBRATION, LATER)
     is_held_out = indices_of(table["site"].to_numpy(object), keys.hold_out) >= 0
     return table.assign(set=np.where(is_held_out, HELD_OUT, by_date))
@@ -38,8 +40,10 @@ def with_weights(files: CaseFiles, entry: TargetKeys, table: pd.DataFrame) -> pd
     size = table["measured"].abs()
     if entry.error is not None:
         error = units.quantity(entry.error, _DIMENSIONS[entry.type])
+    elif entry.type in _USUAL_ERRORS:
+        error = _USUAL_ERRORS[entry.type] / units.metres
     else:
-        error = 1 / units.metres if entry.type == "head" else 0.01 * size.mean() or 1.0
+        error = 0.01 * size.mean() or 1.0
     relative = entry.relative_error
     if relative is None:
         relative = 0.1 if entry.error is None and entry.type != "head" else 0.0

@@ -1,38 +1,47 @@
 """Observation wells: their heads in the model, and the heads measured in them."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from valleyflow.aquifer.barriers import warn_of_points_on_barriers
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.wells import read_wells, well_weights
+from valleyflow.boundaries.multi_aquifer_well import PlacedWells
+from valleyflow.boundaries.transfers import WELLS
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.section import AnyFile
 from valleyflow.case.scope import CaseValues
 from valleyflow.case.values import Rule, Sites
-from valleyflow.case.values.columns import Number, indices_of, read_columns
+from valleyflow.case.values.columns import Number, indices_of, look_up, read_columns
 from valleyflow.case.values.records import column_in_case_units
-from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
-from valleyflow.common.errors import gather_all, quoted_list, under_key
+from valleyflow.common.arrays import Booleans, Floats, Integers, Objects, sum_by
+from valleyflow.common.errors import InputError, gather_all, quoted_list, under_key
 from valleyflow.common.units import LENGTH, NUMBER
+from valleyflow.fem.solution import SUBSIDENCE, Solution, State
 from valleyflow.readers.features import Features
 from valleyflow.readers.tables import Table
+from valleyflow.simulation.model import Model
 
 WELLS_KEY = "observations.wells"
 WEIGHT_COLUMN = Number(Rule(NUMBER, at_least=0), 1.0)
 _LEVELS = dict.fromkeys(("threshold", "screen_top", "screen_bottom"), Number(Rule(LENGTH), np.nan))
+_LIMITS = {"max_subsidence": Number(Rule(LENGTH, at_least=0), np.nan)}
 
 
 @dataclass(frozen=True)
 class ObservationWells:
     """The wells in the domain. `weights`, shaped (wells, cells), gives the heads in them.
 
-    A well with no threshold or screen has NaN there. `measured` has the columns name, time, head
-    and weight.
+    A well with no threshold, screen or limit to subsidence has NaN there. `measured` has the
+    columns name, time, head and weight. `in_well` names any multi-aquifer well whose level is its
+    head. `levels` has, by the name of their boundary, those observation wells and the wells they
+    are in.
     """
 
     names: list[str]
@@ -41,7 +50,25 @@ class ObservationWells:
     thresholds: Floats
     screen_top: Floats
     screen_bottom: Floats
+    max_subsidence: Floats
+    in_well: Objects
     measured: pd.DataFrame | None
+    levels: Mapping[str, tuple[Integers, Integers]] = field(default_factory=dict)
+
+    def heads_after(self, solution: Solution, layers: ConvertibleLayers | None) -> Floats:
+        """Return the wells' heads at the end of a step."""
+        heads = self.heads(solution.head, layers)
+        for boundary, (observed, well) in self.levels.items():
+            heads[observed] = solution.details[boundary, WELLS].level[well]
+        return heads
+
+    def subsidence(self, state: State, layers: int) -> Floats:
+        """Return how far the ground has sunk at the wells."""
+        if SUBSIDENCE not in state:
+            return np.zeros(len(self.names))
+        links = self.weights.tocoo()
+        sunk = state[SUBSIDENCE][links.col // layers]
+        return sum_by(links.row, links.data * sunk, len(self.names))
 
     def heads(self, head: Floats, layers: ConvertibleLayers | None) -> Floats:
         """Return the wells' heads. A screen's layers count by their saturated transmissivity."""
@@ -77,11 +104,39 @@ def read_observation_wells(layers: Layers) -> ObservationWells | None:
     )
     inside = np.flatnonzero(np.diff(weights.indptr))
     with under_key(WELLS_KEY):
-        columns = read_columns(features.table, _LEVELS, files.units(), files.warn)
-    threshold, top, bottom = (column[inside] for column in columns.values())
+        columns = read_columns(features.table, _LEVELS | _LIMITS, files.units(), files.warn)
+    threshold, top, bottom, limit = (column[inside] for column in columns.values())
+    in_well = np.full(len(inside), "", object)
+    if features.table.has("in_well"):
+        in_well = features.table.labels("in_well")[inside]
     points = Sites.from_features(features).points[inside]
     names = [names[index] for index in inside]
-    return ObservationWells(names, weights[inside], points, threshold, top, bottom, measured)
+    return ObservationWells(
+        names, weights[inside], points, threshold, top, bottom, limit, in_well, measured
+    )
+
+
+def connect_to_model(wells: ObservationWells, model: Model) -> ObservationWells:
+    """Find the wells that the column in_well names, and warn of what the model cannot show."""
+    names = np.array(wells.names, object)
+    barriers = model.aquifer.barriers
+    warn_of_points_on_barriers(model.layers.basin, barriers, WELLS_KEY, wells.points, names)
+    if not (model.subsides or np.isnan(wells.max_subsidence).all()):
+        model.files.warn(
+            f"{WELLS_KEY}: max_subsidence is not used, since the run has no interbeds that compact."
+        )
+    pumped = [each for each in model.boundaries if isinstance(each, PlacedWells)]
+    known = [name for each in pumped for name in each.names]
+    named = np.flatnonzero(wells.in_well != "")
+    with under_key(WELLS_KEY):
+        what = "a multi_aquifer_well in the domain"
+        found = look_up(wells.in_well[named], known, lambda n: f"'{names[named[n]]}'", what)
+        if (is_shared := np.bincount(indices_of(np.array(known, object), known))[found] > 1).any():
+            shared = quoted_list(wells.in_well[named[is_shared]])
+            raise InputError(f"in_well: several wells are called {shared}. Give each its own name.")
+    found_in = {each.name: indices_of(wells.in_well, list(each.names)) for each in pumped}
+    levels = {name: (np.flatnonzero(own >= 0), own[own >= 0]) for name, own in found_in.items()}
+    return replace(wells, levels=levels)
 
 
 def read_measured_heads(

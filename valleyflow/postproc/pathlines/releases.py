@@ -27,7 +27,7 @@ from valleyflow.common.units import NUMBER, TIME
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.cutting import MEASURES
 from valleyflow.readers.features import LINE, POINT, POLYGON
-from valleyflow.rootzone.coupling import PUMPING
+from valleyflow.rootzone.balance.variables import PUMPING
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from valleyflow.mesh.footprint import Footprint
 from valleyflow.postproc.observations.wells import ObservationWells
 from valleyflow.postproc.recorder import Recorder
 from valleyflow.readers.features import POINT, POLYGON
-from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
+from valleyflow.rootzone.balance.variables import RUN_TERMS
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import SolvedStep
 
@@ -43,7 +43,7 @@ class RateCheck(Recorder):
         self.wells = wells
         self._units = model.files.units()
         self._duration = 0.0
-        self._on_land = np.zeros(len(DISTRICT_TERMS))
+        self._on_land = np.zeros(len(RUN_TERMS))
         # Over areas the volume is kept whole, and at points for each entry.
         self._volumes: dict[tuple[str, Footprint], Floats | float] = defaultdict(float)
 
@@ -51,7 +51,7 @@ class RateCheck(Recorder):
         """Add the volumes that a step asks for."""
         self._duration += step.duration
         if step.stresses.land:
-            self._on_land += step.stresses.land.districts.sum(axis=0) * step.duration
+            self._on_land += step.stresses.land.budget(step.solution).sum(axis=0) * step.duration
         for flow in step.solution.flows_in_role(Role.GIVEN):
             if flow.footprint is not None and flow.requested is not None:
                 is_point = flow.footprint.dimension == POINT
@@ -69,7 +69,7 @@ class RateCheck(Recorder):
         if root_zone := self.model.root_zone:
             area = root_zone.balance.parcels.area.sum()
             for term, most in _ON_LAND.items():
-                rate = self._on_land[DISTRICT_TERMS.index(term)] / self._duration / area
+                rate = self._on_land[RUN_TERMS.index(term)] / self._duration / area
                 self._check_depth(f"rootzone: its {term}", rate, most)
         for boundary in self.model.boundaries:
             if isinstance(boundary.entry, Evapotranspiration):

@@ -7,12 +7,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from valleyflow.postproc.report import pictures
 from valleyflow.postproc.store.stages import Profile
 
 FIGURE_WIDTH = 11  # inches
 _MEASURED_COLOUR = "#c2410c"
+_COUNTERPART_COLOURS = {
+    "outside": "#9ca3af",
+    "land": "#65a30d",
+    "streams": "#38bdf8",
+    "lakes": "#1e3a8a",
+    "aquifer": "#b45309",
+    "storage": "#a855f7",
+}
 
 
 def new_panels(count: int, columns: int, row_height: float) -> tuple[Figure, list[Axes]]:
@@ -49,6 +58,40 @@ def plot_budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
     line.set(xlabel="End of water year", ylabel=f"Storage gained since the start\n({unit})")
     line.sharex(bars)
     pictures.add_zero_line(line)
+    return figure
+
+
+def plot_basin_budget(rows: pd.DataFrame, unit: str) -> Figure:
+    """Return a chart of the whole basin's rows of basin_budget.csv, each with its mean volumes.
+
+    Each part has a panel. A bar's colour says where its water comes from, or where it goes.
+    """
+    by_part = dict(list(rows.groupby("part", sort=False)))
+    sizes = [len(own) + 1.5 for own in by_part.values()]
+    figure = Figure((FIGURE_WIDTH, 0.9 + 0.23 * sum(sizes)), layout="constrained")
+    panels = figure.subplots(len(sizes), sharex=True, squeeze=False, height_ratios=sizes)[:, 0]
+    for axes, (part, own) in zip(panels, by_part.items(), strict=True):
+        colours = own["counterpart"].map(_COUNTERPART_COLOURS)
+        for lengths in (own["inflow"], -own["outflow"]):
+            axes.barh(range(len(own)), lengths, color=colours)
+        axes.set_yticks(range(len(own)), own["component"], parse_math=False)
+        axes.set_ylim(len(own) - 0.4, -0.6)
+        axes.set_title(str(part).capitalize(), loc="left")
+        axes.axvline(0, color="k", linewidth=0.6)
+    panels[-1].set_xlabel(f"Outflow (negative) and inflow ({unit})")
+    panels[-1].xaxis.set_major_formatter("{x:,.12g}")
+    present = [name for name in _COUNTERPART_COLOURS if name in set(rows["counterpart"])]
+    patches = [Patch(color=_COUNTERPART_COLOURS[name], label=name) for name in present]
+    figure.legend(handles=patches, title="From or to", loc="outside right upper", frameon=False)
+    return figure
+
+
+def plot_lake_stages(names: list[str], lakes: pd.DataFrame, unit: str) -> Figure:
+    """Return a panel for each named lake, with its stage at the end of each period."""
+    figure, panels = time_series_panels(names, f"Stage ({unit})", 2.3)
+    for axes, name in zip(panels, names, strict=True):
+        rows = lakes[lakes["name"] == name]
+        axes.plot(rows["end"], rows["stage"], line_style(rows))
     return figure
 
 

@@ -31,11 +31,14 @@ def write_page(folder: Path, run: dict[str, Any], meshed: CaseMesh, frame: Coord
     sections = {
         "Summary": page.summary(),
         "Water budget": page.budget(),
+        "The whole basin": page.basin(),
         "Heads": page.head_maps(),
         "Observation wells": page.observation_wells(),
         "Thresholds": page.thresholds(),
+        "Subsidence": page.subsidence(),
         "Recharge and pumping": page.recharge_and_pumping(),
         "Streams": page.streams(),
+        "Lakes": page.lakes(),
         "Where the water goes": page.flow_paths(),
         "Mesh": page.mesh(meshed.report),
     }
@@ -107,6 +110,24 @@ class RunPage:
         keys = ["zoning", "zone", "component"]
         yield self._in_and_out_table("zone_budget.csv", keys, "Flows by zone")
 
+    def basin(self) -> Iterator[str]:
+        """Yield a chart of the budgets of the basin's parts, if it has more than an aquifer."""
+        rows = self._read("basin_budget.csv").query("zoning == ''")
+        if rows["part"].nunique() < 2:
+            return
+        keys = ["part", "component", "counterpart"]
+        sums = rows.groupby(keys, sort=False)[["inflow", "outflow"]].sum()
+        sums /= self.years_averaged * self.volume_scale
+        figure = charts.plot_basin_budget(
+            sums.reset_index(), f"{self.volume_unit} {self.time_basis}"
+        )
+        caption = (
+            "What passes between two parts is an outflow of one and an inflow of the other. In "
+            "each part and water year, the two sides differ by at most "
+            f"{self.run['basin_balance_error']:.0e}. basin_budget.csv has each year and zone."
+        )
+        yield html.figure(figure, caption)
+
     def head_maps(self) -> Iterator[str]:
         """Yield maps of the last heads, the depth to water and any rise since the start.
 
@@ -148,11 +169,30 @@ class RunPage:
 
     def thresholds(self) -> Iterator[str]:
         """Yield a table of the times when the head in a well was below its threshold."""
-        table = self._read("thresholds.csv")
-        if len(table):
-            dates = {key: table[key].dt.strftime("%Y-%m-%d").fillna("") for key in ("start", "end")}
-            caption = f"Each spell below a threshold. Heads are in {self.length_unit}."
-            yield html.table(table.assign(**dates), caption, "thresholds.csv")
+        caption = f"Each spell below a threshold. Heads are in {self.length_unit}."
+        yield from self._spells("thresholds.csv", caption)
+
+    def subsidence(self) -> Iterator[str]:
+        """Yield a map of the subsidence at the end, and the times when it was beyond a limit."""
+        if not self.heads.has_subsidence:
+            return
+        sunk = self.heads.subsidence(len(self.heads) - 1)
+        figure = self.maps.plot_values([("Subsidence", sunk, self.length_unit, "YlOrBr")])
+        yield html.figure(figure, f"How far the ground has sunk by {self.run['end']}.")
+        caption = f"Each spell beyond a limit, in {self.length_unit}."
+        yield from self._spells("subsidence_thresholds.csv", caption)
+
+    def lakes(self) -> Iterator[str]:
+        """Yield the stages of the lakes."""
+        lakes = self._read("lake_budget.csv")
+        if len(lakes) and self.heads.steady:
+            caption = f"Stages in {self.length_unit}, and the areas and volumes of water."
+            yield html.table(lakes[["name", "stage", "area", "volume"]], caption, "lake_budget.csv")
+        elif len(lakes):
+            names = list(lakes["name"].unique())
+            figure = charts.plot_lake_stages(names[: html.MAX_PANELS], lakes, self.length_unit)
+            note = html.omission_note(len(names), "lake_budget.csv")
+            yield html.figure(figure, f"A dry lake has the stage of its lowest bed.{note}")
 
     def recharge_and_pumping(self) -> Iterator[str]:
         """Yield maps of the mean recharge and pumping, leaving out either if there is none."""
@@ -236,6 +276,12 @@ class RunPage:
             f"{quality['min_angle']:.0f}°, and {thin:,.0f} triangles have one under 25°."
         )
         yield html.figure(self.maps.plot_mesh(self.length_unit, crs_unit), caption)
+
+    def _spells(self, file: str, caption: str) -> Iterator[str]:
+        table = self._read(file)
+        if len(table):
+            dates = {key: table[key].dt.strftime("%Y-%m-%d").fillna("") for key in ("start", "end")}
+            yield html.table(table.assign(**dates), caption, file)
 
     def _in_and_out_table(self, file: str, keys: list[str], caption: str) -> str:
         """Return a table of a budget's inflow, outflow and net inflow, without rows of zeros."""

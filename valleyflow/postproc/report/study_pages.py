@@ -22,6 +22,7 @@ _TARGET_HEADINGS = {
     "gauge": "Gauges",
     "flow": "Flows out of the aquifer",
     "storage": "Storage",
+    "subsidence": "Subsidence",
 }
 
 
@@ -41,7 +42,7 @@ def _title(study: Study) -> str:
 def _unit(study: Study, kind: str) -> str:
     """Return the unit of a kind of target. Storage is a volume, but a rate in a steady run."""
     units = study.report["units"]
-    if kind == "head":
+    if kind in ("head", "subsidence"):
         return units["length"]
     is_volume = kind == "storage" and not study.report["steady"]
     return f"{units['length']}³" if is_volume else f"{units['length']}³/{units['time']}"
@@ -197,6 +198,8 @@ def write_ensemble(path: Path, study: Study) -> None:
     sections = {"Summary": iter([members, *_runs_and_warnings(study)])}
     for name, heading, kind in (
         ("heads", "Heads", "head"),
+        ("subsidence", "Subsidence", "subsidence"),
+        ("levels", "Levels in lakes and wells", "head"),
         ("budget", "Net inflow to the aquifer in each period", "storage"),
         ("reaches", "Loss of each reach in each period", "storage"),
         ("depletion", "Stream depletion in each period", "storage"),

@@ -12,7 +12,12 @@ CONTRIBUTING_AREAS = "contributing_areas.geojson"
 TABLES = {
     "budget": "",
     "budget_by_year": "[time]",
+    "basin_budget": "",
     "hydrographs": "",
+    "subsidence": "interbeds, observation wells and [time]",
+    "subsidence_thresholds": "interbeds, and a max_subsidence for an observation well",
+    "lake_budget": "a lake",
+    "well_budget": "a multi_aquifer_well",
     "residuals": "observations.heads",
     "thresholds": "a threshold for an observation well",
     "targets": "a [[target]] or a [[parameter]]",

@@ -15,7 +15,7 @@ from valleyflow.common.calendar import instants, iso
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import DAY
 from valleyflow.mesh.triangles import TriangleMesh
-from valleyflow.postproc.store.ugrid import BOTTOM, FACES, HEAD, INITIAL_HEAD, TOP, X, Y
+from valleyflow.postproc.store.ugrid import BOTTOM, FACES, HEAD, INITIAL_HEAD, SUBSIDENCE, TOP, X, Y
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,7 @@ class HeadsReader:
             self._start = float(instants(file["time"].units.removeprefix("days since ")))
             self._days = file["time"][:]
             self.steady = INITIAL_HEAD.format(1) not in file.variables
+            self.has_subsidence = SUBSIDENCE in file.variables
             self.mesh = TriangleMesh(np.column_stack([file[X][:], file[Y][:]]), file[FACES][:])
             types = [getattr(file[HEAD.format(k)], "layer_type", "") for k in self._layers]
             self._convertible = np.equal(types, "convertible")
@@ -104,6 +105,10 @@ class HeadsReader:
     def initial_head(self) -> Floats:
         """Return the heads at the start of a transient run, shaped (layers, nodes)."""
         return self.read(*map(INITIAL_HEAD.format, self._layers))
+
+    def subsidence(self, period: int) -> Floats:
+        """Return how far the ground has sunk at each node by the end of a period."""
+        return self.read(SUBSIDENCE, period=period)[0]
 
     def read(self, *names: str, period: int | slice = slice(None)) -> Floats:
         """Return a row for each named variable. Give `period` only for those that vary in time."""

@@ -30,7 +30,18 @@ _NAME_COLUMNS = (
     "site",
     "scenario",
 )
-_MAY_BE_BLANK = ("x", "y", "z", "measured", "time_p10", "time_p50", "time_p90")
+_MAY_BE_BLANK = (
+    "x",
+    "y",
+    "z",
+    "measured",
+    "time_p10",
+    "time_p50",
+    "time_p90",
+    "water_year",
+    "threshold",
+    "max_subsidence",
+)
 _DATE_COLUMNS = ("date", "start", "end")
 
 

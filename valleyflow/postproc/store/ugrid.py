@@ -18,6 +18,7 @@ HEAD = "head_layer_{}"
 INITIAL_HEAD = "initial_head_layer_{}"
 BOTTOM = "bottom_layer_{}"
 TOP = "top"
+SUBSIDENCE = "subsidence"
 RECHARGE = "mean_recharge"
 PUMPING = "mean_pumping"
 X = "node_x"
@@ -101,14 +102,19 @@ class HeadsFile:
         """Write a variable that has one length for each node, such as a change in head."""
         self._add_on_nodes(name)[:] = values
 
-    def append(self, days: float, head: Floats) -> None:
-        """Add the heads, shaped (nodes, layers), at so many days after the start of the run."""
+    def append(self, days: float, head: Floats, subsidence: Floats | None = None) -> None:
+        """Add the heads, shaped (nodes, layers), and any subsidence, so many days into the run."""
         record = len(self._file["time"])
         self._file["time"][record] = days
         for layer, values in enumerate(self._storage.by_layer(head), 1):
             if layer in self._bottoms:
                 self._storage.keep_dry(values, head[:, layer - 1], self._bottoms[layer])
             self._file[HEAD.format(layer)][record] = values
+        if subsidence is not None:
+            if record == 0:
+                about = self._on_nodes(SUBSIDENCE) | {"long_name": "subsidence, positive down"}
+                self._add(SUBSIDENCE, "f8", ("time", "node"), np.nan, **about)
+            self._file[SUBSIDENCE][record] = subsidence
 
     def close(self) -> None:
         """Close the file."""

@@ -15,6 +15,7 @@ QUANTITIES = {
     "head": ("Head", "viridis"),
     "drawdown": ("Drawdown", "PiYG_r"),
     "depth": ("Depth to water", "cividis"),
+    "subsidence": ("Subsidence", "YlOrBr"),
 }
 
 
@@ -43,6 +44,8 @@ class ViewOptions:
             raise InputError(f"'{self.show}' cannot be shown. {suggest(self.show, QUANTITIES)}")
         if self.show == "drawdown" and heads.steady:
             raise InputError("a steady run has no drawdown. Show head or depth.")
+        if self.show == "subsidence" and not heads.has_subsidence:
+            raise InputError("these results have no subsidence. It needs interbeds and a [time].")
         if not 1 <= self.layer < len(heads.surfaces):
             layers = len(heads.surfaces) - 1
             raise InputError(f"there is no layer {self.layer}. Choose from 1 to {layers}.")
@@ -59,7 +62,7 @@ class ViewOptions:
                 )
 
     def shown_values(self, heads: HeadsReader, snapshot: HeadSnapshot) -> Floats:
-        """Return the head, drawdown or depth to water, shaped (layers, nodes).
+        """Return the head, drawdown, depth to water or subsidence, shaped (layers, nodes).
 
         Where a layer is dry or absent, its depth to water is that of the water table.
         """
@@ -67,6 +70,8 @@ class ViewOptions:
             return snapshot.head
         if self.show == "drawdown":
             return heads.initial_head - snapshot.head
+        if self.show == "subsidence":
+            return np.broadcast_to(heads.subsidence(snapshot.period), snapshot.head.shape)
         return snapshot.surfaces[0] - np.where(snapshot.wet, snapshot.head, snapshot.water_table)
 
 

@@ -104,7 +104,7 @@ class Scene:
         An absent layer is coloured as those beside it are, unless all of them are dry.
         """
         wet = self.snapshot.wet
-        if self.options.show == "depth":  # Dry ground has a depth to water too.
+        if self.options.show in ("depth", "subsidence"):  # Dry ground has these too.
             return np.zeros_like(wet)
         return ~wet & (self.snapshot.present | ~wet.any(axis=0))
 

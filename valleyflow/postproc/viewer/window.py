@@ -69,7 +69,9 @@ class Controls:
 
     def next_quantity(self) -> None:
         """Colour by the next quantity. A steady run has no drawdown."""
-        names = [name for name in QUANTITIES if name != "drawdown" or not self.scene.heads.steady]
+        heads = self.scene.heads
+        is_there = {"drawdown": not heads.steady, "subsidence": heads.has_subsidence}
+        names = [name for name in QUANTITIES if is_there.get(name, True)]
         current = names.index(self.scene.options.show)
         self._redraw(show=names[(current + 1) % len(names)])
 

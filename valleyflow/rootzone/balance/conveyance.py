@@ -20,7 +20,8 @@ class Channel:
     """What enters one channel, what it loses, and how it is linked to others.
 
     Without a `source`, `inflow` comes from outside the network. With one, the channel asks that
-    other channel for `inflow`, plus a `share` of all that enters the source.
+    other channel for `inflow`, plus a `share` of all that enters the source. What is `diverted_in`
+    from routed streams enters besides.
 
     The channel loses the fraction `loss` of what enters it. If its outflow is `gauged`, it loses
     instead all that is neither diverted nor measured at the gauge. The fraction `evaporation_share`
@@ -35,6 +36,7 @@ class Channel:
     gauged: Floats | None = None
     source: str | None = None
     to: str | None = None
+    diverted_in: Floats | float = 0.0
 
 
 class ChannelFlows(NamedTuple):
@@ -70,7 +72,7 @@ def convey(channels: Mapping[str, Channel]) -> dict[str, ChannelFlows]:
     A loss cannot be negative: where there is too little water, all the diversions from a channel
     are cut by the same fraction. Raises graphlib.CycleError if water would come back to a channel.
     """
-    entering = {name: 0 * c.inflow if c.source else c.inflow for name, c in channels.items()}
+    entering = {name: c.inflow * (not c.source) + c.diverted_in for name, c in channels.items()}
     shortfall = {name: 0 * c.inflow for name, c in channels.items()}
     flows = {}
     for name in _downstream_order(channels):

@@ -6,6 +6,8 @@ W is the water stored above wilting point, and W0 is that at the start of the mo
 depths in millimetres, for one month. Nothing runs off. Each land unit is its own column.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from valleyflow.common.arrays import Floats
@@ -55,7 +57,34 @@ def _advance_month(
     supply: Floats,
     doubtful: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Advance `state` by one month, and return that month's part of each result of `simulate`.
+    """Advance `state` by one month, and return that month's part of each result of `simulate`."""
+    shared: list[Floats] = []
+
+    def with_surplus(demand: Floats) -> Floats:
+        """A district's surplus is spread evenly over its served land that is fully irrigated."""
+        share_met, surplus = land.allocate_supply(demand, supply)
+        takes_surplus = land.served & (columns["irrigated_fraction"] == 1)
+        area = land.to_districts @ takes_surplus
+        spread = np.maximum(surplus - doubtful, 0) * (area > 0)
+        surplus_depth = np.divide(spread, area, out=np.zeros_like(surplus), where=area > 0)
+        shared.extend([demand * (1 - share_met), surplus - spread, spread])
+        return demand + surplus_depth[land.district] * takes_surplus
+
+    balance = bucket(columns, calendar, state, weather, with_surplus)
+    pumping, unused, spread = shared
+    return balance, pumping, unused, spread
+
+
+def bucket(
+    columns: np.ndarray,
+    calendar: np.ndarray,
+    state: np.ndarray,
+    weather: Weather,
+    irrigate: Callable[[Floats], Floats],
+) -> Floats:
+    """Advance `state` by one month, and return the balance, shaped (units, terms of ColumnBalance).
+
+    `irrigate` returns the depths that are applied, given those of the demand.
 
         demand = max(PET - W0 - rain, 0) / efficiency x irrigated_fraction
         ET     = min(PET, W0 + rain + applied)
@@ -72,16 +101,7 @@ def _advance_month(
     urban_use = month["urban_use"] * weather.month_share
     deficit = np.maximum(pet - start - rain, 0)
     crop_demand = deficit / columns["efficiency"] * columns["irrigated_fraction"]
-    demand = np.where(columns["kind"] == URBAN, urban_use, crop_demand)
-
-    # A district's surplus is spread evenly over its served land that is fully irrigated.
-    share_met, surplus = land.allocate_supply(demand, supply)
-    takes_surplus = land.served & (columns["irrigated_fraction"] == 1)
-    area = land.to_districts @ takes_surplus
-    spread = np.maximum(surplus - doubtful, 0) * (area > 0)
-    surplus_depth = np.divide(spread, area, out=np.zeros_like(surplus), where=area > 0)
-    applied = demand + surplus_depth[land.district] * takes_surplus
-
+    applied = irrigate(np.where(columns["kind"] == URBAN, urban_use, crop_demand))
     water = start + rain + (applied - urban_use)
     et = np.minimum(pet, water)
     capacity = (columns["field_capacity"] - columns["wilting_point"]) * month["root_depth"]
@@ -94,5 +114,4 @@ def _advance_month(
         "storage_change": state["storage"] - start,
         "et_applied": np.minimum(deficit, applied - urban_use) + urban_use,
     }
-    balance = np.column_stack([depths.get(name, 0 * rain) for name in ColumnBalance._fields])
-    return balance, demand * (1 - share_met), surplus - spread, spread
+    return np.column_stack([depths.get(name, 0 * rain) for name in ColumnBalance._fields])

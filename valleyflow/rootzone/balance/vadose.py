@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from valleyflow.common.arrays import Floats
+from valleyflow.common.arrays import Floats, Integers
 from valleyflow.common.jit import loop
 from valleyflow.common.threads import Job, Plan, next_task
 
@@ -29,6 +29,10 @@ class Vadose(NamedTuple):
     full: Floats
     ksat: Floats
     exponent: Floats
+
+    def take(self, units: Integers) -> "Vadose":
+        """Return the vadose zones of some units."""
+        return Vadose(self.full[units], self.ksat[units], self.exponent[units])
 
     def steady_storage(self, percolation: Floats) -> Floats:
         """Return the storage at which recharge equals a steady percolation, given in mm/day."""

@@ -58,6 +58,8 @@ STORES = (
     "vadose_days",
     "fallow_storage",
 )
+OF_SOIL = [STORES.index(name) for name in STATE.names or ()]
+OF_VADOSE = [STORES.index(name) for name in VADOSE_STATE]
 
 
 class Weather(NamedTuple):
@@ -124,3 +126,10 @@ BUDGET_TERMS = (
 )
 CROP_TERMS = (*BUDGET_TERMS, "excess_pumping")
 DISTRICT_TERMS = (*BUDGET_TERMS, "unused_supply", "excess_pumping")
+# A run adds the ET that roots take from the water table, and the irrigation that the land lacks.
+RUN_TERMS = (*DISTRICT_TERMS, "uptake", "shortage")
+
+# The root zone's components in the aquifer's budget.
+RECHARGE = "rootzone recharge"
+PUMPING = "rootzone pumping"
+UPTAKE = "rootzone uptake"

@@ -18,6 +18,8 @@ from valleyflow.rootzone.balance.land_units import LandUnits
 from valleyflow.rootzone.balance.variables import (
     APPLIED,
     BUDGET_TERMS,
+    OF_SOIL,
+    OF_VADOSE,
     PERCOLATION,
     STATE,
     STORES,
@@ -33,8 +35,6 @@ _SECONDS_PER_DAY = 86_400
 _MOST_CACHED_BYTES = 500e6
 _MOST_SPIN_UP_PASSES = 30
 _STATE_FIELDS = STATE.names or ()
-_OF_SOIL = [STORES.index(name) for name in _STATE_FIELDS]
-_OF_VADOSE = [STORES.index(name) for name in VADOSE_STATE]
 
 
 @dataclass(frozen=True)
@@ -99,12 +99,7 @@ class SolvedYear:
 
         The stores of the vadose zone are NaN if there is none.
         """
-        state = self.state[self.forcing.land.column]
-        stores = np.full((len(state), len(STORES)), np.nan)
-        stores[:, _OF_SOIL] = np.column_stack([state[name] for name in _STATE_FIELDS])
-        if self.vadose_state is not None:
-            stores[:, _OF_VADOSE] = self.vadose_state.T
-        return stores
+        return _as_stores(self.state[self.forcing.land.column], self.vadose_state)
 
     def need_and_use(self, start: float, end: float) -> tuple[Floats, Floats]:
         """Return the volumes applied to each district's served land, and their surface water."""
@@ -143,6 +138,14 @@ class SolvedYear:
         depths = np.column_stack([terms[name] for name in BUDGET_TERMS])
         unused = weights @ self.unused_supply[groups]
         return depths, np.column_stack([land.to_districts @ depths, unused, 0 * unused])
+
+
+def _as_stores(state: np.ndarray, vadose_state: Floats | None) -> Floats:
+    stores = np.full((len(state), len(STORES)), np.nan)
+    stores[:, OF_SOIL] = np.column_stack([state[name] for name in _STATE_FIELDS])
+    if vadose_state is not None:
+        stores[:, OF_VADOSE] = vadose_state.T
+    return stores
 
 
 class RootZone:
@@ -190,6 +193,12 @@ class RootZone:
                 return
             self._year = next(self._later_years)
 
+    def first_stores(self) -> Floats:
+        """Return the state at the start, shaped (units, STORES), with zeros for no vadose zone."""
+        forcing = next(self.forcings())
+        below = None if self.vadose is None else self._initial_vadose_state(self.vadose)
+        return np.nan_to_num(_as_stores(self._initial_state(forcing)[forcing.land.column], below))
+
     def spin_up(self) -> None:
         """Repeat the record until the soil ends it as it began, as a steady state requires.
 
@@ -236,7 +245,7 @@ class RootZone:
         else:
             state = np.zeros((len(VADOSE_STATE), len(vadose.full)))
         if self.initial_stores is not None:
-            given = self.initial_stores[:, _OF_VADOSE].T
+            given = self.initial_stores[:, OF_VADOSE].T
             # Older files hold only the storage, which is then settled.
             complete = np.where(np.isnan(given), vadose.settled(0 * vadose.full), given)
             state = np.where(np.isnan(given[0]), state, complete)
@@ -313,7 +322,7 @@ class RootZone:
         if self.initial_stores is not None:
             land = forcing.land
             area = sum_by(land.column, land.area, len(state))
-            stores = np.nan_to_num(self.initial_stores[:, _OF_SOIL])
+            stores = np.nan_to_num(self.initial_stores[:, OF_SOIL])
             for name, store in zip(_STATE_FIELDS, stores.T, strict=True):
                 weighted = sum_by(land.column, land.area * store, len(state))
                 np.divide(weighted, area, out=state[name], where=area > 0)

@@ -1,0 +1,182 @@
+"""type = "lake": the keys of lakes, ponds and recharge basins, and their beds on the mesh."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from valleyflow.aquifer.initial_heads import STEADY
+from valleyflow.aquifer.layers import Layers
+from valleyflow.boundaries.base import (
+    ELEVATION,
+    Boundary,
+    Extent,
+    Fields,
+    Means,
+    Rules,
+    fixed_values,
+)
+from valleyflow.boundaries.lakes.balance import LakeBalance, LakeBeds, Outlets
+from valleyflow.boundaries.lakes.tables import beds_from_table, outlets_from_table
+from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
+from valleyflow.case.keys.land import Label
+from valleyflow.case.keys.section import AnyFile, AnyValue
+from valleyflow.case.values import Rule
+from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
+from valleyflow.common.errors import InputError, under_key
+from valleyflow.common.planar import regroup, simple_parts
+from valleyflow.common.units import FLOW, LENGTH, VELOCITY
+from valleyflow.fem.terms import CellTerm
+from valleyflow.mesh.basin import Basin
+from valleyflow.mesh.placement import Placement
+from valleyflow.readers.features import POLYGON
+
+DRY = "dry"
+# In metres and seconds: the flow over a sharp-crested weir is this times width x depth^1.5.
+WEIR_COEFFICIENT = 2 / 3 * 0.61 * np.sqrt(2 * 9.80665)
+# In metres: a patch of bed goes from dry to wet within this depth.
+_WETTING = 1e-3
+_RATES = {
+    "inflow": Rule(FLOW, at_least=0),
+    "withdrawal": Rule(FLOW, at_least=0),
+    "precipitation": Rule(VELOCITY, at_least=0),
+    "evaporation": Rule(VELOCITY, at_least=0),
+}
+_WEIR = {"outlet_level": ELEVATION, "outlet_width": Rule(LENGTH, at_least=0)}
+
+
+@dataclass(frozen=True)
+class PlacedLakes(Boundary):
+    """Lakes on the mesh, with the `lake` of each site. Any `rating` gives their outlets.
+
+    `weir_coefficient` is in the case's units.
+    """
+
+    lake: Integers
+    beds: LakeBeds
+    rating: Outlets | None
+    weir_coefficient: float
+
+    @cached_property
+    def polygons(self) -> Objects:
+        """The outline of each lake, as far as it lies in the domain."""
+        lake_of_piece = np.full(len(self.placement.pieces), -1)
+        lake_of_piece[self.placement.piece] = self.lake
+        parts, piece = simple_parts(self.placement.pieces, POLYGON)
+        order = np.argsort(lake_of_piece[piece])[np.sum(lake_of_piece[piece] < 0) :]
+        return regroup(parts[order], lake_of_piece[piece[order]], len(self.beds.names), POLYGON)
+
+    def terms(self, start: float, end: float) -> list[CellTerm]:
+        """Return the balance of all the lakes."""
+        (part,) = self.parts
+        mean = {key: field.mean(start, end) for key, field in part.fields.items()}
+        by_lake = {key: self._by_lake(values) for key, values in mean.items()}
+        leakance = np.broadcast_to(mean["leakance"], len(self.lake))[self.beds.site]
+        is_dry = getattr(self.entry, "initial_stage", None) == DRY
+        balance = LakeBalance(
+            part.cells,
+            self.beds,
+            leakance * self.beds.area,
+            by_lake,
+            self.rating or self._weirs(by_lake),
+            self.beds.lowest if is_dry else by_lake.get("initial_stage"),
+            component=self.name,
+            footprint=self.placement,
+        )
+        return [balance]
+
+    def _by_lake(self, at_sites: Floats) -> Floats:
+        area = self.placement.measure
+        return sum_by(self.lake, area * at_sites, 0) / sum_by(self.lake, area, 0)
+
+    def _weirs(self, by_lake: Means) -> Outlets:
+        """A crest that lies below the bed lets water out from the bed up."""
+        lowest = self.beds.lowest
+        crest = np.maximum(by_lake.get("outlet_level", lowest), lowest)
+        width = by_lake.get("outlet_width", 0 * lowest)
+        return Outlets(np.arange(len(lowest)), crest, self.weir_coefficient * width, 1.5)
+
+
+class Lake(LeakyBoundary):
+    """Polygons of open water with its own stage. Those of one name are one lake."""
+
+    type: Literal["lake"]
+    bed: AnyValue = "top"
+    stage_area: AnyFile = None
+    initial_stage: AnyValue = None
+    inflow: AnyValue = 0
+    withdrawal: AnyValue = 0
+    precipitation: AnyValue = 0
+    evaporation: AnyValue = 0
+    outlet_level: AnyValue = None
+    outlet_width: AnyValue = None
+    outlet_rating: AnyFile = None
+    to: Label | None = None
+
+    def rules(self, dimension: int) -> Rules:
+        """Read the bed, the rates, and any weir and initial stage."""
+        if dimension != POLYGON or self.geometry is None:
+            raise InputError("needs a geometry of polygons, round the lakes when they are full.")
+        if self.exclude:
+            raise InputError("cannot exclude other boundaries. Let those exclude the lake.")
+        has_weir = any(map(self.gives, _WEIR))
+        if has_weir and self.gives("outlet_rating"):
+            raise InputError("has both a weir and an outlet_rating. Keep one.")
+        if self.gives("to") and not (has_weir or self.gives("outlet_rating")):
+            raise InputError(
+                "has a `to`, but no outlet. Give outlet_level and outlet_width, or outlet_rating."
+            )
+        rules = super().rules(dimension) | _RATES | {"bed": ELEVATION}
+        if self.initial_stage not in (None, DRY):
+            rules["initial_stage"] = ELEVATION
+        return rules | (_WEIR if has_weir else {})
+
+    def adjust(self, placement: Placement, basin: Basin) -> Placement:
+        """Take values within the lake, since a node outside it may be high on the bank."""
+        return placement.on_features()
+
+    def prepare(self, values: Fields, extent: Extent) -> Fields:
+        """Work out the conductance of each unit of area."""
+        return values | {"leakance": conductance_of(values)}
+
+    def completed(self, boundary: Boundary, layers: Layers) -> Boundary:
+        """Work out the lakes' beds, and read their tables."""
+        files = layers.files
+        units = files.units()
+        key = f"boundary.{self.name}"
+        self._require_one_layer_and_a_start(boundary, layers)
+        placement = boundary.placement
+        lake, names = pd.factorize(placement.features.names[placement.feature])
+        if len(placement.features) == 1 and not placement.features.table.has("name"):
+            names = np.array([self.name], object)
+        bed = fixed_values(boundary, boundary.parts[0], ["bed", "initial_stage"])["bed"]
+        lowest = pd.Series(bed).groupby(lake).min().to_numpy()
+        site = np.arange(len(lake))
+        beds = LakeBeds(names, lake, site, placement.measure, bed, _WETTING / units.metres, lowest)
+        if self.gives("stage_area"):
+            shores = shapely.boundary(placement.features.geometry)[placement.feature]
+            inland = shapely.distance(shores, shapely.points(placement.sites.points))
+            with under_key(f"{key}.stage_area"):
+                beds = beds_from_table(files, files.table(self.stage_area), beds, inland, key)
+        rating = None
+        if self.gives("outlet_rating"):
+            with under_key(f"{key}.outlet_rating"):
+                rating = outlets_from_table(files, files.table(self.outlet_rating), names)
+                if (rating.level < beds.lowest[rating.lake] - beds.wetting).any():
+                    raise InputError("starts below the lake's bed. Give elevations, not depths.")
+        weir = WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
+        return PlacedLakes(self, placement, boundary.parts, lake, beds, rating, weir)
+
+    def _require_one_layer_and_a_start(self, boundary: Boundary, layers: Layers) -> None:
+        with under_key(f"boundary.{self.name}.layers"):
+            if len(boundary.parts) > 1:
+                raise InputError("a lake lies on one layer. List one.")
+        settings = layers.files.settings
+        heads = [layer.entry.initial_head or settings.aquifer.initial_head for layer in layers]
+        has_start = settings.time is None or settings.time.start_from or STEADY in heads
+        with under_key(f"boundary.{self.name}.initial_stage"):
+            if not (has_start or self.gives("initial_stage")):
+                raise InputError(f'missing. Give the stage at the start, or "{DRY}".')
