@@ -42,7 +42,7 @@ def seed(request):
 
 @pytest.fixture(scope="module")
 def valley(seed, tmp_path_factory):
-    return Valley(tmp_path_factory.mktemp("valley"), seed, every_feature=seed == SEEDS[0])
+    return Valley(tmp_path_factory.mktemp("valley"), seed, every_feature=seed in SEEDS[:2])
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +75,15 @@ def test_every_table_agrees_with_the_budget(valley, base):
             lacking = results.shortfalls.query("component == 'rootzone pumping'").shortfall.sum()
         assert land.recharge == pytest.approx(total["rootzone recharge"], **near)
         assert land.pumping - lacking == pytest.approx(-total["rootzone pumping"], **near)
+
+
+def test_each_part_of_the_basin_closes_and_the_zones_add_up_to_it(valley, base):
+    rows = Run(valley, {"zones": valley.zonings()[:1]}, "zoned").results.basin_budget
+    rows = rows.assign(net=rows.inflow - rows.outflow).fillna({"zoning": "", "water_year": 0})
+    sums = rows.groupby(["zoning", "zone", "water_year", "part"])[["net", "inflow"]].sum()
+    assert (sums.net.abs() <= 1e-5 * sums.inflow + 1e-9 * base.turnover).all()
+    totals = rows.pivot_table("net", ["part", "component", "counterpart"], "zoning", "sum", 0)
+    assert (totals[""] - totals["areas"]).abs().max() < 1e-6 * base.turnover
 
 
 def test_units_do_not_matter(valley, base):

@@ -13,6 +13,10 @@ from shapely import affinity
 from valleyflow import Case
 
 FOOT = 0.3048
+DERIVED = {
+    "net": lambda rows: (rows.inflow - rows.outflow).sum(),
+    "rms": lambda rows: np.sqrt(np.mean(rows.residual.to_numpy() ** 2)),
+}
 
 
 def worst_miss(name, results, metres=1.0):
@@ -25,7 +29,7 @@ def worst_miss(name, results, metres=1.0):
         for key, value in (pair.split("=") for pair in want.where.split(";")):
             rows = rows[rows[key] == value]
         assert len(rows)
-        got = (rows.inflow - rows.outflow if want.column == "net" else rows[want.column]).sum()
+        got = DERIVED[want.column](rows) if want.column in DERIVED else rows[want.column].sum()
         got *= metres ** (1 if want.column == "head" else 3)
         worst = max(worst, abs(got - want.value) / want.tolerance)
     return worst

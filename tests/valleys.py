@@ -25,6 +25,7 @@ class Valley(Site):
 
     def __init__(self, folder, seed, every_feature=False, reverse=False, cut=False):
         folder.mkdir(exist_ok=True)
+        self.seed = seed
         self.cut = cut
         self.order = slice(None, None, -1 if reverse else 1)
         super().__init__(folder)
@@ -255,6 +256,108 @@ def farms(valley):
         valley.settings["diversion"] = [ditch | {"rate": valley.seasonal(8000, "m3/day", 7)}]
 
 
+def anisotropy(valley):
+    if valley.chance(0.3):
+        across = f"kh / {valley.between(1.5, 5)}"
+        azimuth = f"{valley.between(0, 180)} + x / 100"
+        valley.pick(*valley.settings["layer"]).update(kh_across=across, kh_azimuth=azimuth)
+
+
+def fault(valley):
+    """It enters from outside the valley, and may end within it."""
+    if valley.chance(0.3):
+        x = valley.between(1500, 4500)
+        course = line((x, -100), (x + 300, 1200), (x - 200, valley.pick(2100, 3100)))
+        barrier = {"name": "fault", "geometry": valley.pieces(course)}
+        valley.settings["barrier"] = [barrier | {"resistance": f"{valley.between(20, 2000)} day"}]
+
+
+def clay(valley):
+    if "time" not in valley.settings or not valley.chance(0.4):
+        return
+    beds = {"elastic_ss": "2e-5 / metre", "inelastic_ss": "8e-4 / metre", "thickness": "5 m"}
+    margin = f"{valley.between(0, 1)} m"
+    valley.add("clay", "interbeds", layers=valley.layers, preconsolidation_margin=margin, **beds)
+    delay = {"bed_thickness": "2.5 m", "kv": "2e-6 m/day", "layers": valley.layers[-1:]}
+    valley.add("thick clay", "interbeds", geometry=valley.shapes(valley.patch()), **beds, **delay)
+
+
+def lakes(valley):
+    """A lake with a weir, and a basin that fills in winter and dries in summer."""
+    if not valley.chance(0.4):
+        return
+    weather = {
+        "precipitation": valley.seasonal(1.3, "mm/day", 1),
+        "evaporation": valley.seasonal(4, "mm/day", 7),
+    }
+    valley.add(
+        "lake",
+        "lake",
+        geometry=valley.shapes(shapely.Point(4700, 900).buffer(valley.between(200, 400), 3)),
+        bed="top - 5 * metre",
+        resistance=f"{valley.between(10, 200)} day",
+        initial_stage="top - 3 * metre",
+        inflow=valley.seasonal(2000, "m3/day", 2),
+        outlet_level="top - 3 * metre",
+        outlet_width="1 m",
+        **weather,
+        **({"to": "main"} if valley.is_routed else {}),
+    )
+    valley.add(
+        "basin",
+        "lake",
+        geometry=valley.shapes(shapely.box(1000, 900, 1400, 1200)),
+        resistance="20 day",
+        initial_stage="dry",
+        inflow=valley.seasonal(500, "m3/day", 1),
+        withdrawal="50 m3/day",
+        **weather,
+    )
+    if valley.is_routed:
+        intake = {"name": "intake", "geometry": valley.shapes(shapely.Point(800, 1490))}
+        intake |= {"rate": "600 m3/day", "to": "basin"}
+        valley.settings.setdefault("diversion", []).append(intake)
+
+
+def long_screens(valley):
+    """One well is idle, and one pumps so much that its level may reach the pump."""
+    if valley.chance(0.4):
+        points = valley.shapes(valley.points(3), name=["d", "e", "f"], q=[0, 800, 6000])
+        valley.add(
+            "bores",
+            "multi_aquifer_well",
+            geometry=points,
+            pumping={"column": "q", "unit": "m3/day"},
+            radius="0.2 m",
+            skin=valley.between(0, 3),
+            pump_level="top - 14 * metre",
+        )
+
+
+def returning_water(valley):
+    """The drains feed the creeks, and the creeks feed the canal."""
+    if not (valley.is_routed and valley.chance(0.5)):
+        return
+    for boundary in valley.settings["boundary"]:
+        if boundary["type"] == "drain":
+            boundary["to"] = "creeks"
+    if "channel" in valley.settings:
+        weir = {"name": "weir", "geometry": valley.shapes(shapely.Point(2500, 1530))}
+        weir |= {"rate": valley.seasonal(5000, "m3/day", 7), "to": "canal"}
+        valley.settings.setdefault("diversion", []).append(weir)
+
+
+def responding_land(valley):
+    """The other kind of allocation excludes this one, so even `every_feature` has it by turns."""
+    if "rootzone" in valley.settings and valley.seed % 2:
+        valley.settings["rootzone"] |= {
+            "allocation": "monthly",
+            "carry_over": valley.pick(0, 0.8),
+            "capillary_rise": f"{valley.between(1, 3)} m",
+            "pumping_capacity": f"{valley.between(2, 8)} mm/day",
+        }
+
+
 FEATURES = [
     time_and_layers,
     outlet,
@@ -267,4 +370,11 @@ FEATURES = [
     farms,
     contact,
     obtuse_mesh,
+    anisotropy,
+    fault,
+    clay,
+    lakes,
+    long_screens,
+    returning_water,
+    responding_land,
 ]

@@ -8,6 +8,7 @@ import pytest
 from valleyflow.boundaries.drain import DrainLaw
 from valleyflow.boundaries.evapotranspiration import EvapotranspirationLaw
 from valleyflow.boundaries.general_head import GeneralHeadLaw
+from valleyflow.boundaries.interbeds import CompactionLaw
 from valleyflow.boundaries.registry import TYPES
 from valleyflow.boundaries.river import RiverLaw
 from valleyflow.fem.terms import Law
@@ -33,7 +34,8 @@ LAWS = [
 def test_every_law_is_listed():
     list(map(resolve_name, TYPES))
     ours = {law for law in Law.__subclasses__() if law.__module__.startswith("valleyflow.")}
-    assert {type(law) for law, *_ in LAWS} == ours
+    # That of compaction has a memory, and is checked in test_interbeds.py.
+    assert {type(law) for law, *_ in LAWS} == ours - {CompactionLaw}
 
 
 @pytest.mark.parametrize(("law", "lowest", "highest"), LAWS)

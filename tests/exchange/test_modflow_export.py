@@ -1,21 +1,16 @@
 """The export, as FloPy loads it and, where `mf6` is on the PATH, as MODFLOW 6 solves it."""
 
-import shutil
-import subprocess
-
 import flopy
 import meshio
 import numpy as np
-import pandas as pd
 import pytest
 import shapely
 from builders import REFERENCE, grid_mesh, line, net
+from modflow_runs import needs_modflow, our_heads, solve
 from scipy.spatial import Delaunay
 from valleys import Valley
 
 from valleyflow import Case, InputError
-
-needs_modflow = pytest.mark.skipif(not shutil.which("mf6"), reason="needs mf6 on the PATH")
 
 
 def load(case, folder):
@@ -26,22 +21,6 @@ def load(case, folder):
 def cell_polygons(model):
     grid = model.modelgrid
     return np.array([shapely.Polygon(grid.verts[ring]) for ring in grid.iverts])
-
-
-def solve(case, folder):
-    """Run MODFLOW. Return its heads, shaped (times, layers, nodes), and each package's volumes."""
-    case.export("modflow6", folder)
-    subprocess.run(["mf6"], cwd=folder, check=True, capture_output=True)
-    with flopy.utils.HeadFile(folder / "model.hds") as file:
-        heads = file.get_alldata()[:, :, 0]
-    rates = pd.read_csv(folder / "model.budget.csv", index_col="time")
-    return heads, rates.mul(np.diff(rates.index, prepend=0), axis=0).sum()
-
-
-def our_heads(results):
-    with results.heads as data:
-        layers = range(1, results.report["layers"] + 1)
-        return np.stack([data[f"head_layer_{k}"].values for k in layers], axis=1)
 
 
 @pytest.mark.parametrize("meshing", ["gmsh", "grid"])

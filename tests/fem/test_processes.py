@@ -4,9 +4,12 @@ import numpy as np
 import pytest
 from valleys import Valley
 
+from valleyflow.boundaries.drain import DrainDischarge
+from valleyflow.fem.cascade import Cascade
 from valleyflow.fem.coupled import CoupledStep
 from valleyflow.fem.process import Process
 from valleyflow.fem.terms import Law
+from valleyflow.fem.traced_process import TracedProcess
 from valleyflow.rootzone.sharing import SupplySharing
 from valleyflow.runs.run import check
 from valleyflow.simulation.stepping import Simulation
@@ -51,20 +54,24 @@ def subclasses(base):
     return {each for child in base.__subclasses__() for each in (child, *subclasses(child))}
 
 
-def test_the_valleys_hold_every_process(case):
-    step, _, _ = case
+def test_the_valleys_hold_every_process(tmp_path):
+    held = [
+        each for seed in (0, 1) for each in summer_step(tmp_path / str(seed), seed)[0].processes
+    ]
+    held += [member for each in held for member in getattr(each, "members", ())]
     ours = {each for each in subclasses(Process) if each.__module__.startswith("valleyflow.")}
-    assert {type(process) for process in step.processes} == ours - {Law}
+    assert set(map(type, held)) == ours - {Law, TracedProcess}
 
 
 def selections(step):
     """All processes together, and each with only those that pass water to it."""
     every = step.processes
+    passing = [each for each in every if isinstance(each, DrainDischarge | Cascade | SupplySharing)]
     yield every
     for process in every:
         needs_transfers = any(term.makeup for term in getattr(process, "given", ()))
-        if needs_transfers or isinstance(process, SupplySharing):
-            yield list(dict.fromkeys([*every[:2], process]))
+        if needs_transfers or process in passing:
+            yield list(dict.fromkeys([*passing, process]))
         else:
             yield [process]
 
@@ -101,7 +108,9 @@ def test_pumping_responds_to_the_heads_upstream_of_a_diversion(tmp_path):
         step, head, random = summer_step(tmp_path / str(seed), seed)
         step.linearise(head)
         transfers = {}
-        step.processes[0].apply_jacobian(direction(step, random), np.zeros(len(head)), transfers)
+        change = direction(step, random)
+        for process in step.processes:
+            process.apply_jacobian(change, np.zeros(len(head)), transfers)
         responses.append(np.abs(transfers["diversions"]).max())
     assert max(responses) > 1
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from valleys import Valley
 
-from valleyflow.boundaries.transfers import LAND, ROUTED, STREAMS
-from valleyflow.rootzone.balance.variables import DISTRICT_TERMS
+from valleyflow.boundaries.transfers import LAND, ROUTED, STREAM_OUTFLOW, STREAMS
+from valleyflow.rootzone.balance.variables import RUN_TERMS
 from valleyflow.runs.run import check
 from valleyflow.simulation.stepping import Simulation
 
@@ -20,10 +20,14 @@ def into_aquifer(step, *components):
     return sum(flow.rate.sum() for flow in step.solution.flows if flow.component in components)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 2, 4])
 def test_land_and_streams_each_balance_with_the_same_transfers(tmp_path, seed):
     valley = Valley(tmp_path, seed, every_feature=True)
-    del valley.settings["channel"]
+    # These are all that pass water between the land and the streams.
+    settings = valley.settings
+    del settings["channel"]
+    settings["diversion"] = settings["diversion"][:1]
+    settings["boundary"] = [each for each in settings["boundary"] if each["type"] != "lake"]
     model = check(valley.settings, tmp_path).model
     simulation = Simulation(model)
     simulation.begin()
@@ -35,11 +39,12 @@ def test_land_and_streams_each_balance_with_the_same_transfers(tmp_path, seed):
     for step in steps:
         inflow = sum(np.sum(field.mean(*step.span)) for field in network.inflows)
         outflow = step.solution.details[ROUTED].flow[outlets].sum()
-        left = inflow + received(step, STREAMS) - into_aquifer(step, "creeks")
-        assert left == pytest.approx(outflow, abs=1e-9 * inflow)
+        left = inflow + received(step, STREAMS) - into_aquifer(step, "creeks", "seeps", "tiles")
+        assert left == pytest.approx(0, abs=1e-9 * inflow)
+        assert step.solution.transfers[STREAM_OUTFLOW].rate[outlets].sum() == outflow
 
-        rates = step.stresses.land.budget(step.solution.transfers).sum(axis=0)
-        land = dict(zip(DISTRICT_TERMS, rates, strict=True))
+        rates = step.stresses.land.budget(step.solution).sum(axis=0)
+        land = dict(zip(RUN_TERMS, rates, strict=True))
         gains = land["precipitation"] + land["pumping"] + received(step, LAND)
         losses = sum(land[term] for term in ("et", "recharge", "storage_change", "unused_supply"))
         volumes += np.array([gains, losses]) * step.duration

@@ -48,17 +48,38 @@ _OPTIONAL = {
 class LayerClay:
     """The interbeds in one layer, with the `values` at their sites, and their `label` in the state.
 
-    A dry layer drains them no lower than its `floor`. `area` is that of every node of the mesh.
+    `extent` has the bottom and the top of a convertible layer at the sites. `area` is that of every
+    node of the mesh.
     """
 
     label: str
     values: Means
     clay: "Clay"
     slices: Floats
-    floor: Floats
+    extent: tuple[Floats, Floats] | None
     node: Integers
     area: Floats
     warn: Callable[[str], None]
+
+    def level(self, head: Floats) -> tuple[Floats, Floats | float]:
+        """Return the mean head at the faces of the beds, and its slope by the aquifer's head.
+
+        The beds are spread evenly through the layer. One that lies above the water table drains
+        only to its own elevation, so that a further fall does not compact it.
+        """
+        if self.extent is None:
+            return head, 1.0
+        bottom, top = self.extent
+        wet = np.clip((head - bottom) / (top - bottom), 0, 1)
+        return np.maximum(head, top) - (top - bottom) * (1 - wet**2) / 2, wet
+
+    def head_for(self, level: Floats) -> Floats:
+        """Return the aquifer's head that gives a `level`."""
+        if self.extent is None:
+            return level
+        bottom, top = self.extent
+        wet = np.sqrt(np.clip(1 - 2 * (top - level) / (top - bottom), 0, 1))
+        return np.where(level < top, bottom + wet * (top - bottom), level)
 
     def state_at(self, start: State, head: Floats) -> Floats:
         """Return the heads and preconsolidation heads in the clay, shaped (sites, 2, slices).
@@ -70,7 +91,7 @@ class LayerClay:
             if start[self.label].shape == shape:
                 return start[self.label]
             self.warn("they differ from those of the run in time.start_from, and start afresh.")
-        own = np.maximum(self.values.get("initial_head", head), self.floor)
+        own = self.values.get("initial_head", head)
         lowest = own - self.values.get("preconsolidation_margin", 0)
         lowest = self.values.get("preconsolidation_head", lowest)
         if (lowest > own + 1e-6 * np.abs(own)).any():
@@ -78,7 +99,7 @@ class LayerClay:
                 "their preconsolidation_head is above their head at the start in places, where "
                 "it was lowered to that head."
             )
-        pairs = np.column_stack([own, np.minimum(lowest, own)])
+        pairs = np.column_stack([self.level(own)[0], self.level(np.minimum(lowest, own))[0]])
         return np.repeat(pairs[:, :, None], len(self.slices), axis=2)
 
 
@@ -99,8 +120,7 @@ class CompactionLaw(Law):
         """Return Q and -dQ/dh."""
         if not self._rate:
             return np.zeros(len(head)), np.zeros(len(head))
-        release, slope = self._drain(head, self._state[:0])
-        return release, slope * (head >= self.beds.floor)
+        return self._drain(head, self._state[:0])
 
     def record(self, solution: Solution, rate: Floats) -> None:
         """Add the release as a flow from storage, and what it lowers the ground to the state."""
@@ -118,8 +138,9 @@ class CompactionLaw(Law):
         from valleyflow.aquifer.compaction import drain  # It loads Numba.
 
         beds = self.beds
-        level = np.maximum(head, beds.floor)
-        return drain(beds.clay, beds.slices, self._state, level, self._rate, new_state)
+        level, wet = beds.level(head)
+        release, slope = drain(beds.clay, beds.slices, self._state, level, self._rate, new_state)
+        return release, slope * wet
 
 
 @dataclass(frozen=True)
@@ -197,6 +218,7 @@ class Interbeds(BoundaryType):
         # An absent layer holds no clay.
         volume = values["area"] * values["thickness"] * layers.present()[node, part.layer]
         self._check(layers, boundary, values, np.where(volume > 0, top - bottom, np.inf))
+        ceiling = np.maximum(top, bottom + layers.least_thickness)
         resistance = np.zeros(len(node))
         if self.gives("kv"):
             half = values["bed_thickness"] / 2
@@ -206,7 +228,7 @@ class Interbeds(BoundaryType):
             values=values,
             clay=Clay(volume * values["elastic_ss"], volume * values["inelastic_ss"], resistance),
             slices=DELAY_SLICES if self.gives("kv") else ONE_SLICE,
-            floor=np.full(1, -np.inf) if layers.confined[part.layer] else bottom,
+            extent=None if layers.confined[part.layer] else (bottom, ceiling),
             node=node,
             area=area,
             warn=lambda message: layers.files.warn(f"boundary.{self.name}: {message}"),

@@ -20,7 +20,7 @@ Feeds = dict[str, sparse.csr_array]
 RUNOFF = "runoff"
 # Water that is diverted to districts, with a rate for each point of diversion.
 DIVERSIONS = "diversions"
-# What leaves the streams at their outlets and diversions, with a rate for each station.
+# What leaves the streams at their outlets and their other diversions, with a rate for each station.
 STREAM_OUTFLOW = "stream outflow"
 # What the channels bring from the streams, with a rate for each district.
 DELIVERIES = "channel deliveries"

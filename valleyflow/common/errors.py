@@ -141,7 +141,7 @@ def nearest(word: str, known: Iterable[str], likeness: float = 0.6) -> str | Non
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """Return the remedy for a name that is not known: its nearest match, or else the choices."""
-    choices = list(dict.fromkeys(known))
+    choices = [name for name in dict.fromkeys(known) if name != ""]
     if match := nearest(word, choices):
         return f"Did you mean '{match}'?"
     return f"Choose from {quoted_list(choices, 12)}." if choices else "There are none."

@@ -35,7 +35,7 @@ class Flow:
 
     Release from storage is positive. A given flow also has the rate that was `requested`, which
     differs if its cells ran dry. A flow with no `footprint` acts evenly on its nodes' areas. If
-    one entry collects several pieces of the footprint, `intensity` has each piece's relative rate.
+    one entry collects several sites of the footprint, `intensity` has each site's relative rate.
     """
 
     component: str

@@ -63,7 +63,7 @@ class GivenFlow(CellTerm):
         )
 
     def intensity(self, transfers: Transfers) -> Floats | None:
-        """Return the relative rate on each piece of the footprint, if the cells do not tell it."""
+        """Return the relative rate on each site of the footprint, if the cells do not tell it."""
         return None
 
 

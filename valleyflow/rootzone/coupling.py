@@ -60,10 +60,11 @@ class ParcelFlow(GivenFlow):
     makeup_depth: sparse.csr_array | None = None
 
     def intensity(self, transfers: Transfers) -> Floats | None:
-        """Return the rate on each parcel."""
-        if self.depth is None or self.makeup_depth is None:
-            return self.depth
-        return self.depth + self.makeup_depth @ transfers[USED].shortfall
+        """Return the rate on each site, which is that of its parcel."""
+        if self.depth is None or self.footprint is None:
+            return None
+        makeup = 0 if self.makeup_depth is None else self.makeup_depth @ transfers[USED].shortfall
+        return (self.depth + makeup)[self.footprint.piece]
 
 
 class ParcelCells(NamedTuple):

@@ -50,10 +50,10 @@ class PlotWells(NamedTuple):
     cutback: Floats
     groups: list[tuple[Integers, Integers, Footprint]]
 
-    def flows(self, component: str, rate: Floats, on_parcels: Floats) -> Iterator[Flow]:
-        """Yield the flows for a `rate` in each of the cells, which pump so much for each parcel."""
+    def flows(self, component: str, rate: Floats, on_sites: Floats) -> Iterator[Flow]:
+        """Yield the flows for a `rate` in each of the cells, which pump so much on each site."""
         for entries, cells, footprint in self.groups:
-            intensity = on_parcels if footprint.dimension == POLYGON else None
+            intensity = on_sites if footprint.dimension == POLYGON else None
             own = rate[entries]
             yield Flow(component, Role.GIVEN, cells, own, own, footprint, intensity)
 
@@ -95,10 +95,6 @@ class Plots:
         self.districts = units.districts
         self.parcels = len(units.parcel_area)
         self.has_uptake = bool(np.isfinite(self.ground).any())
-        sites = self.footprint
-        shares = sites.measure / sum_by(sites.piece, sites.measure, 0)[sites.piece]
-        places = sites.piece, np.arange(len(shares))
-        self.to_parcels = sparse.csr_array((shares, places), (self.parcels, len(shares)))
 
     def on_land_of(self, units: LandUnits) -> LandUnits:
         """Return the plots as land units of their own, under the crops of some year's `units`."""

@@ -178,15 +178,15 @@ class LandResponse(TracedProcess):
         plots = self.plots
         by_term = np.einsum("rp,rtp->tp", self._weights, self._rates)
         budget = self._budget(dict(zip(TERMS, by_term, strict=True)))
-        on_parcels = plots.to_parcels @ self._depth_on_sites
 
         def on_land(component: str, role: Role, rate: Floats, term: str) -> Flow:
-            intensity = on_parcels @ budget[:, RUN_TERMS.index(term)]
+            intensity = self._depth_on_sites @ budget[:, RUN_TERMS.index(term)]
             return Flow(component, role, plots.top_cells, rate, None, plots.footprint, intensity)
 
         recharge, uptake = self._on_nodes
         solution.flows.append(on_land(RECHARGE, Role.GIVEN, recharge, "recharge"))
-        pumping = on_parcels @ budget[:, RUN_TERMS.index("pumping")]
+        pumps_in_place = plots.wells.well < len(plots.top_cells)
+        pumping = self._depth_on_sites @ (budget[:, RUN_TERMS.index("pumping")] * pumps_in_place)
         solution.flows.extend(plots.wells.flows(PUMPING, -self._pumped.from_cells.value, pumping))
         if plots.has_uptake:
             solution.flows.append(on_land(UPTAKE, Role.HEAD_DEPENDENT, -uptake, "uptake"))

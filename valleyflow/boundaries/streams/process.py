@@ -53,7 +53,8 @@ class StreamRouting(Process):
         self._cells = self.values.cell[self.reaches]
         self._is_outlet = self.stations.below < 0
         self._diverts_away = np.zeros(len(self._is_outlet), bool)
-        self._diverts_away[self.diversions] = self.stations.branch[self.diversions] < 0
+        feeds_a_line = self.stations.branch[self.diversions] >= 0
+        self._diverts_away[self.diversions] = ~(feeds_a_line | self.supply_land)
 
     def anchors(self) -> tuple[Integers, Floats]:
         """Return the cells under the streams, and the bed in each."""

@@ -16,7 +16,6 @@ from valleyflow.boundaries.drain import Drain
 from valleyflow.boundaries.interbeds import Interbeds
 from valleyflow.boundaries.lakes.lake import Lake, PlacedLakes
 from valleyflow.boundaries.streams import drainage
-from valleyflow.boundaries.streams.diversions import districts_of
 from valleyflow.boundaries.streams.stream import Stream
 from valleyflow.boundaries.transfers import (
     AQUIFER,
@@ -160,8 +159,7 @@ class BasinEntries:
         heads = network.kinds.heads  # Runoff enters only at the reaches.
         inflow = sum_by(heads, step.stresses.streams.values.inflow[heads], len(network.line))
         yield _net(STREAMS, "inflow", OUTSIDE, self._stations @ inflow)
-        leaving = step.solution.transfers[STREAM_OUTFLOW].rate.copy()
-        leaving[network.kinds.diversions[districts_of(network.diversions) >= 0]] = 0
+        leaving = step.solution.transfers[STREAM_OUTFLOW].rate
         onward = self._onward(STREAM_OUTFLOW)
         is_outlet = network.stations.below < 0
         for component, counterpart, share in (

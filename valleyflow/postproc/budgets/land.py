@@ -61,7 +61,7 @@ class DistrictRecorder(Recorder):
             names = quoted_list(np.array(self._names)[self._shortage > 1e-6 * shortage])
             files.warn(
                 f"rootzone: land in {names} went short by {shortage:,.0f} {self.model.volume_unit} "
-                f"({shortage / (shortage + self._applied):.1%} of all the need), for it has no "
+                f"({shortage / (shortage + self._applied):.1%} of all the need), because it has no "
                 "well, or its well was at its capacity or dry. See rootzone_budget.csv."
             )
         if self._pumped_surplus.any():

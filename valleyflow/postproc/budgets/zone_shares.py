@@ -38,8 +38,8 @@ class FootprintShares:
             (measure, (area, site)), (len(zoning.names), len(footprint.node))
         )
         (self._entry, self._area), _, part = unique_rows(footprint.entry[site], area)
-        shape = len(self._entry), len(footprint.pieces)
-        measures = sparse.csr_array((measure, (part, footprint.piece[site])), shape)
+        shape = len(self._entry), len(footprint.node)
+        measures = sparse.csr_array((measure, (part, site)), shape)
         self._divided = np.flatnonzero(np.bincount(self._entry)[self._entry] > 1)
         self._measure = measures[self._divided]
         self._whole = np.unique(self._entry[self._divided], return_inverse=True)[1]
