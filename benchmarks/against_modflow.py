@@ -21,10 +21,58 @@ from typing import NamedTuple
 import netCDF4
 import numpy as np
 import rasterio
+import shapely
 from common import Cost, make_valley, report_of, timed, valleyflow, warm_up
+from make_big_valley import X0, Y0, write_features
 
 TOLERANCE = 1e-4
-VARIANTS = ("base", "steady", "1-layer", "3-layer", "12-layer", "contrast", "convertible")
+VARIANTS = [
+    "base",
+    "steady",
+    "1-layer",
+    "3-layer",
+    "12-layer",
+    "contrast",
+    "convertible",
+    "processes",
+]
+PROCESSES = """
+[[boundary]]
+name = "clay"
+type = "interbeds"
+layers = [2, 3, 4]
+thickness = "15 * depth_factor"
+elastic_ss = 1e-5
+inelastic_ss = 4e-4
+preconsolidation_margin = 1
+bed_thickness = 3
+kv = 5e-6
+
+[[boundary]]
+name = "lake"
+type = "lake"
+geometry = "lake.geojson"
+bed = "top - 6"
+resistance = 200
+initial_stage = "top - 3"
+inflow = "40000 * depth"
+evaporation = 0.004
+outlet_level = "top - 2"
+outlet_width = 10
+
+[[boundary]]
+name = "bores"
+type = "multi_aquifer_well"
+geometry = "bores.csv"
+layers = [1, 2, 3, 4]
+radius = 0.25
+pumping = "-3e6 * pumping"
+
+[[barrier]]
+name = "fault"
+geometry = "fault.geojson"
+resistance = 5000
+"""
 
 
 class Settings(NamedTuple):
@@ -38,12 +86,7 @@ class Settings(NamedTuple):
 # More fill than ILU(0) is many times slower. The first of each list was the fastest.
 CONFINED = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
 STEADY = [CONFINED[1], CONFINED[0], *CONFINED[2:]]
-NEWTON = [
-    *((inner, 0.99, 0.97) for inner in (50, 20, 200)),
-    (50, 0.97, 0.97),
-    (50, 0.99, 0.85),
-    (50, 0.99, None),
-]
+NEWTON = [*((inner, 0.99, 0.97) for inner in (20, 10, 50, 200)), (20, 0.99, None)]
 
 
 def candidates(variant: str) -> list[Settings]:
@@ -72,6 +115,17 @@ def stretch_raster(case: Path, number: int) -> str:
     return f"wide{number}.tif"
 
 
+def write_process_features(case: Path) -> None:
+    """A lake of 12 km2, a fault across the valley, and 200 wells."""
+    lake = shapely.Point(X0 + 14_000, Y0 + 100_000).buffer(2_000)
+    fault = shapely.LineString([(X0 - 40_000, Y0 + 140_000), (X0 + 40_000, Y0 + 170_000)])
+    for name, shape in (("lake", lake), ("fault", fault)):
+        write_features(case / f"{name}.geojson", [({}, shape.__geo_interface__)])
+    corners = [X0 - 18_000, Y0 + 30_000], [X0 + 18_000, Y0 + 220_000]
+    wells = np.random.default_rng(0).uniform(*corners, (200, 2))
+    np.savetxt(case / "bores.csv", wells, "%.1f", ",", header="x,y", comments="")
+
+
 def write_variant(case: Path, variant: str) -> None:
     text = (case / "case.toml").read_text()
     if variant == "steady":
@@ -82,6 +136,9 @@ def write_variant(case: Path, variant: str) -> None:
         text = with_layers(text, layers, [2, 3, 4][: max(count - 1, 0)] or [1])
     elif variant == "convertible":
         text = text.replace("storativity = 0.12", 'type = "convertible"\nsy = 0.12\nss = 6.5e-5')
+    elif variant == "processes":
+        write_process_features(case)
+        text += PROCESSES
     elif variant == "contrast":
         layers = [
             layer(b, stretch_raster(case, k), k == 1)
@@ -95,8 +152,7 @@ def write_variant(case: Path, variant: str) -> None:
 def set_solver(folder: Path, settings: Settings) -> None:
     """Only the head tolerance binds MODFLOW. valleyflow must also close its budget."""
     inner, relaxation, theta = settings
-    newton = "NEWTON" in (folder / "model.nam").read_text()
-    method = "BICGSTAB" if newton else "CG"
+    method = "BICGSTAB" if "BICGSTAB" in (folder / "model.ims").read_text() else "CG"
     damping = (
         (
             f"UNDER_RELAXATION DBD\nUNDER_RELAXATION_THETA {theta}\n"

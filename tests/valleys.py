@@ -2,7 +2,7 @@
 
 Every value has its unit, so a valley can be run in any. It is 6 km long and 3 km wide, and falls
 towards x = 6000. To make a new feature join every property test, write one function that adds it to
-a valley and list it in FEATURES.
+a valley and list it in EXTRAS.
 """
 
 import meshio
@@ -20,10 +20,11 @@ MONTHS = pd.date_range("2018-10-01", "2021-10-01", freq="MS")
 class Valley(Site):
     """`every_feature` leaves nothing to chance but the numbers.
 
-    `reverse` lists all backwards, and `cut` draws each field and river in two pieces.
+    `reverse` lists all backwards, and `cut` draws each field and river in two pieces. `extras`
+    limits the EXTRAS, since MODFLOW's solver often fails on all of them at once.
     """
 
-    def __init__(self, folder, seed, every_feature=False, reverse=False, cut=False):
+    def __init__(self, folder, seed, every_feature=False, reverse=False, cut=False, extras=None):
         folder.mkdir(exist_ok=True)
         self.seed = seed
         self.cut = cut
@@ -43,7 +44,7 @@ class Valley(Site):
             f"metre * (100 + {slope} * (6000 - x) + (y / 500 - 3) ** 2)"
         )
         self.settings["fields"] = {"metre": "1 m", "a_day": "1 day"}
-        for feature in FEATURES:
+        for feature in FEATURES + (EXTRAS if extras is None else extras):
             feature(self)
         self.settings["boundary"] = self.settings["boundary"][self.order]
 
@@ -370,6 +371,8 @@ FEATURES = [
     farms,
     contact,
     obtuse_mesh,
+]
+EXTRAS = [
     anisotropy,
     fault,
     clay,

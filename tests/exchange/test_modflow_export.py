@@ -8,7 +8,7 @@ import shapely
 from builders import REFERENCE, grid_mesh, line, net
 from modflow_runs import needs_modflow, our_heads, solve
 from scipy.spatial import Delaunay
-from valleys import Valley
+from valleys import EXTRAS, Valley
 
 from valleyflow import Case, InputError
 
@@ -282,14 +282,26 @@ def test_evapotranspiration_may_reach_below_the_base(site):
 
 
 @needs_modflow
-@pytest.mark.parametrize("seed", range(6))
-def test_modflow_agrees_on_random_valleys(tmp_path, seed):
-    valley = Valley(tmp_path, seed, every_feature=seed % 2 == 1)
+@pytest.mark.parametrize(
+    ("seed", "extras"), [(seed, []) for seed in range(6)] + [(3, [each]) for each in EXTRAS]
+)
+def test_modflow_agrees_on_random_valleys(tmp_path, seed, extras):
+    valley = Valley(tmp_path, seed, every_feature=seed % 2 == 1, extras=extras)
     ours = our_heads(valley.run())
     theirs, volumes = solve(valley.case(), tmp_path / "mf6")
     assert volumes["TOTAL_IN"] == pytest.approx(volumes["TOTAL_OUT"], rel=1e-4)
     differences = (ours[-1] - theirs[-1])[np.abs(theirs[-1]) < 1e9]
     assert np.sqrt(np.mean(differences**2)) < 0.3
+
+
+@needs_modflow
+def test_a_level_below_the_base_draws_as_much_as_it_would(site):
+    """MODFLOW needs the level raised to the base, which alone would draw half as much."""
+    site.settings["layer"][0] |= {"type": "convertible", "kh": 500}
+    site.add("west", "fixed_head", geometry=site.west, head=10)
+    site.add("deep", "general_head", geometry=site.east, head=-10, conductance=0.01)
+    _, volumes = solve(site.case(), site.folder / "mf6")
+    assert volumes["CHD(WEST)_IN"] == pytest.approx(0.01 * 400 * 20, rel=0.01)
 
 
 def test_a_dry_layer_passes_its_share_of_a_well_to_the_wet_one(site):

@@ -22,9 +22,9 @@ def write_properties(model: Model, grid: Grid, folder: Path, start: Start) -> li
         kv = grid.thickness / (2 * _half_resistances(model))
     elif len(model.layers) > 1:
         kv = _mean_around_nodes(model, "kv", -1)
-    stretch = 1 + grid.added / grid.thickness  # A deepened cell keeps its conductances.
-    kh = kh / stretch
-    kv = kv * stretch
+    # A cell that was made thicker keeps its conductances.
+    kh = kh / np.where(model.layers.confined, grid.stretch, 1)
+    kv = kv * grid.stretch
     cell_types = [f"CONSTANT {int(layer.is_convertible)}" for layer in model.layers]
     arrays = ["ICELLTYPE LAYERED", *cell_types, *write_layered_array(folder, "K", kh)]
     arrays += write_layered_array(folder, "K33", kv)

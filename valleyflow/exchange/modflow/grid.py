@@ -24,7 +24,8 @@ class Grid:
 
     `areas` has the area of each column, and `active` says which cells MODFLOW solves. Absent cells
     stay, very thin, if they may carry a resistance or a storativity, or their node has no other.
-    `thickness` is that of the layers, and `added` what `deepen` has added to it.
+    `thickness` is that of the layers. `added` is what `deepen` has added at their bottoms, and
+    `raised` what `heighten` has added at the top of the first.
     """
 
     def __init__(self, model: Model) -> None:
@@ -43,6 +44,7 @@ class Grid:
         surfaces = model.aquifer.surfaces
         self.thickness = np.maximum(-np.diff(surfaces, axis=1), model.layers.least_thickness)
         self.added = np.zeros(present.shape)
+        self.raised = np.zeros(present.shape)
         self._bottom = surfaces[:, 1:]
         if not present.all():
             self._bottom = surfaces[:, :1] - np.cumsum(self.thickness * self.active, axis=1)
@@ -51,6 +53,17 @@ class Grid:
     def bottom(self) -> Floats:
         """The elevation of each cell's bottom, as it is written."""
         return self._bottom - np.cumsum(self.added, axis=1)
+
+    @property
+    def top(self) -> Floats:
+        """The elevation of each cell's top, as it is written."""
+        land = self.model.aquifer.surfaces[:, 0] + self.raised[:, 0]
+        return np.column_stack([land, self.bottom[:, :-1]])
+
+    @property
+    def stretch(self) -> Floats:
+        """The thickness of each cell as it is written, divided by that of its layer."""
+        return 1 + (self.added + self.raised) / self.thickness
 
     @property
     def can_deepen(self) -> Booleans:
@@ -64,6 +77,12 @@ class Grid:
         lacking = np.maximum(lacking, 0) * self.can_deepen.ravel()[cells]
         np.maximum.at(self.added, np.divmod(cells, len(self.model.layers)), lacking)
         return bool(lacking.any())
+
+    def heighten(self, cells: Integers, level: Floats) -> None:
+        """Raise the top of those cells that are in the first layer, so that they reach a level."""
+        node, layer = np.divmod(cells, len(self.model.layers))
+        lacking = (level - self.model.aquifer.surfaces[node, 0]) * (layer == 0)
+        np.maximum.at(self.raised, (node, layer), lacking)
 
     def move_to_level(
         self, component: str, cells: Integers, level: Floats, takes_any: Booleans
@@ -99,7 +118,7 @@ class Grid:
         model = self.model
         active = self.active
         nodes, layers = active.shape
-        top = write_binary(folder, "arrays/top.bin", array_bytes(model.aquifer.surfaces[:, 0]))
+        top = write_binary(folder, "arrays/top.bin", array_bytes(self.top[:, 0]))
         arrays = ["TOP", top, *write_layered_array(folder, "BOTM", self.bottom)]
         if not active.all():
             # Water passes through an absent layer that has others above and below it.

@@ -34,7 +34,13 @@ def write_interbeds(model: Model, grid: Grid, folder: Path, head: Floats, elasti
         if isinstance(boundary, PlacedInterbeds)
         for part, clay in zip(boundary.parts, boundary.clays, strict=True)
     )
-    room = (grid.thickness + grid.added).ravel()
+    beds = beds[~beds["cell"].isin(_held_cells(model))]
+    if not model.layers.confined[beds["cell"] % head.shape[1]].all():
+        model.files.warn(
+            "MODFLOW 6 multiplies the whole stress on an interbed by its cell's saturation, so "
+            "clay in a layer that is partly dry releases more water there than in valleyflow."
+        )
+    room = (grid.thickness * grid.stretch).ravel()
     clay = sum_by(beds["cell"].to_numpy(), beds["total"].to_numpy(), len(room))
     fitted = np.minimum(clay, _MOST_CLAY * room)
     coarse = elastic / (room - fitted).reshape(elastic.shape)
@@ -46,6 +52,12 @@ def write_interbeds(model: Model, grid: Grid, folder: Path, head: Floats, elasti
         "PACKAGEDATA": rows,
     }
     return write_package(folder, "csub", blocks)
+
+
+def _held_cells(model: Model) -> list[int]:
+    """MODFLOW solves no interbed in a cell of fixed head, and may crash as it adds up its flow."""
+    holding = [each for each in model.boundaries if each.entry.holds_nodes]
+    return [cell for each in holding for part in each.parts for cell in part.cells.tolist()]
 
 
 def _interbeds(model: Model, cells: Integers, beds: LayerClay, head: Floats) -> pd.DataFrame:

@@ -202,9 +202,9 @@ class StressPackages:
             if kind in ("ghb", "drn", "riv"):
                 lowest = 2 if kind == "riv" else 0  # The column of a river's bed, or of the level.
                 cells, level = self._at_level(term.component, cells, values[lowest])
-                values[lowest] = level
                 raised_by = np.maximum(level - values[0], 0)
                 values[0] = values[0] + raised_by
+                values[lowest] = level
                 # A well takes what would flow beyond the raised level, down to the true one.
                 rest = list_records(cells, len(self.model.layers), -values[1] * raised_by)
                 yield "wel", 0, rest[raised_by > 2 * CLEARANCE]

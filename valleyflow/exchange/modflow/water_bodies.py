@@ -1,6 +1,7 @@
 """Lakes as LAK packages of MODFLOW 6, and multi-aquifer wells as MAW packages."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,9 @@ from valleyflow.simulation.model import Model
 _HEADROOM = 1000.0
 _NOTICEABLE = 0.1
 _TABLE_ROWS = 200
+# In metres: the depth within which a patch of bed gets wet. With less, MODFLOW's stages can swing
+# for ever in a lake that is nearly dry.
+_WETTING = 0.2
 
 
 class BodyPackage(ABC):
@@ -76,16 +80,19 @@ def _text(values: Floats) -> list[str]:
 
 
 class LakePackage(BodyPackage):
-    """Each patch of bed is a very thin horizontal connection, at any level within its cell."""
+    """Each patch of bed is a thin horizontal connection, at any level within its cell."""
 
     _first: LakeBalance | None = None
 
     def add_step(self, step: int, lakes: LakeBalance) -> None:
         """Note what changes in a step. Rain is written as runoff, since it falls on dry bed too."""
+        wetting = _WETTING / self.model.files.units().metres
+        lakes = replace(lakes, beds=lakes.beds._replace(wetting=wetting))
         first = self._first = self._first or lakes
         if not np.allclose(first.conductance, lakes.conductance):
             message = "MODFLOW 6 cannot express a lake bed that changes. Give it no series."
             raise InputError(Problem(message, f"boundary.{lakes.component}.resistance"))
+        self.grid.heighten(lakes.cells[lakes.beds.site], lakes.beds.bed + wetting)
         rates = lakes.rates
         crest, width = self._weirs(lakes)
         settings = {
@@ -132,8 +139,7 @@ class LakePackage(BodyPackage):
         grid = self.grid
         no_cell = np.zeros(len(self.model.layers), bool)
         cells, bed = grid.move_to_level(lakes.component, lakes.cells[beds.site], beds.bed, no_cell)
-        tops = np.column_stack([self.model.aquifer.surfaces[:, 0], grid.bottom[:, :-1]]).ravel()
-        upper = np.minimum(bed + beds.wetting, tops[cells])
+        upper = np.minimum(bed + beds.wetting, grid.top.ravel()[cells])
         lower = np.maximum(upper - beds.wetting, grid.bottom.ravel()[cells])
         if (bed - upper > _NOTICEABLE / self.model.files.units().metres).any():
             self.model.files.warn(
@@ -153,7 +159,8 @@ class LakePackage(BodyPackage):
         stages = np.unique(np.r_[levels, levels + beds.wetting, highest].round(9))
         depth = stages[:, None] - beds.bed[own]
         volume = np.maximum(depth - beds.wetting / 2, np.maximum(depth, 0) / 2) @ beds.area[own]
-        area = np.clip(depth / beds.wetting, 0, 1) @ beds.area[own]
+        # MODFLOW refuses an area that falls, even by rounding.
+        area = np.maximum.accumulate(np.clip(depth / beds.wetting, 0, 1) @ beds.area[own])
         rows = [" ".join(_text(row)) for row in np.column_stack([stages, volume, area])]
         name = f"{self.name}_{lake + 1}.tab"
         write_blocks(folder / name, {"DIMENSIONS": [f"NROW {len(rows)}", "NCOL 3"], "TABLE": rows})
