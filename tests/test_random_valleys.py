@@ -82,6 +82,10 @@ def test_each_part_of_the_basin_closes_and_the_zones_add_up_to_it(valley, base):
     rows = rows.assign(net=rows.inflow - rows.outflow).fillna({"zoning": "", "water_year": 0})
     sums = rows.groupby(["zoning", "zone", "water_year", "part"])[["net", "inflow"]].sum()
     assert (sums.net.abs() <= 1e-5 * sums.inflow + 1e-9 * base.turnover).all()
+    # This is the one entry that is a remainder. With no carry-over, none is left of it at the end.
+    if not valley.settings.get("rootzone", {}).get("carry_over"):
+        in_hand = rows.query("component == 'supply in hand'").net
+        assert abs(in_hand.sum()) < 1e-6 * base.turnover
     totals = rows.pivot_table("net", ["part", "component", "counterpart"], "zoning", "sum", 0)
     assert (totals[""] - totals["areas"]).abs().max() < 1e-6 * base.turnover
 
@@ -116,3 +120,18 @@ def test_a_restart_gives_what_one_run_would(valley, base):
     second = Run(valley, {"time.start_from": "first"}, "second")
     second.net = pd.concat([first.net, second.net])
     assert_alike(whole, second)
+
+
+def test_a_resumed_run_gives_what_one_run_would(valley, base):
+    if "time" not in valley.settings:
+        pytest.skip("a steady state has only one step")
+
+    def interrupt(stage, done, total):
+        if done == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        valley.case().run(valley.folder / "resumed", progress=interrupt)
+    resumed = valley.case().run(valley.folder / "resumed", resume=True)
+    assert resumed.report["resumed_steps"] >= 3
+    pd.testing.assert_frame_equal(resumed.basin_budget, base.results.basin_budget, rtol=1e-6)

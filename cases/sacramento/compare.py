@@ -16,3 +16,12 @@ if __name__ == "__main__":
     heads = results.hydrographs.pivot(index="date", columns="name", values="head")
     fall = heads.loc["1975-10-01"] - heads.loc["1977-10-01"]
     print("Fall in the drought, in m", fall.round(1).to_string(), sep="\n")
+    sunk = results.subsidence.pivot(index="date", columns="name", values="subsidence")
+    print(
+        "Subsidence, in m",
+        sunk.loc[["1975-10-01", "1977-10-01", "1985-10-01"]].T.round(3),
+        sep="\n",
+    )
+    land = results.basin_budget.query("part == 'land'").groupby("component")
+    means = land[["inflow", "outflow"]].sum() / (len(years) * 1e6 * ACRE_FOOT)
+    print("The land's budget, in million acre-feet a year", means.round(2), sep="\n")

@@ -85,13 +85,15 @@ def test_clay_above_the_water_table_compacts_no_further(site):
     assert sunk(site.run()) == pytest.approx([0.01875, 0.025, 0.025], rel=1e-3)
 
 
-def test_a_restart_keeps_the_clays_memory_and_the_subsidence_so_far(site):
+@pytest.mark.parametrize("size", [200, 130])
+def test_a_restart_on_any_mesh_keeps_the_clays_memory_and_the_subsidence(site, size):
     hold(site, [42, 50, 45, 40], steps=2)
     site.add("clay", "interbeds", **CLAY, bed_thickness=2, kv=1e-5)
     whole = sunk(site.run())
     site.case({"time.end": "2021-03-01"}).run(site.folder / "first")
-    later = site.run({"time.start": "2021-03-01", "time.start_from": "first"})
+    later = site.run({"time.start": "2021-03-01", "time.start_from": "first", "mesh.size": size})
     assert sunk(later) == pytest.approx(whole[2:])
+    assert later.report["warnings"] == []
 
 
 @pytest.fixture

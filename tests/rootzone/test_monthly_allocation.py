@@ -7,7 +7,7 @@ through a resistance of 100 days. The beans' roots reach 1 m below the ground, w
 import numpy as np
 import pytest
 import shapely
-from builders import heads, line, net
+from builders import grid_mesh, heads, line, net
 from scipy.optimize import brentq
 
 from valleyflow import InputError
@@ -200,3 +200,26 @@ def test_a_steady_state_has_uptake_too(farm):
 def test_bad_values_are_refused(farm, changes, message):
     with pytest.raises(InputError, match=message):
         farm.run({f"rootzone.{key}": value for key, value in changes.items()})
+
+
+@pytest.mark.parametrize("method", ["monthly", "daily"])
+def test_a_restart_gives_what_one_run_would_while_the_crops_change(site, method):
+    use = site.table("field,2020,2021,2022\na,alfalfa,corn,almonds\nb,corn,corn,alfalfa")
+    site.settings["rootzone"] = {
+        "method": method,
+        "allocation": "monthly",
+        "land_use": {"file": use, "key": "field"},
+        "precipitation": "1 mm/day",
+        "reference_et": "4 mm/day",
+        "capillary_rise": 3,
+        "pumping_capacity": "2 mm/day",
+    }
+    site.plant([430, 1000], field=["a", "b"], soil=["loam"] * 2, source=["groundwater"] * 2)
+    site.add("leak", "general_head", head="15 + x / 300", resistance=100)
+    site.transient("2020-06-01", "2022-02-01", "2 month", 17)
+    site.settings["mesh"] = grid_mesh(site, 6)
+    whole = site.run().rootzone_budget.select_dtypes("number").to_numpy()
+    for periods, date in ((2, "2020-10-01"), (5, "2021-04-01")):
+        site.case({"time.end": date}).run(site.folder / "first")
+        later = site.run({"time.start": date, "time.start_from": "first"}).rootzone_budget
+        assert later.select_dtypes("number").to_numpy() == pytest.approx(whole[periods:], abs=0.5)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import (
@@ -23,7 +24,15 @@ from valleyflow.case.values import Rule
 from valleyflow.common.arrays import Floats, Integers, sum_by
 from valleyflow.common.errors import InputError
 from valleyflow.common.units import LENGTH, PER_LENGTH, VELOCITY
-from valleyflow.fem.solution import HEAD, SUBSIDENCE, Role, Solution, State
+from valleyflow.fem.solution import (
+    HEAD,
+    LEVEL_SUFFIX,
+    PLACE_SUFFIX,
+    SUBSIDENCE,
+    Role,
+    Solution,
+    State,
+)
 from valleyflow.fem.terms import CellTerm, Law
 from valleyflow.readers.features import POLYGON
 
@@ -48,8 +57,8 @@ _OPTIONAL = {
 class LayerClay:
     """The interbeds in one layer, with the `values` at their sites, and their `label` in the state.
 
-    `extent` has the bottom and the top of a convertible layer at the sites. `area` is that of every
-    node of the mesh.
+    `extent` has the bottom and the top of a convertible layer at the sites. Each site has a `node`, and
+    its x and y in `places`. `area` is that of every node of the mesh.
     """
 
     label: str
@@ -58,6 +67,7 @@ class LayerClay:
     slices: Floats
     extent: tuple[Floats, Floats] | None
     node: Integers
+    places: Floats
     area: Floats
     warn: Callable[[str], None]
 
@@ -84,13 +94,30 @@ class LayerClay:
     def state_at(self, start: State, head: Floats) -> Floats:
         """Return the heads and preconsolidation heads in the clay, shaped (sites, 2, slices).
 
-        Unless the `start` of the step has them, they follow from the aquifer's `head`.
+        Unless the `start` of the step has them, they follow from the aquifer's `head`. If it has
+        them for other places, each site takes the nearest, relative to the head at the beds' faces.
         """
-        shape = len(head), 2, len(self.slices)
-        if self.label in start:
-            if start[self.label].shape == shape:
-                return start[self.label]
-            self.warn("they differ from those of the run in time.start_from, and start afresh.")
+        if self._entries[0] not in start:
+            return self._initial_state(head)
+        within, at_faces, places = (start[name] for name in self._entries)
+        if within.shape[2] != len(self.slices):
+            self.warn("their delay differs from that in time.start_from, so they start afresh.")
+            return self._initial_state(head)
+        if places is self.places or np.array_equal(places, self.places):
+            return within
+        _, nearest = KDTree(places).query(self.places)
+        return within[nearest] + (self.level(head)[0] - at_faces[nearest])[:, None, None]
+
+    def carried(self, within: Floats, head: Floats) -> State:
+        """Return the entries of the state, for the heads `within` the clay and the aquifer's."""
+        return dict(zip(self._entries, (within, self.level(head)[0], self.places), strict=True))
+
+    @property
+    def _entries(self) -> tuple[str, str, str]:
+        label = self.label
+        return label + LEVEL_SUFFIX, f"{label}: face{LEVEL_SUFFIX}", label + PLACE_SUFFIX
+
+    def _initial_state(self, head: Floats) -> Floats:
         own = self.values.get("initial_head", head)
         lowest = own - self.values.get("preconsolidation_margin", 0)
         lowest = self.values.get("preconsolidation_head", lowest)
@@ -128,8 +155,10 @@ class CompactionLaw(Law):
         if not self._rate:
             return
         beds = self.beds
-        solution.state[beds.label] = np.empty_like(self._state)
-        self._drain(solution.head[self.cells], solution.state[beds.label])
+        head = solution.head[self.cells]
+        within = np.empty_like(self._state)
+        self._drain(head, within)
+        solution.state.update(beds.carried(within, head))
         so_far = solution.state.get(SUBSIDENCE, self._start.get(SUBSIDENCE, 0))
         volume = sum_by(beds.node, rate, len(beds.area)) / self._rate
         solution.state[SUBSIDENCE] = so_far + volume / beds.area
@@ -230,6 +259,7 @@ class Interbeds(BoundaryType):
             slices=DELAY_SLICES if self.gives("kv") else ONE_SLICE,
             extent=None if layers.confined[part.layer] else (bottom, ceiling),
             node=node,
+            places=boundary.placement.sites.points,
             area=area,
             warn=lambda message: layers.files.warn(f"boundary.{self.name}: {message}"),
         )

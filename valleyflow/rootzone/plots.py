@@ -27,6 +27,8 @@ from valleyflow.rootzone.land_balance import LandBalance
 
 # The entry of the state that has the plots' stores, shaped (plots, STORES).
 SOIL = "soil of the plots"
+# Likewise for their keys, which show whether another run had the same plots.
+PLOTS = "keys of the plots"
 # Likewise for the volume of surface water that each district has kept. A steady start has none.
 IN_HAND = "supply in hand"
 
@@ -146,9 +148,9 @@ class Plots:
 
     def opening_stores(self, start: State, time: float, first: Interval) -> Floats:
         """Return the plots' stores as a step begins, after any change of crops at that `time`."""
-        stores = start.get(SOIL, np.empty(0))
-        if time == STEADY_SPAN[0] or len(stores) != len(self.key):
+        if time == STEADY_SPAN[0] or not np.array_equal(start.get(PLOTS, ()), self.key):
             return self._initial_stores()
+        stores = start[SOIL]
         if time > first.forcing.span[0] or IN_HAND not in start:
             return stores
         return carried_over(stores, self.on_land_of(self.balance.units_at(time - 1)), first.plots)

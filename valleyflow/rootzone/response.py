@@ -37,7 +37,7 @@ from valleyflow.rootzone.balance.variables import (
     UPTAKE,
 )
 from valleyflow.rootzone.coupling import CoupledRootZone, LandAreas, LandStresses
-from valleyflow.rootzone.plots import IN_HAND, SOIL, Plots, PlotWells
+from valleyflow.rootzone.plots import IN_HAND, PLOTS, SOIL, Plots, PlotWells
 from valleyflow.rootzone.pumping_factor import add_changes, changes_per_need
 
 if TYPE_CHECKING:
@@ -276,9 +276,10 @@ class LandResponse(TracedProcess):
         """Return the rates of the RUN_TERMS, shaped (plots, terms)."""
         pumping = self._pumped.on_plots.value
         lacking = self._need - terms["applied"]
+        from_canals = terms["applied"] - pumping
         terms |= {
             "pumping": pumping,
-            "surface_water": np.maximum(terms["applied"] - pumping, 0),
+            "surface_water": from_canals * (from_canals > 1e-9 * self._need),
             "vadose_storage_change": terms["deep_percolation"] - terms["recharge"],
             "shortage": lacking * (lacking > 1e-9 * self._need),
         }
@@ -288,6 +289,7 @@ class LandResponse(TracedProcess):
 
     def _carry_on(self, state: State, percolation: Floats) -> None:
         assert self._outcomes is not None
+        state[PLOTS] = self.plots.key
         if self._is_steady:
             state[SOIL] = self.plots.settled_stores(ratio(percolation, self._area))
             return

@@ -13,8 +13,10 @@ from valleyflow.aquifer.initial_heads import aquifer_state
 from valleyflow.case.files import CaseFiles
 from valleyflow.common.calendar import iso
 from valleyflow.common.errors import InputError, under_key
-from valleyflow.fem.solution import HEAD, LEVEL_SUFFIX, State
+from valleyflow.fem.solution import HEAD, LEVEL_SUFFIX, PLACE_SUFFIX, SUBSIDENCE, State
 from valleyflow.mesh.basin import Basin
+from valleyflow.mesh.overlay import Overlay
+from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.readers.crs import parse_crs
 from valleyflow.rootzone.sharing import ACCOUNT_STATE
 from valleyflow.rootzone.soil_state import NO_SOIL_STATE
@@ -70,22 +72,27 @@ def read_state(files: CaseFiles, start: float) -> State:
 
 
 def process_state(basin: Basin, saved: State) -> State:
-    """Return what a saved run's processes carried. All but levels need its mesh and its units."""
+    """Return what a saved run's processes carried, as far as it serves on this mesh."""
     prefixed = [name for name in saved if name.startswith(_PROCESS_PREFIX)]
     state = {name.removeprefix(_PROCESS_PREFIX): saved[name] for name in prefixed}
     if not state:
         return {}
-    same_mesh = np.array_equal(saved["nodes"], basin.mesh().nodes)
-    if same_mesh and np.array_equal(saved["units"], _unit_sizes(basin.files)):
+    nodes = basin.mesh().nodes
+    if np.array_equal(saved["nodes"], nodes) and list(saved["units"]) == _unit_sizes(basin.files):
         return state
     factor = saved["units"][0] / basin.files.units().metres
-    levels = {name: state.pop(name) * factor for name in list(state) if name.endswith(LEVEL_SUFFIX)}
-    if state:
+    kept = {name: values * factor for name, values in state.items() if name.endswith(LEVEL_SUFFIX)}
+    kept |= {name: values for name, values in state.items() if name.endswith(PLACE_SUFFIX)}
+    if SUBSIDENCE in state:
+        earlier = TriangleMesh(saved["nodes"], saved["triangles"])
+        to_nodes = Overlay(earlier, earlier.polygon).interpolation(nodes)
+        kept[SUBSIDENCE] = factor * (to_nodes @ state[SUBSIDENCE])
+    if lost := [name for name in state if name not in kept]:
         basin.files.warn(
-            f"{_KEY}: that run had another mesh or other units, so these start afresh: "
-            f"{', '.join(state)}."
+            f"{_KEY}: that run had another mesh or other units, so these are not taken as they "
+            f"were: {', '.join(lost)}."
         )
-    return levels
+    return kept
 
 
 def _load(files: CaseFiles, folder: str) -> State:
@@ -103,9 +110,8 @@ def _load(files: CaseFiles, folder: str) -> State:
         crs = parse_crs(str(saved["crs"])) if str(saved["crs"]) else None
         frame = files.frame()
         factor = 1 if crs else saved["crs_unit"] / frame.metres
-        return saved | {
-            key: frame.transform_from(saved[key], crs) * factor for key in ("nodes", "points")
-        }
+        places = ["nodes", "points", *(key for key in saved if key.endswith(PLACE_SUFFIX))]
+        return saved | {key: frame.transform_from(saved[key], crs) * factor for key in places}
     except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
         raise InputError(f"{name} is damaged. Run that case again.") from None
 

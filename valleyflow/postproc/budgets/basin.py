@@ -127,7 +127,9 @@ class BasinRecorder(Recorder):
         tables = [ledger.table() for ledger in self._ledgers]
         write_table(self._path, pd.concat(tables))
         sums = tables[0].groupby(["part", "water_year"], dropna=False)[["inflow", "outflow"]].sum()
-        errors = ((sums["inflow"] - sums["outflow"]).abs() / sums.max(axis=1)).fillna(0)
+        # A part that has next to no water is not judged by its rounding errors.
+        turnover = sums.max(axis=1).clip(lower=1e-9 * sums.max(axis=None))
+        errors = ((sums["inflow"] - sums["outflow"]).abs() / turnover).fillna(0)
         for part, error in errors.groupby("part").max().items():
             if error > BALANCE_LIMIT and part != AQUIFER:  # The aquifer has its own warning.
                 self.model.files.warn(

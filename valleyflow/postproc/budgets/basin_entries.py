@@ -273,7 +273,7 @@ class BasinEntries:
             (
                 "supply in place of pumping",
                 OUTSIDE,
-                _beyond_rounding(rates["surface_water"] - used, used),
+                _beyond_rounding(rates["surface_water"] - used, rates["applied"]),
             ),
             ("unused supply", OUTSIDE, -unused),
             ("supply in hand", STORAGE, _beyond_rounding(used + unused - received, received)),
