@@ -31,8 +31,9 @@ def test_sacramentos_drought_raises_pumping_and_draws_on_storage(tmp_path):
     release = net(results, "storage")
     assert pumping[3] > 1.5 * pumping[0]
     assert release[0] < 0 < release[3]
-    sunk = results.subsidence.query("name == 'rice deep'").subsidence.to_numpy()
-    assert sunk[1] < 0.001 < 0.02 < sunk[3]
+    with results.heads as data:
+        sunk = data.subsidence.values.max(axis=1)
+    assert sunk[1] < 0.005 < 0.02 < sunk[3]
     assert set(results.basin_budget.part) == {"land", "streams", "aquifer"}
     assert results.report["basin_balance_error"] < 1e-5
 

@@ -57,8 +57,8 @@ _OPTIONAL = {
 class LayerClay:
     """The interbeds in one layer, with the `values` at their sites, and their `label` in the state.
 
-    `extent` has the bottom and the top of a convertible layer at the sites. Each site has a `node`, and
-    its x and y in `places`. `area` is that of every node of the mesh.
+    `extent` has the bottom and the top of a convertible layer at the sites. Each site has a
+    `node`, and its x and y in `places`. `area` is that of every node of the mesh.
     """
 
     label: str
