@@ -7,7 +7,7 @@ import shapely
 from builders import net
 
 from valleyflow import InputError
-from valleyflow.aquifer.compaction import DELAY_SLICES, Clay, drain
+from valleyflow.aquifer.compaction import DELAY_SLICES, Clay, release_from_clay
 
 CLAY = {"thickness": 10, "elastic_ss": 1e-5, "inelastic_ss": 1e-3}
 
@@ -132,6 +132,8 @@ def test_scenarios_compare_subsidence(pumped):
     pumped.case().scenarios(workers=1)
     table = pd.read_csv(pumped.folder / "scenarios" / "subsidence.csv")
     assert table.change.tolist() == pytest.approx([-0.0625, -0.125])
+    summary = pd.read_csv(pumped.folder / "scenarios" / "summary.csv")
+    assert summary.storage_change.tolist() == pytest.approx([50_000])
 
 
 def test_the_slope_of_the_release_matches_differences():
@@ -141,7 +143,8 @@ def test_the_slope_of_the_release_matches_differences():
     state = np.stack([own, own - random.uniform(0, 0.5, own.shape)], axis=1)
     head = random.uniform(7, 12, 200)
     lower, middle, higher = (
-        drain(clay, DELAY_SLICES, state, head + step, 0.1, state[:0]) for step in (-1e-7, 0, 1e-7)
+        release_from_clay(clay, DELAY_SLICES, state, head + step, 0.1, state[:0])
+        for step in (-1e-7, 0, 1e-7)
     )
     assert middle[1] == pytest.approx((lower[0] - higher[0]) / 2e-7, rel=1e-4)
 

@@ -1,5 +1,7 @@
 """Lakes against closed forms. The pond covers 20,000 m2, over an aquifer that is held at 10."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import shapely
@@ -105,7 +107,7 @@ def test_a_stream_passes_through_a_lake(pond):
     assert results.lake_budget.received[0] == pytest.approx(1000)
     assert [lower.from_lakes, lower.outflow] == pytest.approx([600, 600], abs=0.5)
     assert results.report["basin_balance_error"] < 1e-5
-    assert not any("leaves the model" in warning for warning in results.report["warnings"])
+    assert results.report["warnings"] == []
 
 
 def test_a_diversion_fills_a_recharge_basin(pond):
@@ -151,3 +153,44 @@ def test_bad_values_are_refused(pond, keys, message):
     keys = {key: pond.table(value) if "\n" in str(value) else value for key, value in keys.items()}
     with pytest.raises(InputError, match=message):
         pond.run({f"boundary.pond.{key}": value for key, value in keys.items()})
+
+
+def warnings(results):
+    return " ".join(results.report["warnings"])
+
+
+@pytest.mark.parametrize("cuts", [[0, 1000], [0, 410, 610, 1000]])
+def test_a_stream_that_passes_a_lake_is_reported(pond, cuts):
+    courses = [line((start, 180), (end, 180)) for start, end in pairwise(cuts)]
+    bed = {"bed": "18 - x / 200", "width": 2, "roughness": 0.03, "resistance": 1e15}
+    pond.add("creeks", "stream", geometry=pond.shapes(courses), **bed)
+    assert "does not feed it" in warnings(pond.run())
+
+
+def test_stages_and_beds_that_cannot_be_meant_are_reported(pond):
+    assert "above the highest ground" in warnings(pond.run({"boundary.pond.inflow": 20_000}))
+    depths = pond.table("name,stage,area\npond,0,0\npond,4,20000\npnod,5,21000")
+    changes = {"boundary.pond.stage_area": depths, "aquifer.top": 420, "boundary.held.head": 410}
+    found = warnings(pond.run(changes))
+    assert "below the base of the aquifer" in found
+    assert "the rows of 'pnod'" in found
+
+
+def test_a_dry_lake_gives_no_more_than_comes_in(pond):
+    results = pond.run({"boundary.pond.inflow": 100, "boundary.pond.withdrawal": 500})
+    assert results.lake_budget.shortfall[0] == pytest.approx(400, abs=0.01)
+    assert "could not pump 400" in warnings(results)
+
+
+def test_a_restart_takes_the_stage_of_a_steady_run(pond):
+    pond.settings["boundary"][1] |= {"inflow": 400, "initial_stage": 15.5}
+    pond.case().run(pond.folder / "first")
+    pond.transient("2021-01-01", "2021-01-02", "day", 10, start_from="first")
+    assert pond.run().lake_budget.stage[0] == pytest.approx(17, abs=1e-3)
+    assert "does not take over the stage of 'pond'" in warnings(pond.run({"boundary.2.name": "p"}))
+
+
+def test_an_inflow_that_differs_within_a_lake_is_refused(pond):
+    halves = pond.shapes(shapely.box([410, 500], 130, [500, 610], 230), name=["a"] * 2, q=[300, 0])
+    with pytest.raises(InputError, match="differs within the lake 'a'"):
+        pond.run({"boundary.pond.geometry": halves, "boundary.pond.inflow": {"column": "q"}})

@@ -223,3 +223,44 @@ def test_a_restart_gives_what_one_run_would_while_the_crops_change(site, method)
         site.case({"time.end": date}).run(site.folder / "first")
         later = site.run({"time.start": date, "time.start_from": "first"}).rootzone_budget
         assert later.select_dtypes("number").to_numpy() == pytest.approx(whole[periods:], abs=0.5)
+
+
+def test_a_restart_gives_each_district_the_supply_that_it_kept(farm):
+    """In January, a gets 100 mm more than it needs. The land is then listed the other way round."""
+    supply = farm.table(
+        "start,end,a,b\n2021-01-01,2021-02-01,1693.5484,0\n2021-02-01,2021-03-01,0,0"
+    )
+    farm.settings["rootzone"] |= {"supply": {"series": supply, "key": "district"}, "carry_over": 1}
+    farm.plant([500, 1000], crop=["beans"] * 2, district=["a", "b"])
+    farm.case({"time.end": "2021-02-01"}).run(farm.folder / "first")
+    fields = shapely.box([500, 0], 0, [1000, 500], 400)
+    land = farm.shapes(fields, crop=["beans"] * 2, soil=["s"] * 2, district=["b", "a"])
+    later = farm.run(
+        {"time.start": "2021-02-01", "time.start_from": "first", "rootzone.land": land}
+    )
+    used = later.rootzone_budget.set_index("district").surface_water
+    assert used.to_dict() == pytest.approx({"a": 100 * 200, "b": 0}, abs=0.1)
+
+
+def test_a_restart_under_the_other_method_starts_the_soil_afresh(site):
+    weather = {"precipitation": 0, "reference_et": "5 mm/day"}
+    site.settings["rootzone"] = {"method": "monthly", "allocation": "monthly", **weather}
+    site.plant([1000], crop=["alfalfa"], soil=["loam"], source=["groundwater"])
+    site.add("leak", "general_head", head=10, resistance=100)
+    site.transient("2021-06-01", "2021-07-01", "month", 10)
+    site.case().run(site.folder / "first")
+    july = {"time.start": "2021-07-01", "time.end": "2021-08-01", "rootzone.method": "daily"}
+    afresh = depths(site.run(july), "applied")
+    assert depths(site.run(july | {"time.start_from": "first"}), "applied") == pytest.approx(afresh)
+
+
+def test_after_a_steady_start_the_vadose_zone_has_only_what_really_percolated(farm):
+    farm.settings["rootzone"] |= {"pumping_capacity": 0, "vadose": {"thickness": 5}}
+    results = farm.run({"aquifer.initial_head": "steady", "time.end": "2022-01-01"})
+    assert depths(results, "recharge") == pytest.approx(0, abs=1e-6)
+    assert heads(results) == pytest.approx(10)
+
+
+def test_the_capacity_limits_what_is_really_pumped(farm):
+    results = farm.run({"rootzone.pumping_capacity": "2 mm/day", "rootzone.pumping_factor": 2})
+    assert depths(results, "pumping") == pytest.approx(2 * DAYS[:2])

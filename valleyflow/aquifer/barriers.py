@@ -108,7 +108,8 @@ def _read(layers: Layers, entry: BarrierKeys) -> Barrier:
     def lines() -> Features:
         with under_key(f"{key}.geometry"):
             features = layers.files.features(entry.geometry).require(LINE)
-            pieces_within(layers.basin, features, [], key)  # This reports what lies outside.
+            if shapely.is_empty(layers.basin.clip(features.geometry, LINE)).any():
+                pieces_within(layers.basin, features, [], key)  # This reports those outside.
             return features
 
     def resistance(index: int) -> CheckedValue:

@@ -35,7 +35,7 @@ class Clay(NamedTuple):
     resistance: Floats
 
 
-def drain(
+def release_from_clay(
     clay: Clay, slices: Floats, state: Floats, head: Floats, rate: float, new_state: Floats
 ) -> tuple[Floats, Floats]:
     """Return each site's release Q (length^3 / time) and -dQ/dh, for the aquifer's `head`.
@@ -46,7 +46,7 @@ def drain(
     release, slope = np.empty((2, len(head)))
     depth = np.cumsum(slices) - slices / 2
     grid = slices, np.diff(depth, prepend=0)
-    Plan.over(len(head), 64).run(_drain, clay, grid, state, head, rate, release, slope, new_state)
+    Plan.over(len(head), 64).run(_release, clay, grid, state, head, rate, release, slope, new_state)
     return release, slope
 
 
@@ -56,11 +56,11 @@ def _solve_bed(
 ) -> tuple[float, float]:
     """Solve one bed. `work[0]` ends with each slice's head above the aquifer's.
 
-    From the middle outward, the flow out of each slice is found as a - b u, where u is the head
-    in the next one. Which slices are inelastic is guessed, and corrected until it holds.
+    From the middle outward, the flow out of each slice is found as intercept - gradient u, where
+    u is the excess head in the next one. Which slices are inelastic is guessed, and corrected until it holds.
     """
     share, gap = grid
-    above, is_inelastic, a, b = work[0], work[1], work[2], work[3]
+    excess, is_inelastic, intercept, gradient = work[0], work[1], work[2], work[3]
     count = len(share)
     elastic = rate * clay.elastic[site]
     extra = rate * clay.inelastic[site] - elastic
@@ -75,12 +75,13 @@ def _solve_bed(
             flow += share[k] * stored
             slope += share[k] * (elastic + yielding)
             passing = 1 / (1 + slope * gap[k] * clay.resistance[site])
-            a[k] = flow = flow * passing
-            b[k] = slope = slope * passing
+            intercept[k] = flow = flow * passing
+            gradient[k] = slope = slope * passing
         outer = 0.0
         holds = True
         for k in range(count):
-            above[k] = outer = outer + (a[k] - b[k] * outer) * gap[k] * clay.resistance[site]
+            outer += (intercept[k] - gradient[k] * outer) * gap[k] * clay.resistance[site]
+            excess[k] = outer
             margin = head + outer - state[site, 1, k]
             if abs(margin) > 1e-11 and (margin < 0) != (is_inelastic[k] > 0):
                 is_inelastic[k] = margin < 0
@@ -91,7 +92,7 @@ def _solve_bed(
 
 
 @compiled
-def _drain(
+def _release(
     job: Job,
     clay: Clay,
     grid: tuple,

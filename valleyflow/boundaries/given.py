@@ -31,7 +31,7 @@ class GivenBoundary(BoundaryType):
 
     @property
     def is_in_every_layer(self) -> bool:
-        """A screen settles the layers by itself."""
+        """By default, a screen decides which layers are open."""
         return self.has_screen
 
     def rules(self, dimension: int) -> Rules:

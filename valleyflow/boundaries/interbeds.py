@@ -71,7 +71,7 @@ class LayerClay:
     area: Floats
     warn: Callable[[str], None]
 
-    def level(self, head: Floats) -> tuple[Floats, Floats | float]:
+    def face_head(self, head: Floats) -> tuple[Floats, Floats | float]:
         """Return the mean head at the faces of the beds, and its slope by the aquifer's head.
 
         The beds are spread evenly through the layer. One that lies above the water table drains
@@ -83,13 +83,13 @@ class LayerClay:
         wet = np.clip((head - bottom) / (top - bottom), 0, 1)
         return np.maximum(head, top) - (top - bottom) * (1 - wet**2) / 2, wet
 
-    def head_for(self, level: Floats) -> Floats:
-        """Return the aquifer's head that gives a `level`."""
+    def aquifer_head(self, at_faces: Floats) -> Floats:
+        """Return the aquifer's head that gives a mean head at the faces of the beds."""
         if self.extent is None:
-            return level
+            return at_faces
         bottom, top = self.extent
-        wet = np.sqrt(np.clip(1 - 2 * (top - level) / (top - bottom), 0, 1))
-        return np.where(level < top, bottom + wet * (top - bottom), level)
+        wet = np.sqrt(np.clip(1 - 2 * (top - at_faces) / (top - bottom), 0, 1))
+        return np.where(at_faces < top, bottom + wet * (top - bottom), at_faces)
 
     def state_at(self, start: State, head: Floats) -> Floats:
         """Return the heads and preconsolidation heads in the clay, shaped (sites, 2, slices).
@@ -106,16 +106,16 @@ class LayerClay:
         if places is self.places or np.array_equal(places, self.places):
             return within
         _, nearest = KDTree(places).query(self.places)
-        return within[nearest] + (self.level(head)[0] - at_faces[nearest])[:, None, None]
+        return within[nearest] + (self.face_head(head)[0] - at_faces[nearest])[:, None, None]
 
     def carried(self, within: Floats, head: Floats) -> State:
         """Return the entries of the state, for the heads `within` the clay and the aquifer's."""
-        return dict(zip(self._entries, (within, self.level(head)[0], self.places), strict=True))
+        return dict(zip(self._entries, (within, self.face_head(head)[0], self.places), strict=True))
 
     @property
     def _entries(self) -> tuple[str, str, str]:
         label = self.label
-        return label + LEVEL_SUFFIX, f"{label}: face{LEVEL_SUFFIX}", label + PLACE_SUFFIX
+        return label + LEVEL_SUFFIX, f"{label}|face{LEVEL_SUFFIX}", label + PLACE_SUFFIX
 
     def _initial_state(self, head: Floats) -> Floats:
         own = self.values.get("initial_head", head)
@@ -126,7 +126,9 @@ class LayerClay:
                 "their preconsolidation_head is above their head at the start in places, where "
                 "it was lowered to that head."
             )
-        pairs = np.column_stack([self.level(own)[0], self.level(np.minimum(lowest, own))[0]])
+        pairs = np.column_stack(
+            [self.face_head(own)[0], self.face_head(np.minimum(lowest, own))[0]]
+        )
         return np.repeat(pairs[:, :, None], len(self.slices), axis=2)
 
 
@@ -147,7 +149,7 @@ class CompactionLaw(Law):
         """Return Q and -dQ/dh."""
         if not self._rate:
             return np.zeros(len(head)), np.zeros(len(head))
-        return self._drain(head, self._state[:0])
+        return self._release(head, self._state[:0])
 
     def record(self, solution: Solution, rate: Floats) -> None:
         """Add the release as a flow from storage, and what it lowers the ground to the state."""
@@ -157,18 +159,20 @@ class CompactionLaw(Law):
         beds = self.beds
         head = solution.head[self.cells]
         within = np.empty_like(self._state)
-        self._drain(head, within)
+        self._release(head, within)
         solution.state.update(beds.carried(within, head))
         so_far = solution.state.get(SUBSIDENCE, self._start.get(SUBSIDENCE, 0))
         volume = sum_by(beds.node, rate, len(beds.area)) / self._rate
         solution.state[SUBSIDENCE] = so_far + volume / beds.area
 
-    def _drain(self, head: Floats, new_state: Floats) -> tuple[Floats, Floats]:
-        from valleyflow.aquifer.compaction import drain  # It loads Numba.
+    def _release(self, head: Floats, new_state: Floats) -> tuple[Floats, Floats]:
+        from valleyflow.aquifer.compaction import release_from_clay  # It loads Numba.
 
         beds = self.beds
-        level, wet = beds.level(head)
-        release, slope = drain(beds.clay, beds.slices, self._state, level, self._rate, new_state)
+        at_faces, wet = beds.face_head(head)
+        release, slope = release_from_clay(
+            beds.clay, beds.slices, self._state, at_faces, self._rate, new_state
+        )
         return release, slope * wet
 
 
@@ -215,7 +219,9 @@ class Interbeds(BoundaryType):
         if self.exclude:
             raise InputError("cannot exclude other boundaries. Give it a geometry instead.")
         if self.gives("preconsolidation_head") and self.gives("preconsolidation_margin"):
-            raise InputError("has both preconsolidation_head and its margin. Keep one.")
+            raise InputError(
+                "has both preconsolidation_head and preconsolidation_margin. Keep one."
+            )
         if self.gives("kv") != self.gives("bed_thickness"):
             raise InputError("needs both kv and bed_thickness to drain with delay, or neither.")
         if self.gives("initial_head") and not self.gives("kv"):
@@ -253,7 +259,7 @@ class Interbeds(BoundaryType):
             half = values["bed_thickness"] / 2
             np.divide(half**2 / values["kv"], volume, out=resistance, where=volume > 0)
         return LayerClay(
-            label=f"{self.name} in layer {part.layer + 1}",
+            label=f"the heads in '{self.name}'|{part.layer + 1}",
             values=values,
             clay=Clay(volume * values["elastic_ss"], volume * values["inelastic_ss"], resistance),
             slices=DELAY_SLICES if self.gives("kv") else ONE_SLICE,

@@ -34,7 +34,7 @@ from valleyflow.readers.features import POINT
 
 # In metres: the rate falls to nothing within this height above the pump.
 _EASING = 0.01
-# ln(r0 / r) + skin is kept above this, since the head in a well cannot be above that beside it.
+# ln(r0 / r) + skin is kept above this, so that a mesh finer than the bore gives a conductance.
 _LEAST_LOSS = 0.05
 _LEVELS = ("screen_top", "screen_bottom", "pump_level")
 
@@ -88,7 +88,7 @@ class MultiAquiferWell(BoundaryType):
 
     @property
     def is_in_every_layer(self) -> bool:
-        """The screen settles the layers."""
+        """By default, the screen decides which layers are open."""
         return True
 
     def rules(self, dimension: int) -> Rules:
@@ -165,17 +165,17 @@ class MultiAquiferWell(BoundaryType):
                 "there at least ten times its radius, and more if its skin is negative."
             )
         never_dry = np.where(layers.confined[layer], -np.inf, 0)[:, None]
-        columns = (
-            np.broadcast_to(np.arange(length.shape[1]), length.shape),
-            2 * np.pi * conductivity * length,
-            np.maximum(base, screens.bottom) + never_dry,
-            np.where(length > 0, length, thickness),
-            base + never_dry,
-            thickness,
-            np.maximum(full_loss, _LEAST_LOSS),
-            np.maximum(partial_loss, _LEAST_LOSS),
+        by_layer_and_well = WellScreens(
+            well=np.broadcast_to(np.arange(length.shape[1]), length.shape),
+            transmission=2 * np.pi * conductivity * length,
+            low=np.maximum(base, screens.bottom) + never_dry,
+            length=np.where(length > 0, length, thickness),
+            base=base + never_dry,
+            thickness=thickness,
+            full_loss=np.maximum(full_loss, _LEAST_LOSS),
+            partial_loss=np.maximum(partial_loss, _LEAST_LOSS),
         )
-        return WellScreens._make(each.ravel() for each in columns)
+        return WellScreens._make(each.ravel() for each in by_layer_and_well)
 
     def _require_open(self, screens: Screens, is_open: Booleans) -> None:
         if is_open.all():

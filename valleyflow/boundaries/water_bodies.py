@@ -31,12 +31,13 @@ def driving_head(level: Traced, head: Traced, low: Floats, height: Floats | floa
 
 
 def balanced_level(
-    gain: Callable[[Traced], Traced], guess: Floats, lowest: Floats | float, key: str
+    gain: Callable[[Traced], Traced], guess: Floats, lowest: Floats | float, failure: str
 ) -> tuple[Traced, Floats]:
     """Return the level at which each body's `gain` of water is zero, and -d(gain)/d(level) there.
 
     The gain must not rise with the level, nor be negative at the `lowest` one. The level is traced
-    to all else on which the gain depends. Newton's steps are kept within a bracket.
+    to all else on which the gain depends. Newton's steps are kept within a bracket. If no level is
+    found, a RunError has the message `failure`.
     """
     level = np.maximum(guess, lowest)
     low = np.full(len(level), lowest)
@@ -57,7 +58,4 @@ def balanced_level(
             otherwise = np.where(np.isfinite(high - low), (low + high) / 2, searching)
         is_within = (low < level + step) & (level + step < high)
         level = np.where(is_settled, level, np.where(is_within, level + step, otherwise))
-    raise RunError(
-        f"{key} gains water at any level, so no level balances it. Give it an outlet, or a bed "
-        "that leaks."
-    )
+    raise RunError(failure)

@@ -110,19 +110,31 @@ class WellBalance(CellTerm, TracedProcess):
 
         wet = conductance.value * outside.ramp(screens.low, screens.length).value
         guess = self._mean(np.maximum(outside.value, screens.low), wet + 1e-9 * conductance.value)
-        level, slope = balanced_level(gain, guess, -np.inf, f"boundary.{self.component}")
+        failure = f"boundary.{self.component}: no level in a well balances its rate. Check that."
+        level, slope = balanced_level(gain, guess, -np.inf, failure)
         flow = inflow(level)
         by_link = sum_by(link, flow.value, len(well))
         gross = (sum_by(well, np.maximum(way * by_link, 0), count) for way in (-1, 1))
         self._flows = WellFlows(level.value, self.pumping, self._pumped(level).value, *gross)
         self._wet = wet
-        self._room = guess - self.pump_level
-        # The level follows the heads, unless the pump holds it.
-        held = 1 - sum_by(well, wet, count) / np.where(slope > 0, slope, np.inf)
-        cutting = np.minimum(by_link, 0)[link] * weight / cutback * (opening.value < 1)
-        cutting *= head.value >= dry_level
-        own = wet[link] * weight
-        return Balance(flow, own - cutting, own * held.clip(0, 1)[well[link]] - cutting, {})
+        self._above_pump = guess - self.pump_level
+        return Balance(flow, *self._estimate_slopes(head.value, by_link, slope), {})
+
+    def _estimate_slopes(
+        self, head: Floats, by_link: Floats, slope: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return a Balance's conductance and tie, given each well's -d(gain)/d(level) as `slope`.
+
+        The level follows the heads, so a well ties them only as far as its pump holds it.
+        """
+        link, weight, dry_level, cutback = self.shares
+        well = self.screens.well
+        of_screens = sum_by(well, self._wet, len(self.names))
+        held_by_pump = np.clip(1 - of_screens / np.where(slope > 0, slope, np.inf), 0, 1)
+        is_cut_back = (head >= dry_level) & (head < dry_level + cutback)
+        of_cutback = np.maximum(-by_link, 0)[link] * weight / cutback * is_cut_back
+        of_cells = self._wet[link] * weight
+        return of_cells + of_cutback, of_cells * held_by_pump[well[link]] + of_cutback
 
     def limit_step(self, step: "NewtonStep") -> None:
         """Stop the heads that enter the range in which the pump's level limits its rate."""
@@ -130,7 +142,7 @@ class WellBalance(CellTerm, TracedProcess):
         well = self.screens.well[link]
         total = sum_by(self.screens.well, self._wet, len(self.names))
         drawdown = np.maximum(self.pumping, 0) / np.where(total > 0, total, np.inf)
-        shut = step.old[self.cells] - self._room[well]
+        shut = step.old[self.cells] - self._above_pump[well]
         conductance = self._wet[link] * weight * (drawdown[well] > 0)
         low, high = (shut + share * drawdown[well] for share in (0.05, 0.95))
         step.stop_on_ramp(self.cells, conductance, low, high)

@@ -16,9 +16,11 @@ HEAD = "head"
 # How far the ground has sunk at each node, if any clay compacts.
 SUBSIDENCE = "subsidence"
 # The name of an entry ends with this if it holds elevations, which serve on any mesh.
-LEVEL_SUFFIX = " level"
+LEVEL_SUFFIX = "|level"
+# Or with this if it is a volume.
+VOLUME_SUFFIX = "|volume"
 # Or with this if it holds the x and y of the places to which those belong, shaped (places, 2).
-PLACE_SUFFIX = " place"
+PLACE_SUFFIX = "|place"
 STORAGE = "storage"
 
 

@@ -27,8 +27,8 @@ class Handover(NamedTuple):
 class Balance(NamedTuple):
     """The `inflow` to each of a process's cells, and the `transfers` that it gives, by name.
 
-    `conductance` estimates how fast each inflow falls as its own cell's head rises, and `tie` the
-    part of that which the preconditioner takes for a tie to a fixed level.
+    `conductance` approximates -dQ/dh in each cell, for the preconditioner. `tie` is the part of it
+    that acts like a general-head boundary.
     """
 
     inflow: Traced

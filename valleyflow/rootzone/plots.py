@@ -4,6 +4,7 @@ A plot is the land of one unit at one node that has the same well. Each keeps it
 since the water table and the wells treat each differently.
 """
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from valleyflow.case.values import Field
 from valleyflow.common.arrays import Booleans, Floats, Integers, sum_by
 from valleyflow.common.calendar import STEADY_SPAN, Span
 from valleyflow.common.units import DAY
-from valleyflow.fem.solution import Flow, Role, State
+from valleyflow.fem.solution import VOLUME_SUFFIX, Flow, Role, State
 from valleyflow.mesh.footprint import Footprint
 from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.balance.account import ratio
@@ -24,17 +25,14 @@ from valleyflow.rootzone.balance.regimes import Interval, Soils, carried_over, m
 from valleyflow.rootzone.balance.variables import OF_VADOSE
 from valleyflow.rootzone.balance.years import Forcing
 from valleyflow.rootzone.land_balance import LandBalance
+from valleyflow.rootzone.soil_state import crop_labels
 
-# The entry of the state that has the plots' stores, shaped (plots, STORES).
-SOIL = "soil of the plots"
-# Likewise for their keys, which show whether another run had the same plots.
-PLOTS = "keys of the plots"
-# Likewise for the volume of surface water that each district has kept. A steady start has none.
-IN_HAND = "supply in hand"
+# The entry of the state that has the plots' stores after a steady start, shaped (plots, STORES).
+SETTLED_SOIL = "the soil water of the steady state"
 
 
 class PlotWells(NamedTuple):
-    """The wells of the plots. Land that names none has one of no limit at each node.
+    """The wells of the plots. Land that names none pumps at its own node.
 
     Each plot has a `well`, and a `land_capacity` per area. `spread`, shaped (places, wells),
     divides each well among the places at which it pumps. `cells`, `share`, `dry_level` and
@@ -97,6 +95,10 @@ class Plots:
         self.districts = units.districts
         self.parcels = len(units.parcel_area)
         self.has_uptake = bool(np.isfinite(self.ground).any())
+        # The entries of the state that have their stores, and the supply that each district keeps.
+        self.soil_entry = f"the soil water at each node (but only its mean)|{self._digest(units)}"
+        names = self.balance.land.districts
+        self.supply_entries = [f"the supply that '{name}' kept{VOLUME_SUFFIX}" for name in names]
 
     def on_land_of(self, units: LandUnits) -> LandUnits:
         """Return the plots as land units of their own, under the crops of some year's `units`."""
@@ -148,20 +150,19 @@ class Plots:
 
     def opening_stores(self, start: State, time: float, first: Interval) -> Floats:
         """Return the plots' stores as a step begins, after any change of crops at that `time`."""
-        if time == STEADY_SPAN[0] or not np.array_equal(start.get(PLOTS, ()), self.key):
-            return self._initial_stores()
-        stores = start[SOIL]
-        if time > first.forcing.span[0] or IN_HAND not in start:
+        stores = start.get(self.soil_entry)
+        if stores is None:
+            return start[SETTLED_SOIL] if SETTLED_SOIL in start else self._initial_stores()
+        if time > first.forcing.span[0]:
             return stores
         return carried_over(stores, self.on_land_of(self.balance.units_at(time - 1)), first.plots)
 
     def settled_stores(self, percolation: Floats) -> Floats:
-        """Return the stores after a steady start, which has a rate of `percolation` per area."""
+        """Return the first stores, with the vadose zone balancing a `percolation` per area."""
+        assert self.soils.vadose is not None
         stores = self._initial_stores()
-        vadose = self.soils.vadose
-        if vadose is not None and self.balance.root_zone.balanced_over is not None:
-            own = vadose.take(self.soils.unit)
-            stores[:, OF_VADOSE] = own.settled(percolation / self.millimetre * DAY / self.seconds).T
+        vadose = self.soils.vadose.take(self.soils.unit)
+        stores[:, OF_VADOSE] = vadose.settled(percolation / self.millimetre * DAY / self.seconds).T
         return stores
 
     def final_state(self, state: State) -> State:
@@ -169,11 +170,21 @@ class Plots:
         units = self.balance.units_at(self.balance.span[1] - 1e-3)
         area = self.on_land_of(units).area
         total = sum_by(self.soils.unit, area, len(units.column))
-        sums = [sum_by(self.soils.unit, area * store, len(total)) for store in state[SOIL].T]
+        sums = [
+            sum_by(self.soils.unit, area * store, len(total)) for store in state[self.soil_entry].T
+        ]
         stores = np.column_stack([ratio(each, total) for each in sums])
         if self.soils.vadose is None:
             stores[:, OF_VADOSE] = np.nan
         return self.balance.state_of(units, stores)
+
+    def _digest(self, units: LandUnits) -> int:
+        """Return a number that differs unless two runs have the same plots in the same order."""
+        balance = self.balance
+        crops = crop_labels(balance.crops, self.soils.columns)[units.column[self.soils.unit]]
+        districts = np.array(balance.land.districts, object)[self.district]
+        text = " ".join([str(self.soils.by_day), *crops, *districts])
+        return zlib.crc32(text.encode() + self.key.tobytes() + self.top_cells[self.node].tobytes())
 
     def _initial_stores(self) -> Floats:
         return self.balance.root_zone.first_stores()[self.soils.unit]

@@ -37,7 +37,7 @@ from valleyflow.rootzone.balance.variables import (
     UPTAKE,
 )
 from valleyflow.rootzone.coupling import CoupledRootZone, LandAreas, LandStresses
-from valleyflow.rootzone.plots import IN_HAND, PLOTS, SOIL, Plots, PlotWells
+from valleyflow.rootzone.plots import SETTLED_SOIL, Plots, PlotWells
 from valleyflow.rootzone.pumping_factor import add_changes, changes_per_need
 
 if TYPE_CHECKING:
@@ -65,8 +65,9 @@ class LandFlows(NamedTuple):
 class _Month(NamedTuple):
     """A month, or its part in a step, with an entry for each district.
 
-    `own` is the volume of supply that does not come from the streams. `arriving` and `need` are its
-    shares of the step's. `kept` is the share of the water left at its end that is carried on.
+    `own` is the volume of supply that does not come from the streams. `arriving` and `need` are the
+    month's shares of the step's diversions and of its demand. `kept` is the share of the water left
+    at its end that is carried on.
     """
 
     own: Floats
@@ -92,7 +93,6 @@ class LandResponse(TracedProcess):
 
     def __post_init__(self) -> None:
         plots = self.plots
-        self._is_steady = self.span == STEADY_SPAN
         self._intervals = plots.intervals(self.span)
         self._duration = sum(each.seconds for each in self._intervals) / plots.seconds
         self.cells = np.concatenate([plots.top_cells, plots.wells.cells.ravel()])
@@ -116,14 +116,14 @@ class LandResponse(TracedProcess):
         if self._outcomes is not None:
             return
         plots = self.plots
-        self._first_state = start.get(SOIL)
+        self._first_state = start.get(plots.soil_entry)
         self._opening = plots.opening_stores(start, self.span[0], self._intervals[0])
-        self._in_hand = start.get(IN_HAND, np.zeros(0))
-        if len(self._in_hand) != plots.districts:
-            self._in_hand = np.zeros(plots.districts)
-        soils = plots.soils._replace(vadose=None) if self._is_steady else plots.soils
+        self._in_hand = self._supply_in(start)
+        soils = plots.soils
+        if self.span == STEADY_SPAN or self._settles_vadose_zone:
+            soils = soils._replace(vadose=None)
         stores = np.array([self._opening] * 3)
-        if self._is_steady:  # The record is gone through once for the soil to settle.
+        if self.span == STEADY_SPAN:  # The record is gone through once for the soil to settle.
             stores = try_regimes(soils, stores, self._intervals).stores
         self._outcomes = outcomes = try_regimes(soils, stores, self._intervals)
         self._rates = outcomes.volumes / self._duration
@@ -131,11 +131,12 @@ class LandResponse(TracedProcess):
 
     def begin(self, start: State, storage_rate: float) -> None:
         """Take note of how much of the step this is, since one that fails is solved in parts."""
+        self._is_steady = not storage_rate
         self._solve_soil(start)
         self._part = 1 / (storage_rate * self._duration) if storage_rate else 0.0
-        is_first_part = start.get(SOIL) is self._first_state
-        opening = self._opening, self._in_hand
-        self._so_far = opening if is_first_part else (start[SOIL], start[IN_HAND])
+        is_first_part = start.get(self.plots.soil_entry) is self._first_state
+        stores = self._opening if is_first_part else start[self.plots.soil_entry]
+        self._so_far = stores, self._supply_in(start)
 
     def balance(self, head: Traced, receive: Receive) -> Balance:
         """Return the recharge, uptake and pumping, and hand on the runoff and the demand."""
@@ -193,6 +194,15 @@ class LandResponse(TracedProcess):
         solution.details[LAND] = LandFlows(budget, self._unused, self._used, self._depth_on_sites)
         self._carry_on(solution.state, by_term[_PERCOLATION])
 
+    @property
+    def _settles_vadose_zone(self) -> bool:
+        """Whether this is a steady start, with which the vadose zone begins in balance."""
+        root_zone = self.plots.balance.root_zone
+        return self._is_steady and bool(root_zone.vadose) and root_zone.balanced_over == self.span
+
+    def _supply_in(self, state: State) -> Floats:
+        return np.array([state.get(name, 0) for name in self.plots.supply_entries], float)
+
     def _by_month(self, need: Floats) -> list[_Month]:
         """Gather the intervals into months. A diversion with no rate follows the need."""
         intervals = self._intervals
@@ -239,8 +249,9 @@ class LandResponse(TracedProcess):
         """
         wells: PlotWells = self.plots.wells
         layers, places = wells.cells.shape
-        wanted = lesser(wanted, wells.land_capacity * np.maximum(self._area, 1e-30))
-        by_well = wanted.sum_by(wells.well, len(wells.capacity))
+        per_capacity = np.maximum(self._area, 1e-30) / np.maximum(self._factor, 1e-9)
+        wanted = lesser(wanted, wells.land_capacity * per_capacity)
+        by_well = (wanted * self._factor).sum_by(wells.well, len(wells.capacity))
         wanted *= share_of(wells.capacity, by_well)[wells.well]
         asked = (
             (wanted * self._factor).sum_by(wells.well, len(wells.capacity)).through(wells.spread)
@@ -289,14 +300,16 @@ class LandResponse(TracedProcess):
 
     def _carry_on(self, state: State, percolation: Floats) -> None:
         assert self._outcomes is not None
-        state[PLOTS] = self.plots.key
+        plots = self.plots
+        if self._settles_vadose_zone:
+            state[SETTLED_SOIL] = plots.settled_stores(ratio(percolation, self._area))
         if self._is_steady:
-            state[SOIL] = self.plots.settled_stores(ratio(percolation, self._area))
             return
         closing = np.einsum("rp,rps->ps", self._weights, self._outcomes.stores)
         stores, in_hand = self._so_far
-        state[SOIL] = stores + self._part * (closing - self._opening)
-        state[IN_HAND] = in_hand + self._part * (self._kept - self._in_hand)
+        state[plots.soil_entry] = stores + self._part * (closing - self._opening)
+        in_hand = in_hand + self._part * (self._kept - self._in_hand)
+        state.update(zip(plots.supply_entries, map(np.array, in_hand), strict=True))
 
 
 @dataclass(frozen=True)

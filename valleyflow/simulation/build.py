@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import shapely
 
 from valleyflow.aquifer.assembly import Aquifer, build_aquifer
 from valleyflow.aquifer.barriers import warn_of_points_on_barriers
@@ -145,7 +146,7 @@ def require_fixed_level(model: Model) -> None:
         when = "in the steady state" if is_steady else "since there is no storage"
         message = (
             f"nothing fixes the level of the heads{where} {when}. Add a boundary that holds the "
-            "head or depends on it: fixed_head, general_head, river, wadi, stream or drain."
+            "head or depends on it: fixed_head, general_head, river, wadi, stream, lake or drain."
         )
         raise InputError(Problem(message, "boundary"))
 
@@ -176,6 +177,11 @@ def _warn_of_wells_on_barriers(basin: Basin, aquifer: Aquifer, boundaries: list[
             names = placement.features.names[placement.feature]
             key = f"boundary.{boundary.name}"
             warn_of_points_on_barriers(basin, aquifer.barriers, key, points, names)
+    root_zone = basin.files.settings.rootzone
+    if aquifer.barriers and root_zone and root_zone.wells is not None:
+        wells = basin.files.features(root_zone.wells)
+        points = shapely.get_coordinates(wells.geometry)
+        warn_of_points_on_barriers(basin, aquifer.barriers, "rootzone.wells", points, wells.names)
 
 
 def _read_head_tolerance(files: CaseFiles) -> float:

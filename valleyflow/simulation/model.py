@@ -97,10 +97,15 @@ class Model:
         return [*(boundary.name for boundary in self.boundaries), *root_zone, STORAGE]
 
     @property
+    def storage_components(self) -> list[str]:
+        """Those of the components that are storage: the layers' own, and then any interbeds."""
+        clays = [each.name for each in self.boundaries if isinstance(each.entry, Interbeds)]
+        return [STORAGE, *clays]
+
+    @property
     def subsides(self) -> bool:
         """Whether there is clay that can compact."""
-        has_clay = any(isinstance(each.entry, Interbeds) for each in self.boundaries)
-        return has_clay and self.schedule is not None
+        return len(self.storage_components) > 1 and self.schedule is not None
 
     @property
     def volume_unit(self) -> str:

@@ -13,7 +13,14 @@ from valleyflow.aquifer.initial_heads import aquifer_state
 from valleyflow.case.files import CaseFiles
 from valleyflow.common.calendar import iso
 from valleyflow.common.errors import InputError, under_key
-from valleyflow.fem.solution import HEAD, LEVEL_SUFFIX, PLACE_SUFFIX, SUBSIDENCE, State
+from valleyflow.fem.solution import (
+    HEAD,
+    LEVEL_SUFFIX,
+    PLACE_SUFFIX,
+    SUBSIDENCE,
+    VOLUME_SUFFIX,
+    State,
+)
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
@@ -81,18 +88,33 @@ def process_state(basin: Basin, saved: State) -> State:
     if np.array_equal(saved["nodes"], nodes) and list(saved["units"]) == _unit_sizes(basin.files):
         return state
     factor = saved["units"][0] / basin.files.units().metres
-    kept = {name: values * factor for name, values in state.items() if name.endswith(LEVEL_SUFFIX)}
-    kept |= {name: values for name, values in state.items() if name.endswith(PLACE_SUFFIX)}
+    factors = {LEVEL_SUFFIX: factor, VOLUME_SUFFIX: factor**3, PLACE_SUFFIX: 1}
+    kept = {
+        name: values * own
+        for suffix, own in factors.items()
+        for name, values in state.items()
+        if name.endswith(suffix)
+    }
     if SUBSIDENCE in state:
         earlier = TriangleMesh(saved["nodes"], saved["triangles"])
         to_nodes = Overlay(earlier, earlier.polygon).interpolation(nodes)
         kept[SUBSIDENCE] = factor * (to_nodes @ state[SUBSIDENCE])
-    if lost := [name for name in state if name not in kept]:
-        basin.files.warn(
-            f"{_KEY}: that run had another mesh or other units, so these are not taken as they "
-            f"were: {', '.join(lost)}."
-        )
+    warn_of_unused_state(basin.files, state, kept)
     return kept
+
+
+def warn_of_unused_state(files: CaseFiles, saved: State, taken: State) -> None:
+    """Warn of the entries that another run has handed over, and this one has no place for.
+
+    What follows a "|" in a name only tells entries apart, and is not shown.
+    """
+    unused = [name for name, values in saved.items() if name not in taken and np.any(values)]
+    if unused:
+        shown = dict.fromkeys(name.partition("|")[0] for name in unused)
+        files.warn(
+            f"{_KEY}: this case has another mesh, other land or other names than that run, so it "
+            f"does not take over {', '.join(shown)}."
+        )
 
 
 def _load(files: CaseFiles, folder: str) -> State:

@@ -21,6 +21,7 @@ from valleyflow.fem.step import NoSteadyState, NotConverged, Step
 from valleyflow.fem.terms import Law
 from valleyflow.simulation.failures import MOST_HALVINGS, no_steady_state, not_converged
 from valleyflow.simulation.model import Model, Stresses
+from valleyflow.simulation.state import warn_of_unused_state
 
 # Below this many cells x layers x steps, the direct solver is done before Numba has loaded.
 _DIRECT_WORK = 60_000
@@ -110,6 +111,8 @@ class Simulation:
             edges = schedule.step_edges(index) if schedule else np.array(STEADY_SPAN)
             for whole_step in pairwise(edges):
                 self._advance(whole_step, on_step)
+            if index == 0:
+                warn_of_unused_state(self.model.files, self.model.initial_state, self.state)
             yield Period(edges[0], edges[-1], self.head)
 
     def end(self) -> None:

@@ -12,7 +12,6 @@ import pandas as pd
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import dates_of, month_starts
 from valleyflow.common.errors import InputError, Problem, gather_each, quoted_list
-from valleyflow.fem.solution import STORAGE
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.mesh.triangles import TriangleMesh
 from valleyflow.postproc.store.study import HEAD_CHANGE, PAGE, Study
@@ -183,7 +182,7 @@ def _total_volumes(run: RunSummary) -> Floats:
     """Return the gain in storage over a run, and what its surface waters lose to the aquifer."""
     kind, _, name = run.labels.T
     sums = run.series.sum(axis=0)
-    released = sums[(kind == "budget") & (name == STORAGE)].sum()
+    released = sums[(kind == "budget") & np.isin(name, run.storage_components)].sum()
     return np.array([0.0 - released, sums[kind == "reach"].sum()])
 
 

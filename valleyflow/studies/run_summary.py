@@ -38,6 +38,7 @@ class RunSummary:
     - `labels` has the kind, boundary and name of each series, shaped (series, 3).
     - `heads` has the heads in the observation wells at each of the `times`, shaped (times, wells).
     - `subsidence` has the subsidence at them, in the same shape.
+    - `storage_components` names those components of the budget that are storage.
     - `targets` has the simulated value of each target.
     - `warnings` has the run's warnings, and `worker` the id of the process that did it.
     - `map` has the final heads, shaped (nodes, layers), on the mesh of `nodes` and `triangles`.
@@ -79,6 +80,7 @@ def simulate(case: CheckedCase, with_map: bool) -> RunSummary:
         "series": np.array([list(row.values()) for row in rows]),
         "times": times,
         "heads": heads,
+        "storage_components": np.array(collector.model.storage_components),
         "subsidence": collector.well_heads.subsidence_array(),
         "warnings": np.array([*model.files.warnings, *collector.shortfall_warnings()], str),
         "targets": collector.targets.simulated() if collector.targets else np.empty(0),

@@ -80,7 +80,8 @@ class Outlets(NamedTuple):
 class LakeFlows(NamedTuple):
     """Each lake's state at the end of a step, and its rates during it (length^3 / time).
 
-    `received` comes from streams, diversions, drains and other lakes.
+    `received` comes from streams, diversions, drains and other lakes. `shortfall` is the part of
+    the requested withdrawal that a dry lake could not give.
     """
 
     stage: Floats
@@ -95,6 +96,16 @@ class LakeFlows(NamedTuple):
     withdrawal: Floats
     outflow: Floats
     storage_change: Floats
+    shortfall: Floats
+
+
+class _Losses(NamedTuple):
+    """What each lake loses at some stage, other than to the aquifer."""
+
+    evaporation: Traced
+    withdrawal: Traced
+    outflow: Traced
+    storage_change: Traced
 
 
 @dataclass(eq=False)
@@ -151,22 +162,24 @@ class LakeBalance(CellTerm, TracedProcess):
             lost = sum(self._losses(stage), seepage(stage).sum_by(beds.lake, count))
             return received + (self.rates["inflow"] + rain) - lost
 
-        stage, _ = balanced_level(gain, self._start, beds.lowest, f"boundary.{self.component}")
+        stage, _ = balanced_level(gain, self._start, beds.lowest, self._overflowing)
         by_patch = seepage(stage)
-        losses = _, _, outflow, _ = self._losses(stage)
+        losses = self._losses(stage)
         self._flows = LakeFlows(
-            stage.value,
-            beds.wet_area(stage).value,
-            beds.volume(stage).value,
-            self.rates["inflow"],
-            received.value,
-            rain,
-            *(sum_by(beds.lake, np.maximum(way * by_patch.value, 0), count) for way in (-1, 1)),
-            *(each.value for each in losses),
+            stage=stage.value,
+            area=beds.wet_area(stage).value,
+            volume=beds.volume(stage).value,
+            inflow=self.rates["inflow"],
+            received=received.value,
+            precipitation=rain,
+            from_aquifer=sum_by(beds.lake, np.maximum(-by_patch.value, 0), count),
+            to_aquifer=sum_by(beds.lake, np.maximum(by_patch.value, 0), count),
+            shortfall=self.rates["withdrawal"] - losses.withdrawal.value,
+            **{name: rate.value for name, rate in losses._asdict().items()},
         )
         connected = self.conductance * under.ramp(beds.bed, beds.wetting).value
         conductance = sum_by(beds.site, connected, len(head))
-        transfers = {outflow_of(self.component): Handover(LAKES, OUTSIDE, outflow)}
+        transfers = {outflow_of(self.component): Handover(LAKES, OUTSIDE, losses.outflow)}
         return Balance(by_patch.sum_by(beds.site, len(head)), conductance, conductance, transfers)
 
     def limit_step(self, step: "NewtonStep") -> None:
@@ -182,16 +195,22 @@ class LakeBalance(CellTerm, TracedProcess):
                 zip(self._labels(), map(np.array, self._flows.stage), strict=True)
             )
 
-    def _losses(self, stage: Traced) -> tuple[Traced, Traced, Traced, Traced]:
-        """Return the evaporation, the withdrawal, the outflow and the gain of storage."""
+    def _losses(self, stage: Traced) -> _Losses:
         beds = self.beds
         is_wet = stage.ramp(beds.lowest, beds.wetting)
-        return (
+        return _Losses(
             beds.wet_area(stage) * self.rates["evaporation"],
             is_wet * self.rates["withdrawal"],
             self.outlets.flow(stage),
             (beds.volume(stage) - self._volume_before) * self._storage_rate,
         )
 
+    @property
+    def _overflowing(self) -> str:
+        return (
+            f"boundary.{self.component}: a lake gains water at any stage. Give it an outlet, or a "
+            "bed that leaks."
+        )
+
     def _labels(self) -> list[str]:
-        return [f"{self.component}: {name}{LEVEL_SUFFIX}" for name in self.beds.names]
+        return [f"the stage of '{name}'|{self.component}{LEVEL_SUFFIX}" for name in self.beds.names]

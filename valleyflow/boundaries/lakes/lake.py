@@ -22,17 +22,21 @@ from valleyflow.boundaries.base import (
 from valleyflow.boundaries.lakes.balance import LakeBalance, LakeBeds, Outlets
 from valleyflow.boundaries.lakes.tables import beds_from_table, outlets_from_table
 from valleyflow.boundaries.leaky import LeakyBoundary, conductance_of
+from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.land import Label
 from valleyflow.case.keys.section import AnyFile, AnyValue
 from valleyflow.case.values import Rule
+from valleyflow.case.values.columns import indices_of
 from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
-from valleyflow.common.errors import InputError, under_key
+from valleyflow.common.calendar import STEADY_SPAN, Span
+from valleyflow.common.errors import InputError, quoted_list, under_key
 from valleyflow.common.planar import regroup, simple_parts
 from valleyflow.common.units import FLOW, LENGTH, VELOCITY
 from valleyflow.fem.terms import CellTerm
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.placement import Placement
 from valleyflow.readers.features import POLYGON
+from valleyflow.readers.tables import Table
 
 DRY = "dry"
 # In metres and seconds: the flow over a sharp-crested weir is this times width x depth^1.5.
@@ -45,6 +49,7 @@ _RATES = {
     "precipitation": Rule(VELOCITY, at_least=0),
     "evaporation": Rule(VELOCITY, at_least=0),
 }
+_TOTALS = {"inflow", "withdrawal", "outlet_width"}
 _WEIR = {"outlet_level": ELEVATION, "outlet_width": Rule(LENGTH, at_least=0)}
 
 
@@ -76,13 +81,14 @@ class PlacedLakes(Boundary):
         by_lake = {key: self._by_lake(values) for key, values in mean.items()}
         leakance = np.broadcast_to(mean["leakance"], len(self.lake))[self.beds.site]
         is_dry = getattr(self.entry, "initial_stage", None) == DRY
+        initial_stage = self.beds.lowest if is_dry else by_lake.get("initial_stage")
         balance = LakeBalance(
             part.cells,
             self.beds,
             leakance * self.beds.area,
             by_lake,
             self.rating or self._weirs(by_lake),
-            self.beds.lowest if is_dry else by_lake.get("initial_stage"),
+            None if (start, end) == STEADY_SPAN else initial_stage,
             component=self.name,
             footprint=self.placement,
         )
@@ -152,6 +158,7 @@ class Lake(LeakyBoundary):
         lake, names = pd.factorize(placement.features.names[placement.feature])
         if len(placement.features) == 1 and not placement.features.table.has("name"):
             names = np.array([self.name], object)
+        self._require_one_value(boundary.parts[0].fields, lake, names, layers.values.span)
         bed = fixed_values(boundary, boundary.parts[0], ["bed", "initial_stage"])["bed"]
         lowest = pd.Series(bed).groupby(lake).min().to_numpy()
         site = np.arange(len(lake))
@@ -160,15 +167,44 @@ class Lake(LeakyBoundary):
             shores = shapely.boundary(placement.features.geometry)[placement.feature]
             inland = shapely.distance(shores, shapely.points(placement.sites.points))
             with under_key(f"{key}.stage_area"):
-                beds = beds_from_table(files, files.table(self.stage_area), beds, inland, key)
+                beds = beds_from_table(
+                    files, self._table("stage_area", files, placement, names), beds, inland, key
+                )
         rating = None
         if self.gives("outlet_rating"):
             with under_key(f"{key}.outlet_rating"):
-                rating = outlets_from_table(files, files.table(self.outlet_rating), names)
+                rating = outlets_from_table(
+                    files, self._table("outlet_rating", files, placement, names), names
+                )
                 if (rating.level < beds.lowest[rating.lake] - beds.wetting).any():
                     raise InputError("starts below the lake's bed. Give elevations, not depths.")
         weir = WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
         return PlacedLakes(self, placement, boundary.parts, lake, beds, rating, weir)
+
+    def _table(self, key: str, files: CaseFiles, placement: Placement, names: Objects) -> Table:
+        """Read a table, and warn of rows that belong to no lake."""
+        table = files.table(getattr(self, key))
+        labels = table.labels("name") if table.has("name") else names
+        if (is_unknown := indices_of(labels, [*names, *placement.features.names]) < 0).any():
+            files.warn(
+                f"boundary.{self.name}.{key}: the rows of {quoted_list(labels[is_unknown])} in "
+                f"{table.name} belong to none of its lakes, and are not used."
+            )
+        return table
+
+    def _require_one_value(
+        self, fields: Fields, lake: Integers, names: Objects, span: Span
+    ) -> None:
+        """A total that differs between a lake's polygons could be meant for each, or for all."""
+        _, first = np.unique(lake, return_index=True)
+        for key in _TOTALS & fields.keys():
+            values = np.broadcast_to(fields[key].mean(*span), lake.shape)
+            with under_key(f"boundary.{self.name}.{key}"):
+                if (differs := ~np.isclose(values, values[first[lake]], atol=0)).any():
+                    raise InputError(
+                        f"differs within the lake '{names[lake[differs.argmax()]]}'. Give each of "
+                        "its polygons the value for the whole lake."
+                    )
 
     def _require_one_layer_and_a_start(self, boundary: Boundary, layers: Layers) -> None:
         with under_key(f"boundary.{self.name}.layers"):

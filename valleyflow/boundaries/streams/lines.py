@@ -96,11 +96,15 @@ def read_lines(
     into, rival = drainage.junctions(lines.geometry, snap, is_canal)
     stated = pd.notna(lines.setting("downstream"))
     _refuse_forks(lines, into, np.where(stated, -1, rival))
-    in_lake = shapely.dwithin(drainage.end_of(lines.geometry)[:, None], lakes, snap).any(axis=1)
+    ends_in = shapely.dwithin(drainage.end_of(lines.geometry)[:, None], lakes, snap)
+    in_lake = ends_in.any(axis=1)
     _warn_of_dead_ends(basin, lines, (into < 0) & ~stated & ~in_lake, snap)
     for index in np.unique(lines.stream[stated]):
         into[lines.stream == index] = _stated_links(files, lines, index)
     _warn_of_strays(files, lines, into, in_lake)
+    starts_in = shapely.dwithin(drainage.start_of(lines.geometry)[:, None], lakes, snap)
+    enters = ends_in | (shapely.intersects(lines.geometry[:, None], lakes) & ~starts_in)
+    _warn_of_passing(files, lines, (enters & ~ends_in[drainage.outlets(into)]).any(axis=1))
     return replace(lines, into=into, snap=snap)
 
 
@@ -238,6 +242,15 @@ def _warn_of_strays(
         files.warn(
             f"{lines.key(strays[0])}: the flow of {quoted_list(lines.names[strays])} never reaches "
             "the domain. If it should, close the gap, or raise snap."
+        )
+
+
+def _warn_of_passing(files: CaseFiles, lines: StreamLines, passes_a_lake: Booleans) -> None:
+    if passes_a_lake.any():
+        files.warn(
+            f"{lines.key(int(passes_a_lake.argmax()))}: {quoted_list(lines.names[passes_a_lake])} "
+            "reaches a lake, but its water passes on and does not feed it. If it should, remove "
+            "the line within the lake, and give the lake an outlet `to` the line below."
         )
 
 

@@ -63,7 +63,7 @@ def _held_cells(model: Model) -> list[int]:
 def _interbeds(model: Model, cells: Integers, beds: LayerClay, head: Floats) -> pd.DataFrame:
     """Return a row for each site that has clay, spread over the whole area of its node."""
     values = beds.values
-    own, lowest = map(beds.head_for, beds.state_at(model.initial_state, head).mean(axis=2).T)
+    own, lowest = map(beds.aquifer_head, beds.state_at(model.initial_state, head).mean(axis=2).T)
     total = values["thickness"] * values["area"] / node_areas(model)[beds.node]
     table = pd.DataFrame({"cell": cells, "total": total, "head": own, "lowest": lowest})
     table = table.assign(elastic=values["elastic_ss"], inelastic=values["inelastic_ss"])

@@ -65,4 +65,8 @@ class BudgetRecorder(Recorder):
             name: {"inflow": inflow, "outflow": outflow}
             for name, (inflow, outflow) in self._whole_run.volumes.items()
         }
-        return {"balance_error": self._worst_error, "totals": totals}
+        return {
+            "balance_error": self._worst_error,
+            "totals": totals,
+            "storage_components": self.model.storage_components,
+        }

@@ -240,7 +240,7 @@ class BasinEntries:
         share_lacking = ratio(rates["pumping"], np.full(len(shed), rates["pumping"].sum()))
         yield _net(LAND, "precipitation", OUTSIDE, rates["precipitation"])
         yield _net(LAND, "surface water", STREAMS, rates["surface_water"])
-        yield _net(LAND, "pumping that dry wells lacked", OUTSIDE, lacking * share_lacking)
+        yield _net(LAND, "unmet pumping", OUTSIDE, lacking * share_lacking)
         yield _net(LAND, "evapotranspiration", OUTSIDE, -rates["et"])
         yield _net(LAND, "runoff", STREAMS, -to_streams)
         yield _net(LAND, "runoff", OUTSIDE, _beyond_rounding(to_streams - shed, shed))

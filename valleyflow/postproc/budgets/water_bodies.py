@@ -18,7 +18,6 @@ from valleyflow.simulation.stepping import Period, SolvedStep
 # The first terms of each kind are its state at the end of a period. The rest are summed.
 _STATES = {LAKES: 3, WELLS: 1}
 _FILES = {LAKES: ("lake_budget", LakeFlows._fields), WELLS: ("well_budget", WellFlows._fields)}
-_REQUESTED, _PUMPED = map(WellFlows._fields.index, ("requested", "pumped"))
 
 
 class BodyBudget:
@@ -47,15 +46,18 @@ class BodyBudget:
         self.values[:] = 0
 
     def warnings(self, unit: str) -> list[str]:
-        """Return a warning if any well could not pump what was requested."""
-        if self.kind != WELLS:
-            return []
-        requested = self.whole_run[_REQUESTED]
-        lacking = requested - self.whole_run[_PUMPED]
-        is_short = lacking > 1e-6 * np.abs(requested)
+        """Return a warning if any well or lake could not give what was requested."""
+        stem, terms = _FILES[self.kind]
+        totals = dict(zip(terms, self.whole_run, strict=True))
+        if self.kind == WELLS:
+            given, lacking = totals["pumped"], totals["requested"] - totals["pumped"]
+        else:
+            given, lacking = totals["withdrawal"], totals["shortfall"]
+        is_short = lacking > 1e-6 * np.abs(given)
         message = (
             f"'{self.boundary}' could not pump {lacking.sum():,.0f} {unit}, since the level in "
-            f"{quoted_list(self.names[is_short])} fell to the pump. See well_budget.csv."
+            f"{quoted_list(self.names[is_short])} fell to the "
+            f"{'pump' if self.kind == WELLS else 'bed'}. See {stem}.csv."
         )
         return [message] if is_short.any() else []
 
@@ -96,7 +98,7 @@ class BodyRecorder(Recorder):
             budget.clear()
 
     def conclude(self) -> dict[str, Any]:
-        """Warn of the wells that fell short."""
+        """Warn of the wells and lakes that fell short."""
         for budget in self._budgets:
             for message in budget.warnings(self.model.volume_unit):
                 self.model.files.warn(message)

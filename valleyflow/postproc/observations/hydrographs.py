@@ -40,10 +40,8 @@ class WellHeads(Recorder):
         start, end = step.span
         heads = self.wells.heads_after(step.solution, self._layers)
         if len(self.by_time) == 1:
-            for (
-                observed,
-                _,
-            ) in self.wells.levels.values():  # A well's level has no start of its own.
+            # The level in a well has no start of its own.
+            for observed, _ in self.wells.levels.values():
                 self.by_time[start][observed] = heads[observed]
         self.by_time[end] = heads
         self.subsidence[end] = self.wells.subsidence(step.solution.state, self._count)

@@ -4,8 +4,10 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from valleyflow.boundaries.transfers import ROUTED
+from valleyflow.boundaries.lakes.balance import LakeBalance
+from valleyflow.boundaries.transfers import LAKES, ROUTED
 from valleyflow.common.arrays import Floats, Integers
 from valleyflow.postproc.plausibility.heads import FAR, Excess
 from valleyflow.postproc.recorder import Recorder
@@ -18,6 +20,8 @@ _LEVELS = ("stage", "head", "elevation", "surface", "bed")
 _DEEP_CUT = 15.0
 # In metres. A reservoir may stand well above the ground that it has flooded.
 _DEEP_WATER = 50.0
+# In metres. A pond may stand this far above the ground within its banks.
+_HIGH_BANK = 10.0
 # In metres: no dry land lies lower than this.
 _LOWEST_LAND = -450.0
 _MARKS = np.array([99.0, 999, 999.9, 9998, 9999, 99999, 999999, 32767, 32768])
@@ -31,11 +35,14 @@ class LevelCheck(Recorder):
         self._metre = 1 / model.files.units().metres
         self._below: dict[tuple[str, str], Excess] = defaultdict(Excess)
         self._above: dict[tuple[str, str], Excess] = defaultdict(Excess)
+        self._overfull: dict[str, Excess] = defaultdict(Excess)
         self._last: dict[int, Floats] = {}
 
     def add(self, step: SolvedStep) -> None:
         """Keep each boundary's worst level so far, wherever it acts."""
         for index, term in enumerate(step.stresses.terms):
+            if isinstance(term, LakeBalance):
+                self._compare_lakes(term, step)
             key = next((key for key in _LEVELS if hasattr(term, key)), None)
             # A level that never changes is the same array in every step.
             if key is None or getattr(term, key) is self._last.get(index):
@@ -66,11 +73,29 @@ class LevelCheck(Recorder):
             if excess.amount > _DEEP_WATER * self._metre:
                 level = surfaces[excess.cell // layers, 0] + excess.amount
                 self._warn(f"boundary.{name}: its {key}", level, "above the land surface", excess)
+        for name, excess in self._overfull.items():
+            if excess.amount > _HIGH_BANK * self._metre:
+                self.model.files.warn(
+                    f"boundary.{name}: a lake stands {excess.amount:,.0f} "
+                    f"{self.model.files.units().length} above the highest ground in it "
+                    f"{excess.describe(self.model)}. Check its inflows, its outlet and its outline."
+                )
         lowest = int(np.argmin(surfaces[:, 0]))
         if surfaces[lowest, 0] < _LOWEST_LAND * self._metre < surfaces[:, 0].max():
             excess = Excess(-surfaces[lowest, 0], lowest * layers)
             self._warn("aquifer.top: the ground", surfaces[lowest, 0], "below the datum", excess)
         return {}
+
+    def _compare_lakes(self, lakes: LakeBalance, step: SolvedStep) -> None:
+        beds = lakes.beds
+        cells = lakes.cells[beds.site]
+        stage = step.solution.details[lakes.component, LAKES].stage[beds.lake]
+        self._compare(lakes.component, "bed", cells, beds.bed, step.span[0])
+        # The ground under a lake may be its floor, so the stage is compared with the highest.
+        ground = self.model.aquifer.surfaces[cells // len(self.model.layers), 0]
+        above_bank = stage - pd.Series(ground).groupby(beds.lake).transform("max").to_numpy()
+        worst = self._overfull[lakes.component]
+        self._overfull[lakes.component] = worst.worst_of(above_bank, cells, step.span[0], 0)
 
     def _compare(
         self, name: str, key: str, cells: Integers, level: Floats, time: float, below: bool = True

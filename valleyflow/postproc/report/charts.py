@@ -49,12 +49,12 @@ def line_style(rows: pd.DataFrame) -> str:
     return "-" if len(rows) > 1 else "s"
 
 
-def plot_budget_by_year(years: pd.DataFrame, unit: str) -> Figure:
-    """Return a chart of budget_by_year.csv: the net inflows, and below them the storage gained."""
+def plot_budget_by_year(years: pd.DataFrame, stores: list[str], unit: str) -> Figure:
+    """Return a chart of budget_by_year.csv: the net inflows, and the gain in some `stores`."""
     figure, (bars, line) = new_panels(2, 1, 3.2)
     pictures.add_yearly_bars(bars, years, unit)
-    storage = years[years["component"] == "storage"]
-    line.plot(storage["water_year"], -storage["cumulative_net"], "o-")
+    storage = years[years["component"].isin(stores)].groupby("water_year")["cumulative_net"].sum()
+    line.plot(storage.index, -storage, "o-")
     line.set(xlabel="End of water year", ylabel=f"Storage gained since the start\n({unit})")
     line.sharex(bars)
     pictures.add_zero_line(line)

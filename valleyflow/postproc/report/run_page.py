@@ -86,7 +86,8 @@ class RunPage:
             f"Inflow and outflow differ by at most {run['balance_error']:.0e} of the flow."
         )
         if run["start"]:
-            gain = run["totals"]["storage"]["outflow"] - run["totals"]["storage"]["inflow"]
+            stores = [run["totals"][name] for name in run["storage_components"]]
+            gain = sum(each["outflow"] - each["inflow"] for each in stores)
             size = abs(gain) / self.volume_scale
             change = f"{'gained' if gain >= 0 else 'lost'} {html.format_number(size, size)}"
             yield html.paragraph(f"The aquifer {change} {self.volume_unit} of storage.")
@@ -106,7 +107,8 @@ class RunPage:
         if len(years):
             years[["net", "cumulative_net"]] /= self.volume_scale
             caption = "Net flows by water year. The first and last may be part years."
-            yield html.figure(charts.plot_budget_by_year(years, self.volume_unit), caption)
+            stores = self.run["storage_components"]
+            yield html.figure(charts.plot_budget_by_year(years, stores, self.volume_unit), caption)
         keys = ["zoning", "zone", "component"]
         yield self._in_and_out_table("zone_budget.csv", keys, "Flows by zone")
 
