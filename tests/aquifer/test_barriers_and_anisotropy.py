@@ -70,10 +70,48 @@ def test_particles_and_zones_cross_a_barrier_with_the_water(strip):
     assert (crossing.outflow - crossing.inflow).sum() == pytest.approx(160, rel=1e-3)
 
 
-def test_a_well_that_the_mesh_puts_on_both_sides_is_reported(strip):
+def test_an_observation_well_that_the_mesh_puts_on_both_sides_is_reported(strip):
     add_fault(strip, (430, 0), (430, 400))
-    strip.add("well", "well", geometry=strip.table("name,x,y\nw,431,207"), pumping=10)
-    assert "'w' is so near barrier.fault" in " ".join(strip.run().report["warnings"])
+    strip.observe([(431, 207)])
+    assert "'o0' is so near barrier.fault" in " ".join(strip.run().report["warnings"])
+
+
+BESIDE_THE_FAULT = {
+    "well": (shapely.Point(431, 207), {"pumping": 100}),
+    "multi_aquifer_well": (shapely.Point(431, 207), {"pumping": 100, "radius": 0.1}),
+    "river": (line((445, 0), (440, 400)), {"stage": 9, "width": 5, "resistance": 1}),
+    "fixed_head": (line((435, 50), (435, 350)), {"head": 9}),
+    "lake": (shapely.box(430, 100, 600, 300), {"bed": 0, "resistance": 1, "inflow": 100}),
+    "drain": (shapely.box(430, 0, 600, 400), {"elevation": 3, "resistance": 1}),
+}
+
+
+@pytest.mark.parametrize("is_followed", [False, True])
+@pytest.mark.parametrize("kind", BESIDE_THE_FAULT)
+def test_a_boundary_beside_a_tight_barrier_opens_no_way_through_it(strip, kind, is_followed):
+    geometry = add_fault(strip, (430, 0), (430, 400), resistance=1e9)
+    strip.settings["mesh"]["refine"] = [{"geometry": geometry, "size": 30}] * is_followed
+    shape, keys = BESIDE_THE_FAULT[kind]
+    strip.add("beside", kind, geometry=strip.shapes(shape), **keys)
+    strip.settings["layer"][0]["porosity"] = 0.25
+    zones = [{"name": "z", "geometry": strip.shapes(shapely.box(0, 0, 430, 400), name=["west"])}]
+    results = strip.run({"zones": zones, "particles": [{"name": "p", "count": 5, "max_time": 9}]})
+    assert abs(net(results, "west")) < 1e-3
+    assert results.report["zone_correction"] < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("second", "flow"), [([(430, 0), (430, 400)], 160), ([(430, 0), (431, 20)], 158)]
+)
+def test_a_line_that_repeats_or_joins_another_neither_leaks_nor_doubles_it(strip, second, flow):
+    lines = strip.shapes([line((430, 0), (430, 400)), line(*second)])
+    strip.settings["barrier"] = [{"name": "fault", "geometry": lines, "resistance": 300}]
+    assert net(strip.run(), "west") == pytest.approx(flow, rel=0.03)
+
+
+def test_a_barrier_along_the_outline_is_reported(strip):
+    add_fault(strip, (1000, 0), (1000, 400))
+    assert "does nothing" in " ".join(strip.run().report["warnings"])
 
 
 @pytest.mark.parametrize("method", ["direct", "multigrid"])

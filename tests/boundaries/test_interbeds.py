@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import shapely
 from builders import net
 
@@ -94,6 +95,18 @@ def test_a_restart_on_any_mesh_keeps_the_clays_memory_and_the_subsidence(site, s
     later = site.run({"time.start": "2021-03-01", "time.start_from": "first", "mesh.size": size})
     assert sunk(later) == pytest.approx(whole[2:])
     assert later.report["warnings"] == []
+
+
+def test_clay_that_a_restart_adds_has_its_own_preconsolidation_head(site):
+    hold(site, [40, 50, 45])
+    site.settings["mesh"]["size"] = 60
+    site.add("clay", "interbeds", **CLAY)
+    west = {"boundary.clay.geometry": site.shapes(shapely.box(0, 0, 300, 400))}
+    site.case(west | {"time.end": "2021-03-01"}).run(site.folder / "first")
+    later = site.run({"time.start": "2021-03-01", "time.start_from": "first"})
+    assert sunk(later) == pytest.approx([0.05])
+    with rasterio.open(later.export("geotiff") / "subsidence.tif") as raster:
+        assert next(raster.sample([(700, 200)])) == pytest.approx([0.05])
 
 
 @pytest.fixture

@@ -194,3 +194,24 @@ def test_an_inflow_that_differs_within_a_lake_is_refused(pond):
     halves = pond.shapes(shapely.box([410, 500], 130, [500, 610], 230), name=["a"] * 2, q=[300, 0])
     with pytest.raises(InputError, match="differs within the lake 'a'"):
         pond.run({"boundary.pond.geometry": halves, "boundary.pond.inflow": {"column": "q"}})
+
+
+@pytest.mark.parametrize("outlet", ["weir", "rating"])
+def test_a_chain_of_lakes_may_end_in_one_with_no_outlet(pond, outlet):
+    shores = shapely.box([100, 600], 100, [300, 800], 200)
+    columns = {"q": [1000, 0], "crest": [17, None], "next": ["low", None]}
+    keys = {"inflow": {"column": "q"}, "to": {"column": "next"}}
+    if outlet == "weir":
+        keys |= {"outlet_level": {"column": "crest"}, "outlet_width": 1000}
+    else:
+        keys["outlet_rating"] = pond.table("name,stage,flow\nhigh,17,0\nhigh,18,1e9")
+    geometry = pond.shapes(shores, name=["high", "low"], **columns)
+    pond.settings["boundary"][1] |= keys | {"geometry": geometry}
+    assert list(pond.run().lake_budget.stage) == pytest.approx([17, 18], abs=0.002)
+
+
+def test_overlapping_polygons_are_refused_and_a_crest_below_the_bed_is_reported(pond):
+    weir = {"boundary.pond.outlet_level": 13, "boundary.pond.outlet_width": 1}
+    assert "outlet_level is below the bed of 'pond'" in warnings(pond.run(weir))
+    with pytest.raises(InputError, match="50% of their area would count twice"):
+        pond.run({"boundary.pond.geometry": pond.shapes([shapely.box(0, 0, 90, 90)] * 2)})

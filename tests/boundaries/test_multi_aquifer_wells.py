@@ -97,6 +97,23 @@ def test_observations_and_safe_yield_can_use_the_level_in_the_well(island):
     assert 500 * factor == pytest.approx(200 * np.pi * 4 / LOSS, rel=0.01)
 
 
+def test_a_dry_well_shows_the_head_below_its_screen(island):
+    island.settings["layer"][0] |= {"type": "convertible", "thickness": 70}
+    results = island.run({"aquifer.top": 70, "boundary.bore.screen_bottom": 60})
+    assert level(results) == pytest.approx(50, abs=1e-3)
+    assert results.well_budget.pumped[0] == pytest.approx(0, abs=1e-3)
+
+
+def test_blank_levels_take_their_defaults_and_close_wells_are_reported(island):
+    wells = island.table("name,x,y,top,pump\na,0,0,,\nb,3,0,18,30")
+    keys = {"geometry": wells, "screen_top": {"column": "top"}, "pump_level": {"column": "pump"}}
+    island.settings["boundary"][1] |= keys | {"pumping": 100}
+    results = island.run()
+    assert list(results.well_budget.pumped) == pytest.approx([100, 100])
+    assert "so near another well" in " ".join(results.report["warnings"])
+    assert "pump_level is above the ground" in " ".join(results.report["warnings"])
+
+
 def test_scenarios_compare_the_levels(island):
     island.settings["scenario"] = [{"name": "off", "set": {"boundary.bore.pumping": 0}}]
     island.case().scenarios(workers=1)

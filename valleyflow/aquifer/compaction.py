@@ -57,7 +57,8 @@ def _solve_bed(
     """Solve one bed. `work[0]` ends with each slice's head above the aquifer's.
 
     From the middle outward, the flow out of each slice is found as intercept - gradient u, where
-    u is the excess head in the next one. Which slices are inelastic is guessed, and corrected until it holds.
+    u is the excess head in the next one. Which slices are inelastic is guessed, and
+    corrected until it holds.
     """
     share, gap = grid
     excess, is_inelastic, intercept, gradient = work[0], work[1], work[2], work[3]

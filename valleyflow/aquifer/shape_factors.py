@@ -26,7 +26,9 @@ def shape_factors(layers: Layers, barriers: list[Barrier]) -> Floats | None:
         ends = mesh.nodes[mesh.edges[mesh.opposite_edges[cut].ravel()]]
         centroids = mesh.centroids[np.repeat(cut, 3)]
         hindrance = sum(_hindrance(layers, each, ends, centroids) for each in barriers)
-        factors[cut] = _never_uphill(factors[cut] / (1 + np.reshape(hindrance, (len(cut), 3, -1))))
+        factors[cut] = _never_uphill(
+            factors[cut] / (1 + np.reshape(hindrance, (len(cut), 3, len(layers))))
+        )
     return factors
 
 
@@ -36,8 +38,8 @@ def _hindrance(layers: Layers, barrier: Barrier, ends: Floats, centroids: Floats
     edge, normal, extent, resistance = barrier.crossings(layers, ends)
     if not len(edge):
         layers.files.warn(
-            f"barrier.{barrier.name} is too short to cross any edge of the mesh, and so does "
-            "nothing. Refine the mesh along it."
+            f"barrier.{barrier.name} crosses no edge of the mesh, and so does nothing. It is "
+            "on the outline, or so short that the mesh must be refined along it."
         )
         return total
     sites = Sites(centroids[edge])

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
+import shapely
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.case.schema import BoundaryKeys
@@ -150,6 +151,19 @@ class Boundary:
             term.component = self.name
             term.footprint = self.placement
         return terms
+
+
+def refuse_overlaps(boundary: Boundary) -> None:
+    """Raise an InputError if the polygons overlap, for a type that would then count them twice."""
+    pieces = boundary.placement.pieces
+    if len(pieces) < 2:
+        return
+    twice = 1 - shapely.union_all(pieces).area / shapely.area(pieces).sum()
+    if twice > 0.005:
+        raise InputError(
+            f"its polygons overlap, so that {twice:.0%} of their area would count twice. Remove "
+            "the overlaps."
+        )
 
 
 def fixed_values(boundary: Boundary, part: LayerPart, keys: Iterable[str]) -> dict[str, Floats]:

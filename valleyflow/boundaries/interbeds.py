@@ -18,6 +18,7 @@ from valleyflow.boundaries.base import (
     Means,
     Rules,
     fixed_values,
+    refuse_overlaps,
 )
 from valleyflow.case.keys.section import AnyValue
 from valleyflow.case.values import Rule
@@ -39,6 +40,8 @@ from valleyflow.readers.features import POLYGON
 if TYPE_CHECKING:
     from valleyflow.aquifer.compaction import Clay
 
+# Per metre: soft clays have a tenth of this.
+_SOFTEST = 0.05
 _RULES = {
     "thickness": Rule(LENGTH, at_least=0),
     "elastic_ss": Rule(PER_LENGTH, at_least=0),
@@ -96,6 +99,7 @@ class LayerClay:
 
         Unless the `start` of the step has them, they follow from the aquifer's `head`. If it has
         them for other places, each site takes the nearest, relative to the head at the beds' faces.
+        Clay that lies beyond those places starts afresh.
         """
         if self._entries[0] not in start:
             return self._initial_state(head)
@@ -105,8 +109,14 @@ class LayerClay:
             return self._initial_state(head)
         if places is self.places or np.array_equal(places, self.places):
             return within
-        _, nearest = KDTree(places).query(self.places)
-        return within[nearest] + (self.face_head(head)[0] - at_faces[nearest])[:, None, None]
+        distinct, first = np.unique(places, axis=0, return_index=True)
+        tree = KDTree(distinct)
+        distance, nearest = tree.query(self.places)
+        is_new = distance > 1.5 * tree.query(distinct, 2)[0][nearest, 1]
+        nearest = first[nearest]
+        moved = within[nearest] + (self.face_head(head)[0] - at_faces[nearest])[:, None, None]
+        moved[is_new] = self._initial_state(head)[is_new] if is_new.any() else 0
+        return moved
 
     def carried(self, within: Floats, head: Floats) -> State:
         """Return the entries of the state, for the heads `within` the clay and the aquifer's."""
@@ -239,6 +249,7 @@ class Interbeds(BoundaryType):
         """Work out the clay of each layer."""
         if layers.files.settings.time is None:
             layers.files.warn(f"boundary.{self.name}: nothing compacts in a steady state.")
+        refuse_overlaps(boundary)
         area = layers.basin.node_areas()
         area = np.where(area > 0, area, np.inf)
         clays = [self._clay(layers, boundary, part, area) for part in boundary.parts]
@@ -276,6 +287,18 @@ class Interbeds(BoundaryType):
             raise InputError(
                 f"has an inelastic_ss below its elastic_ss at {describe(int(is_less.argmax()))}. "
                 "It is usually 10 to 100 times larger. Check that they are not swapped."
+            )
+        if (is_soft := values["inelastic_ss"] > _SOFTEST * layers.files.units().metres).any():
+            layers.files.warn(
+                f"boundary.{self.name}.inelastic_ss at {describe(int(is_soft.argmax()))} is more "
+                "than that of any clay. It is a storage for each unit of thickness. Check its unit."
+            )
+        if (
+            values.get("bed_thickness", 0) > 1.001 * values["thickness"]
+        ).all() and room.min() < np.inf:
+            layers.files.warn(
+                f"boundary.{self.name}.bed_thickness is more than the thickness of all its beds "
+                "together. Check that they are not swapped."
             )
         if (is_more := values["thickness"] > 1.001 * room).any():
             layers.files.warn(

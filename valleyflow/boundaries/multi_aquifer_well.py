@@ -6,12 +6,12 @@ from typing import ClassVar, Literal
 import numpy as np
 import shapely
 from scipy import sparse
+from scipy.spatial import KDTree
 
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.screens import Screens
 from valleyflow.aquifer.withdrawals import CUTBACK
 from valleyflow.boundaries.base import (
-    ELEVATION,
     Boundary,
     BoundaryType,
     Extent,
@@ -36,7 +36,8 @@ from valleyflow.readers.features import POINT
 _EASING = 0.01
 # ln(r0 / r) + skin is kept above this, so that a mesh finer than the bore gives a conductance.
 _LEAST_LOSS = 0.05
-_LEVELS = ("screen_top", "screen_bottom", "pump_level")
+_OPEN_ENDS = {"screen_top": np.inf, "screen_bottom": -np.inf}
+_LEVELS = (*_OPEN_ENDS, "pump_level")
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ class PlacedWells(Boundary):
         def by_well(key: str) -> Floats:
             return sum_by(self.well, self.placement.measure * fields[key].mean(start, end), 0)
 
+        pump_level = by_well("pump_level") if "pump_level" in fields else self.lowest
         cells = [part.cells for part in self.parts]
         balance = WellBalance(
             np.concatenate(cells),
@@ -65,7 +67,7 @@ class PlacedWells(Boundary):
             self.screens,
             self.shares,
             by_well("pumping"),
-            by_well("pump_level") if "pump_level" in fields else self.lowest,
+            np.where(np.isnan(pump_level), self.lowest, pump_level),
             self.easing,
             component=self.name,
             footprint=self.placement,
@@ -98,7 +100,7 @@ class MultiAquiferWell(BoundaryType):
         if self.exclude:
             raise InputError("cannot exclude other boundaries. Remove that key.")
         rules = {"pumping": Rule(FLOW), "radius": Rule(LENGTH, above=0), "skin": Rule(NUMBER)}
-        return rules | {key: ELEVATION for key in _LEVELS if self.gives(key)}
+        return rules | {key: Rule(LENGTH, may_be_blank=True) for key in _LEVELS if self.gives(key)}
 
     def adjust(self, placement: Placement, basin: Basin) -> Placement:
         """Take all values at the wells themselves."""
@@ -116,10 +118,10 @@ class MultiAquiferWell(BoundaryType):
         """Work out the screens, and how the mesh resolves each well."""
         placement = boundary.placement
         features, first, well = np.unique(placement.feature, True, return_inverse=True)
-        fixed = fixed_values(boundary, boundary.parts[0], ["radius", "skin", *_LEVELS[:2]])
+        fixed = fixed_values(boundary, boundary.parts[0], ["radius", "skin", *_OPEN_ENDS])
         values = {key: at_sites[first] for key, at_sites in fixed.items()}
-        open_end = np.full(len(first), np.inf)
-        ends = values.get("screen_top", open_end), values.get("screen_bottom", -open_end)
+        blank = np.full(len(first), np.nan)
+        ends = (np.nan_to_num(values.get(key, blank), nan=end) for key, end in _OPEN_ENDS.items())
         screens = Screens(layers, placement.sites.take(first), *ends)
         weights = np.array([placement.measure * part.weight for part in boundary.parts])
         in_layer = np.array([sum_by(well, each, len(first)) for each in weights])
@@ -134,6 +136,7 @@ class MultiAquiferWell(BoundaryType):
         lowest = np.where(length > 0, low, np.inf).min(axis=0)
         names = placement.features.names[features]
         self._warn_of_wells_on_the_outline(layers.basin, at_nodes, names)
+        self._warn_of_high_pumps(boundary, screens, first)
         easing = _EASING / layers.files.units().metres
         parts = boundary.parts
         return PlacedWells(self, placement, parts, well, names, links, shares, lowest, easing)
@@ -164,6 +167,7 @@ class MultiAquiferWell(BoundaryType):
                 "mesh is finer than the well, so its drawdown is too large. Make the elements "
                 "there at least ten times its radius, and more if its skin is negative."
             )
+        self._warn_of_neighbours(screens, mesh_radius.max(axis=0))
         never_dry = np.where(layers.confined[layer], -np.inf, 0)[:, None]
         by_layer_and_well = WellScreens(
             well=np.broadcast_to(np.arange(length.shape[1]), length.shape),
@@ -188,6 +192,28 @@ class MultiAquiferWell(BoundaryType):
                 f"{screens.sites.describe(well)} is open to none of the boundary's layers; the "
                 f"aquifer there goes from {land:g} down to {base:g}. Give elevations, not depths."
             )
+
+    def _warn_of_neighbours(self, screens: Screens, mesh_radius: Floats) -> None:
+        """The mesh cannot show the cone of one well at another that is within about r0 of it."""
+        files = screens.layers.files
+        points = screens.sites.points * files.scale()
+        is_close = KDTree(points).query(points, 2)[0][:, 1] < 1.5 * mesh_radius
+        if is_close.any():
+            files.warn(
+                f"boundary.{self.name}: {screens.sites.describe(int(is_close.argmax()))} is so "
+                "near another well that the mesh shows too little of the drawdown that each causes "
+                "in the other. Refine the mesh there, to about the distance between them."
+            )
+
+    def _warn_of_high_pumps(self, boundary: Boundary, screens: Screens, first: Integers) -> None:
+        layers = screens.layers
+        if field := boundary.parts[0].fields.get("pump_level"):
+            level = np.broadcast_to(field.mean(*layers.values.span), len(boundary.placement.node))
+            if (is_high := level[first] > screens.surfaces[:, 0]).any():
+                layers.files.warn(
+                    f"boundary.{self.name}.pump_level is above the ground at "
+                    f"{screens.sites.describe(int(is_high.argmax()))}. Give an elevation."
+                )
 
     def _warn_of_wells_on_the_outline(
         self, basin: Basin, at_nodes: sparse.csr_array, names: Objects

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from valleyflow.aquifer.barriers import Barrier, on_own_side, read_barriers
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import Boundary, BoundaryType, Extent, Fields, LayerPart
 from valleyflow.boundaries.fixed_head import FixedHead
@@ -28,6 +29,7 @@ from valleyflow.case.values import (
 )
 from valleyflow.common.errors import (
     InputError,
+    Stage,
     attempt,
     gather,
     gather_all,
@@ -42,7 +44,8 @@ from valleyflow.readers.features import LINE, POLYGON, Features
 
 def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Boundary]:
     """Lay all boundaries on the mesh, and then take from each what those that it excludes cover."""
-    placed = {entry.name: attempt(_place, layers, entry) for entry in entries}
+    barriers = attempt(read_barriers, layers)
+    placed = {entry.name: attempt(_place, layers, barriers, entry) for entry in entries}
 
     def prepare(entry: BoundaryType) -> Boundary:
         boundary = placed[entry.name]()
@@ -118,7 +121,7 @@ def _sample(values: dict[str, CheckedValue], sites: Sites) -> Fields:
     return gather({name: partial(value.at, sites) for name, value in values.items()})
 
 
-def _place(layers: Layers, entry: BoundaryType) -> Boundary:
+def _place(layers: Layers, barriers: Stage[list[Barrier]], entry: BoundaryType) -> Boundary:
     """Return a boundary on the mesh, whose fields are still the values that the case gives."""
     files = layers.files
     basin = layers.basin
@@ -143,6 +146,8 @@ def _place(layers: Layers, entry: BoundaryType) -> Boundary:
     )
     report_moved_values(files, key, by_layer[0], at_nodes, placement)
     placement.sites.clear_cache()
+    in_its_way = [each for each in barriers() if each.resistances.keys() & set(indices)]
+    placement = on_own_side(basin, in_its_way, placement)
     in_layers = cells_where_present(layers, indices, placement.node, weights, entry.is_given)
     parts = [
         LayerPart(index, cells, weight, of_layer)

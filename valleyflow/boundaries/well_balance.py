@@ -16,7 +16,7 @@ import numpy as np
 
 from valleyflow.boundaries.transfers import WELLS
 from valleyflow.boundaries.water_bodies import FARTHEST_LEVEL, balanced_level, driving_head
-from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
+from valleyflow.common.arrays import Floats, Integers, Objects, first_of_each, sum_by
 from valleyflow.fem.solution import Flow, Role, Solution
 from valleyflow.fem.terms import CellTerm
 from valleyflow.fem.traced_process import Balance, Receive, TracedProcess
@@ -115,7 +115,8 @@ class WellBalance(CellTerm, TracedProcess):
         flow = inflow(level)
         by_link = sum_by(link, flow.value, len(well))
         gross = (sum_by(well, np.maximum(way * by_link, 0), count) for way in (-1, 1))
-        self._flows = WellFlows(level.value, self.pumping, self._pumped(level).value, *gross)
+        shown = self._level_to_report(level.value, outside.value)
+        self._flows = WellFlows(shown, self.pumping, self._pumped(level).value, *gross)
         self._wet = wet
         self._above_pump = guess - self.pump_level
         return Balance(flow, *self._estimate_slopes(head.value, by_link, slope), {})
@@ -155,6 +156,14 @@ class WellBalance(CellTerm, TracedProcess):
             for cells, rate in zip(self.parts, rates, strict=True)
         )
         solution.details[self.component, WELLS] = self._flows
+
+    def _level_to_report(self, level: Floats, outside: Floats) -> Floats:
+        """A dry well has no level, so it shows the head below its screen, which thresholds need."""
+        screens = self.screens
+        is_open = screens.transmission > 0
+        wet_links = np.bincount(screens.well, is_open & (outside > screens.low))
+        deepest = first_of_each(screens.well, np.where(is_open, screens.low, np.inf))
+        return np.where((wet_links == 0) & (self.pumping >= 0), outside[deepest], level)
 
     def _pumped(self, level: Traced) -> Traced:
         running = level.ramp(self.pump_level, self.easing)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError
 from valleyflow.mesh.overlay import Overlay
 from valleyflow.postproc.store import layout
@@ -43,11 +44,13 @@ def write_geotiff(results: Path, out: Path, date: str | None, cell_size: float |
     """Write heads.tif, with the heads on a date or else at the end of the run.
 
     Each layer has a band, which is NaN where the layer is dry or absent. `cell_size` is in the
-    units of x and y. By default a cell is about as large as a typical element.
+    units of x and y. By default a cell is about as large as a typical element. A run with interbeds
+    also gets subsidence.tif.
     """
     import rasterio
 
-    snapshot = HeadsReader(results / layout.HEADS).snapshot(date)
+    reader = HeadsReader(results / layout.HEADS)
+    snapshot = reader.snapshot(date)
     mesh = snapshot.mesh
     west, south, east, north = mesh.polygon.bounds
     size = float(f"{np.sqrt(2 * np.median(mesh.areas)):.1g}") if cell_size is None else cell_size
@@ -59,17 +62,23 @@ def write_geotiff(results: Path, out: Path, date: str | None, cell_size: float |
         np.arange(west, east, size) + size / 2, np.arange(north, south, -size) - size / 2
     )
     inside = shapely.intersects_xy(mesh.polygon, x, y)
-    bands = np.full((len(snapshot.head), *x.shape), np.nan, "f4")
     weights = Overlay(mesh, mesh.polygon).interpolation(np.column_stack([x[inside], y[inside]]))
-    bands[:, inside] = (weights @ np.where(snapshot.wet, snapshot.head, np.nan).T).T
-    layers, rows, columns = bands.shape
     transform = rasterio.Affine(size, 0, west, 0, -size, north)
-    grid = {"count": layers, "height": rows, "width": columns, "transform": transform}
+    grid = {"height": x.shape[0], "width": x.shape[1], "transform": transform, "crs": snapshot.crs}
     encoding = {"dtype": "float32", "compress": "deflate", "nodata": np.nan}
-    with rasterio.open(out / "heads.tif", "w", crs=snapshot.crs, **grid, **encoding) as file:
-        file.write(bands)
-        file.descriptions = [f"head layer {k + 1} {snapshot.date}".strip() for k in range(layers)]
-        file.units = [read_report(results)["units"]["length"]] * layers
+
+    def write(name: str, at_nodes: Floats, labels: list[str]) -> None:
+        bands = np.full((len(labels), *x.shape), np.nan, "f4")
+        bands[:, inside] = (weights @ at_nodes.T).T
+        with rasterio.open(out / name, "w", count=len(labels), **grid, **encoding) as file:
+            file.write(bands)
+            file.descriptions = [f"{label} {snapshot.date}".strip() for label in labels]
+            file.units = [read_report(results)["units"]["length"]] * len(labels)
+
+    layers = [f"head layer {k + 1}" for k in range(len(snapshot.head))]
+    write("heads.tif", np.where(snapshot.wet, snapshot.head, np.nan), layers)
+    if reader.has_subsidence:
+        write("subsidence.tif", reader.subsidence(reader.period_of(date))[None], ["subsidence"])
 
 
 def _head_contours(snapshot: HeadSnapshot) -> pd.DataFrame:

@@ -24,6 +24,7 @@ def cut_at_outlines(pieces: Objects, dimension: int, zones: Objects) -> tuple[Ob
     wrong = np.flatnonzero(~_add_up(pieces, dimension, parts, piece, grid))
     if not len(wrong):
         return parts, piece
+    outlines = shapely.union_all(shapely.boundary(zones), grid_size=grid)
     new_parts, new_piece = _cut(pieces[wrong], dimension, outlines, grid)
     if not _add_up(pieces[wrong], dimension, new_parts, new_piece, grid).all():
         x, y = points_within(pieces[wrong], dimension)[0]
@@ -50,7 +51,9 @@ def _cut(
         faces = shapely.get_parts(shapely.polygonize([outlines]))
         owner, face = shapely.STRtree(faces).query(pieces, "intersects")
         inside = shapely.intersection(pieces[owner], faces[face], grid_size=grid)
-        outside = shapely.difference(pieces, shapely.union_all(faces), grid_size=grid)
+        outside = shapely.difference(
+            pieces, shapely.union_all(faces, grid_size=grid), grid_size=grid
+        )
     else:
         # The difference of two lines comes in parts that end where they cross.
         owner = every

@@ -13,12 +13,15 @@ from valleyflow.boundaries.base import Boundary
 from valleyflow.boundaries.evapotranspiration import Evapotranspiration
 from valleyflow.boundaries.layer_split import by_shares, cells_where_present
 from valleyflow.boundaries.streams.diversions import Diversion, districts_of
+from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.land import RootZoneKeys
+from valleyflow.case.schedule import make_schedule
 from valleyflow.case.values import Rule, Static, product
 from valleyflow.case.values.columns import Number, look_up, require
 from valleyflow.common.arrays import Floats
+from valleyflow.common.calendar import month_count
 from valleyflow.common.errors import Stage, gather_all, under_key
-from valleyflow.common.units import FLOW
+from valleyflow.common.units import DAY, FLOW
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.footprint import Footprint
 from valleyflow.mesh.placement import overlap
@@ -34,6 +37,7 @@ from valleyflow.rootzone.surface import RootZoneStages, read_pumping_factor
 if TYPE_CHECKING:
     from valleyflow.boundaries.streams.network import StreamNetwork
 
+_LONGEST_MONTH = 31.5 * DAY
 _CAPACITY = Number(Rule(FLOW, at_least=0), np.inf)
 
 
@@ -70,7 +74,9 @@ def couple_root_zone(
     )
     if keys.allocation == "monthly":
         plots = build_plots(layers, balance, land)
-        return RespondingRootZone(balance, land.footprint, land.supplied, plots)
+        return RespondingRootZone(
+            balance, land.footprint, land.supplied, plots, _month_edges(layers.files)
+        )
     return _planned(layers, balance, land, bool(land.supplied.any() or conveyance().requests))
 
 
@@ -107,6 +113,21 @@ def with_evapotranspiration_once(
         beside_the_land(each) if isinstance(each.entry, Evapotranspiration) else each
         for each in boundaries
     ]
+
+
+def _month_edges(files: CaseFiles) -> Floats:
+    """Return the ends of the run, and those of the first steps that reach each new month."""
+    if files.settings.time is None:
+        return np.empty(0)
+    steps = make_schedule(files.settings.time, files.units()).all_step_edges()
+    if np.diff(steps).max() > _LONGEST_MONTH:
+        files.warn(
+            'rootzone.allocation: "monthly" is meant for steps of a month or less. Within a longer '
+            "step, the land can pump in one month what its wells could only give in another."
+        )
+    # Rounding may leave the end of a step just before that of its month.
+    is_new_month = np.diff(month_count(steps + 1e-3), prepend=-np.inf) > 0
+    return np.union1d(steps[is_new_month], steps[-1:])
 
 
 def _planned(

@@ -2,11 +2,11 @@
 
 Roots take the share f of potential ET from the water table, which rises from 0 to 1 as that comes
 up through the capillary zone below them. The rest of each plot needs irrigation. It gets its share
-of its district's surface water, and then what its well can give. What it then lacks is its
-shortage.
+of its district's surface water, and then what its well can give. The ET, runoff and
+percolation that it then goes without are its shortage.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from operator import add, mul
 from typing import TYPE_CHECKING, NamedTuple
@@ -28,7 +28,7 @@ from valleyflow.fem.solution import Flow, Role, Solution, State
 from valleyflow.fem.traced_process import Balance, Handover, Receive, TracedProcess
 from valleyflow.fem.tracing import Traced, lesser, share_of
 from valleyflow.rootzone.balance.account import ratio
-from valleyflow.rootzone.balance.regimes import IRRIGATED, TAPPING, TERMS, Outcomes, try_regimes
+from valleyflow.rootzone.balance.regimes import DRY, IRRIGATED, TAPPING, TERMS, try_regimes
 from valleyflow.rootzone.balance.variables import (
     DISTRICT_TERMS,
     PUMPING,
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from valleyflow.fem.step_limiter import NewtonStep
 
 _SHED = [TERMS.index(term) for term in ("runoff", "return_flow", "pond_drainage")]
+_LOSSES = [*_SHED, TERMS.index("et"), TERMS.index("deep_percolation")]
 _APPLIED, _RECHARGE, _UPTAKE, _PERCOLATION = map(
     TERMS.index, ("applied", "recharge", "uptake", "deep_percolation")
 )
@@ -86,7 +87,7 @@ class _Pumped(NamedTuple):
 
 @dataclass(eq=False)
 class LandResponse(TracedProcess):
-    """The `plots` during one step, which has a `span`. Rates are in length^3 / time."""
+    """The `plots` during the steps of a `span`, which all get its mean rates (length^3 / time)."""
 
     plots: Plots
     span: Span
@@ -103,7 +104,7 @@ class LandResponse(TracedProcess):
             on_sites[plots.footprint.piece] * plots.footprint.measure
         ) @ self._depth_on_sites
         self._deepest = plots.deepest_uptake(self._intervals)
-        self._outcomes: Outcomes | None = None
+        self._solved_for: tuple[bool, Floats | None] | None = None
 
     def anchors(self) -> tuple[Integers, Floats]:
         """Return the cells on which roots may draw, and the level at which they stop."""
@@ -112,11 +113,8 @@ class LandResponse(TracedProcess):
         return plots.top_cells[plots.node[tapping]], self._deepest[tapping]
 
     def _solve_soil(self, start: State) -> None:
-        """Solve the soil under each regime, unless an earlier part of this step has done so."""
-        if self._outcomes is not None:
-            return
+        """Solve the soil under each regime, from its water at the start of the span."""
         plots = self.plots
-        self._first_state = start.get(plots.soil_entry)
         self._opening = plots.opening_stores(start, self.span[0], self._intervals[0])
         self._in_hand = self._supply_in(start)
         soils = plots.soils
@@ -130,13 +128,15 @@ class LandResponse(TracedProcess):
         self._months = self._by_month(outcomes.need)
 
     def begin(self, start: State, storage_rate: float) -> None:
-        """Take note of how much of the step this is, since one that fails is solved in parts."""
+        """Solve the soil in the span's first step, and note how much of the span this step is."""
         self._is_steady = not storage_rate
-        self._solve_soil(start)
+        stores = start.get(self.plots.soil_entry)
+        if self._solved_for is None or self._solved_for[0] != self._is_steady:
+            self._solved_for = self._is_steady, stores
+            self._solve_soil(start)
         self._part = 1 / (storage_rate * self._duration) if storage_rate else 0.0
-        is_first_part = start.get(self.plots.soil_entry) is self._first_state
-        stores = self._opening if is_first_part else start[self.plots.soil_entry]
-        self._so_far = stores, self._supply_in(start)
+        is_first = stores is None or stores is self._solved_for[1]
+        self._so_far = self._opening if is_first else stores, self._supply_in(start)
 
     def balance(self, head: Traced, receive: Receive) -> Balance:
         """Return the recharge, uptake and pumping, and hand on the runoff and the demand."""
@@ -198,7 +198,11 @@ class LandResponse(TracedProcess):
     def _settles_vadose_zone(self) -> bool:
         """Whether this is a steady start, with which the vadose zone begins in balance."""
         root_zone = self.plots.balance.root_zone
-        return self._is_steady and bool(root_zone.vadose) and root_zone.balanced_over == self.span
+        if not (self._is_steady and root_zone.vadose and root_zone.balanced_over):
+            return False
+        return (
+            self.span[0] <= root_zone.balanced_over[0] < root_zone.balanced_over[1] <= self.span[1]
+        )
 
     def _supply_in(self, state: State) -> Floats:
         return np.array([state.get(name, 0) for name in self.plots.supply_entries], float)
@@ -286,7 +290,10 @@ class LandResponse(TracedProcess):
     def _budget(self, terms: dict[str, Floats]) -> Floats:
         """Return the rates of the RUN_TERMS, shaped (plots, terms)."""
         pumping = self._pumped.on_plots.value
-        lacking = self._need - terms["applied"]
+        # What is only missing from the soil is asked for again later, so it is no shortage yet.
+        lacking = self._weights[DRY] * (self._rates[IRRIGATED] - self._rates[DRY])[_LOSSES].sum(
+            axis=0
+        )
         from_canals = terms["applied"] - pumping
         terms |= {
             "pumping": pumping,
@@ -299,7 +306,6 @@ class LandResponse(TracedProcess):
         return budget
 
     def _carry_on(self, state: State, percolation: Floats) -> None:
-        assert self._outcomes is not None
         plots = self.plots
         if self._settles_vadose_zone:
             state[SETTLED_SOIL] = plots.settled_stores(ratio(percolation, self._area))
@@ -338,9 +344,14 @@ class RespondingStresses(LandStresses):
 
 @dataclass(frozen=True)
 class RespondingRootZone(CoupledRootZone):
-    """A root zone whose `plots` are solved step by step, together with the flow."""
+    """A root zone whose `plots` are solved together with the flow.
+
+    The soil is solved once for all the steps between two `edges`, which are mostly a month apart.
+    """
 
     plots: Plots
+    edges: Floats
+    _responses: dict[Span, LandResponse] = field(default_factory=dict)
 
     @property
     def has_uptake(self) -> bool:
@@ -356,7 +367,14 @@ class RespondingRootZone(CoupledRootZone):
 
     def stresses(self, start: float, end: float) -> LandStresses:
         """Return the process for the step between two instants."""
-        response = LandResponse(self.plots, (start, end))
+        span = start, end
+        following = np.searchsorted(self.edges, start, "right")
+        if 0 < following < len(self.edges) and end <= self.edges[following]:
+            span = self.edges[following - 1], self.edges[following]
+        if span not in self._responses:
+            self._responses.clear()
+            self._responses[span] = LandResponse(self.plots, span)
+        response = self._responses[span]
         return RespondingStresses([], [], {}, np.zeros(self.plots.districts), response, self.plots)
 
     def final_state(self, state: State) -> State:

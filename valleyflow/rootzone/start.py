@@ -86,9 +86,12 @@ def _restart(
     keys = files.settings.rootzone or RootZoneKeys()
     is_daily = keys.method == "daily"
     is_supplied = any(not isinstance(field, Static) or field.values.any() for _, field in supplies)
-    if not follows or (keys.allocation == "monthly" and not start % DAY and not keys.storm_depth):
+    if not follows:
         return
-    if is_daily and is_supplied and last_year == year:
+    if keys.allocation == "monthly":
+        if month_count(start - _MOMENT) == month_count(start):
+            _warn_of_restart(files, "month", "over which supply is matched to demand")
+    elif is_daily and is_supplied and last_year == year:
         _warn_of_restart(files, "water year", "over which supply is shared out")
     elif not is_daily and month_count(start - _MOMENT) == month_count(start):
         _warn_of_restart(files, "month", "which the monthly method balances as a whole")

@@ -34,7 +34,6 @@ from valleyflow.common.units import LENGTH
 from valleyflow.fem.solution import HEAD, STORAGE, State
 from valleyflow.fem.step import anchors_of
 from valleyflow.mesh.basin import Basin
-from valleyflow.readers.features import POINT
 from valleyflow.rootzone.balance.variables import PUMPING, RECHARGE, UPTAKE
 from valleyflow.rootzone.build import couple_root_zone, with_evapotranspiration_once
 from valleyflow.rootzone.surface import build_surface
@@ -92,7 +91,7 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
     def model() -> Model:
         stages = meshed, schedule, checks, aquifer, initial_head, boundaries, streams, seepage
         gather_all(*stages, outfalls, root_zone, tolerance)
-        _warn_of_wells_on_barriers(basin, aquifer(), boundaries())
+        _warn_of_wells_on_barriers(basin, aquifer())
         warn_of_changed_volume(basin, aquifer().convertible, initial_head(), saved())
         basin.nodes().clear_cache()
         return Model(
@@ -169,14 +168,7 @@ def _build_streams(
     return None
 
 
-def _warn_of_wells_on_barriers(basin: Basin, aquifer: Aquifer, boundaries: list[Boundary]) -> None:
-    for boundary in boundaries if aquifer.barriers else ():
-        placement = boundary.placement
-        if placement.dimension == POINT:
-            points = placement.on_features().sites.points
-            names = placement.features.names[placement.feature]
-            key = f"boundary.{boundary.name}"
-            warn_of_points_on_barriers(basin, aquifer.barriers, key, points, names)
+def _warn_of_wells_on_barriers(basin: Basin, aquifer: Aquifer) -> None:
     root_zone = basin.files.settings.rootzone
     if aquifer.barriers and root_zone and root_zone.wells is not None:
         wells = basin.files.features(root_zone.wells)

@@ -18,6 +18,7 @@ from valleyflow.boundaries.base import (
     Means,
     Rules,
     fixed_values,
+    refuse_overlaps,
 )
 from valleyflow.boundaries.lakes.balance import LakeBalance, LakeBeds, Outlets
 from valleyflow.boundaries.lakes.tables import beds_from_table, outlets_from_table
@@ -50,7 +51,10 @@ _RATES = {
     "evaporation": Rule(VELOCITY, at_least=0),
 }
 _TOTALS = {"inflow", "withdrawal", "outlet_width"}
-_WEIR = {"outlet_level": ELEVATION, "outlet_width": Rule(LENGTH, at_least=0)}
+_WEIR = {
+    "outlet_level": Rule(LENGTH, may_be_blank=True),
+    "outlet_width": Rule(LENGTH, at_least=0, may_be_blank=True),
+}
 
 
 @dataclass(frozen=True)
@@ -78,7 +82,7 @@ class PlacedLakes(Boundary):
         """Return the balance of all the lakes."""
         (part,) = self.parts
         mean = {key: field.mean(start, end) for key, field in part.fields.items()}
-        by_lake = {key: self._by_lake(values) for key, values in mean.items()}
+        by_lake = {key: self.by_lake(values) for key, values in mean.items()}
         leakance = np.broadcast_to(mean["leakance"], len(self.lake))[self.beds.site]
         is_dry = getattr(self.entry, "initial_stage", None) == DRY
         initial_stage = self.beds.lowest if is_dry else by_lake.get("initial_stage")
@@ -94,15 +98,17 @@ class PlacedLakes(Boundary):
         )
         return [balance]
 
-    def _by_lake(self, at_sites: Floats) -> Floats:
+    def by_lake(self, at_sites: Floats) -> Floats:
+        """Return the mean of some values over each lake."""
         area = self.placement.measure
         return sum_by(self.lake, area * at_sites, 0) / sum_by(self.lake, area, 0)
 
     def _weirs(self, by_lake: Means) -> Outlets:
-        """A crest that lies below the bed lets water out from the bed up."""
+        """A blank crest is no outlet, and one below the bed lets water out from the bed up."""
         lowest = self.beds.lowest
-        crest = np.maximum(by_lake.get("outlet_level", lowest), lowest)
-        width = by_lake.get("outlet_width", 0 * lowest)
+        level = by_lake.get("outlet_level", np.nan * lowest)
+        crest = np.fmax(level, lowest)
+        width = np.where(np.isnan(level), 0, by_lake.get("outlet_width", 0))
         return Outlets(np.arange(len(lowest)), crest, self.weir_coefficient * width, 1.5)
 
 
@@ -154,6 +160,7 @@ class Lake(LeakyBoundary):
         units = files.units()
         key = f"boundary.{self.name}"
         self._require_one_layer_and_a_start(boundary, layers)
+        refuse_overlaps(boundary)
         placement = boundary.placement
         lake, names = pd.factorize(placement.features.names[placement.feature])
         if len(placement.features) == 1 and not placement.features.table.has("name"):
@@ -179,7 +186,26 @@ class Lake(LeakyBoundary):
                 if (rating.level < beds.lowest[rating.lake] - beds.wetting).any():
                     raise InputError("starts below the lake's bed. Give elevations, not depths.")
         weir = WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
-        return PlacedLakes(self, placement, boundary.parts, lake, beds, rating, weir)
+        lakes = PlacedLakes(self, placement, boundary.parts, lake, beds, rating, weir)
+        self._check_levels(lakes, layers)
+        return lakes
+
+    def _check_levels(self, lakes: PlacedLakes, layers: Layers) -> None:
+        fields = lakes.parts[0].fields
+        names = lakes.beds.names
+        mean = {key: lakes.by_lake(each.mean(*layers.values.span)) for key, each in fields.items()}
+        for key in sorted({"initial_stage", "outlet_level"} & mean.keys()):
+            if (is_low := mean[key] < lakes.beds.lowest - 10 * lakes.beds.wetting).any():
+                layers.files.warn(
+                    f"boundary.{self.name}.{key} is below the bed of {quoted_list(names[is_low])}, "
+                    "and was raised to it. Check it, and the key bed, which defaults to the ground."
+                )
+        if self.gives("outlet_width"):
+            lacks_width = np.isnan(mean["outlet_width"]) & ~np.isnan(mean["outlet_level"])
+            if lacks_width.any():
+                raise InputError(
+                    f"{quoted_list(names[lacks_width])} has no outlet_width. Give one."
+                )
 
     def _table(self, key: str, files: CaseFiles, placement: Placement, names: Objects) -> Table:
         """Read a table, and warn of rows that belong to no lake."""
@@ -197,10 +223,12 @@ class Lake(LeakyBoundary):
     ) -> None:
         """A total that differs between a lake's polygons could be meant for each, or for all."""
         _, first = np.unique(lake, return_index=True)
-        for key in _TOTALS & fields.keys():
+        for key in sorted(_TOTALS & fields.keys()):
             values = np.broadcast_to(fields[key].mean(*span), lake.shape)
             with under_key(f"boundary.{self.name}.{key}"):
-                if (differs := ~np.isclose(values, values[first[lake]], atol=0)).any():
+                if (
+                    differs := ~np.isclose(values, values[first[lake]], atol=0, equal_nan=True)
+                ).any():
                     raise InputError(
                         f"differs within the lake '{names[lake[differs.argmax()]]}'. Give each of "
                         "its polygons the value for the whole lake."

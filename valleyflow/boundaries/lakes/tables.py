@@ -32,8 +32,9 @@ def beds_from_table(
         drawn = beds.area[sites].sum()
         if not 0.5 < area[-1] / drawn < 2:
             files.warn(
-                f"{key}: '{beds.names[lake]}' is drawn with an area of {drawn:,.0f}, but its "
-                f"table reaches {area[-1]:,.0f} {files.units().unit_name(AREA)}. Check the unit."
+                f"{key}: '{beds.names[lake]}' covers {drawn:,.0f} of the domain, but its table "
+                f"reaches {area[-1]:,.0f} {files.units().unit_name(AREA)}, all of which leaks into "
+                "it. Check the unit, and that the whole lake is in the domain."
             )
         rank, patch_area, bed = _patches(np.cumsum(beds.area[sites]) / drawn, stage, area)
         patches.append((np.full(len(rank), lake), sites[rank], patch_area, bed))
@@ -43,10 +44,13 @@ def beds_from_table(
 
 
 def outlets_from_table(files: CaseFiles, table: Table, names: Objects) -> Outlets:
-    """Return outlets whose flows follow a table, which is extended by its last slope."""
+    """Return outlets whose flows follow a table, extended by its last slope. Others have none."""
     entries = []
-    curves = gather_each(partial(_read_curve, files, table, "flow", FLOW), names)
-    for lake, (stage, flow) in enumerate(curves):
+    listed = np.arange(len(names))
+    if table.has("name") and (has_rows := indices_of(names, list(table.labels("name"))) >= 0).any():
+        listed = listed[has_rows]
+    curves = gather_each(partial(_read_curve, files, table, "flow", FLOW), names[listed])
+    for lake, (stage, flow) in zip(listed, curves, strict=True):
         if flow[0] > 0:
             raise InputError(f"{table.name}: add a first row with the stage at which flow is 0.")
         steepening = np.diff(np.diff(flow) / np.diff(stage), prepend=0)

@@ -179,6 +179,7 @@ class LakePackage(BodyPackage):
         crest, last = np.full((2, len(lakes.beds.names)), [[np.inf], [-np.inf]])
         np.minimum.at(crest, outlets.lake, np.where(outlets.factor > 0, outlets.level, np.inf))
         np.maximum.at(last, outlets.lake, outlets.level)
+        crest = np.where(np.isfinite(crest), crest, lakes.beds.lowest)
         depth = np.where(last > crest, last - crest, 1 / units.metres)
         return crest, outlets.flow(Traced(crest + depth)).value / (coefficient * depth**1.5)
 

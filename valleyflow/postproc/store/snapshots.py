@@ -93,13 +93,14 @@ class HeadsReader:
         )
 
     def snapshot(self, date: str | None = None) -> HeadSnapshot:
-        """Return the heads at the end of the period that holds a date, by default the last period.
+        """Return the heads at the end of the period that holds a date, by default the last one."""
+        return self[self.period_of(date)]
 
-        A steady run has only one period, and ignores the date.
-        """
+    def period_of(self, date: str | None) -> int:
+        """Return the period that holds a date, or else the last. A steady run ignores the date."""
         if date is None or self.steady:
-            return self[len(self) - 1]
-        return self[_find_period(str(date), self._start, self._ends)]
+            return len(self) - 1
+        return _find_period(str(date), self._start, self._ends)
 
     @cached_property
     def initial_head(self) -> Floats:
