@@ -81,7 +81,7 @@ def compiling(options: argparse.Namespace) -> None:
             first, second = (run(f"--set=time.end={end}", "--set=report=false") for _ in range(2))
         return Cost(first.seconds - second.seconds, first.gigabytes)
 
-    cases = {"the example": (HERE.parent / "cases" / "sacramento", "1974-10-01")}
+    cases = {"the example": (options.earlier / "cases" / "sacramento", "1974-10-01")}
     if options.scott:
         cases["Scott Valley"] = options.scott, "1991-10-01"
     for name, (case, end) in cases.items():

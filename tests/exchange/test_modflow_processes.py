@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import REFERENCE
+from builders import REFERENCE, line
 from modflow_runs import needs_modflow, our_heads, solve
 
 from valleyflow import Case
@@ -40,3 +40,15 @@ def test_modflow_agrees(name, kind, tmp_path):
     )
     net = (rows.inflow - rows.outflow).sum()
     assert flows["IN"] - flows["OUT"] == pytest.approx(net, rel=0.02)
+
+
+@needs_modflow
+def test_a_well_beside_a_barrier_is_exported(site):
+    """Two of the three nodes round it are the same, once it is kept to its own side."""
+    site.add("east", "fixed_head", geometry=site.east, head=15)
+    site.add("west", "fixed_head", geometry=site.west, head=15)
+    well = site.table("x,y\n431,207")
+    site.add("bore", "multi_aquifer_well", geometry=well, pumping=100, radius=0.1)
+    fault = {"name": "f", "geometry": site.shapes(line((430, 0), (430, 400))), "resistance": 1e9}
+    _, volumes = solve(site.case({"barrier": [fault]}), site.folder / "mf6")
+    assert volumes["CHD(EAST)_IN"] == pytest.approx(100, rel=1e-3)

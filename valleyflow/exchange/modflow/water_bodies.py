@@ -9,7 +9,7 @@ import numpy as np
 from valleyflow.boundaries.lakes.balance import LakeBalance
 from valleyflow.boundaries.lakes.lake import WEIR_COEFFICIENT
 from valleyflow.boundaries.well_balance import WellBalance
-from valleyflow.common.arrays import Floats, Integers, group_positions, sum_by
+from valleyflow.common.arrays import Floats, Integers, group_positions, sum_by, unique_rows
 from valleyflow.common.errors import InputError, Problem
 from valleyflow.exchange.modflow.files import write_blocks
 from valleyflow.exchange.modflow.grid import Grid
@@ -205,14 +205,16 @@ class WellPackage(BodyPackage):
         outside = Traced(sum_by(link, weight * head, len(wells.screens.well)))
         conductance = wells.screens.conductance(outside).value[link] * weight
         is_open = conductance > 0
-        well = wells.screens.well[link][is_open]
-        cells = wells.cells[is_open]
-        level = sum_by(well, (conductance * head)[is_open], 0) / sum_by(
-            well, conductance[is_open], 0
+        # MODFLOW allows a well only one connection to each cell.
+        (well, cells), _, group = unique_rows(
+            wells.screens.well[link][is_open], wells.cells[is_open]
         )
+        conductance = sum_by(group, conductance[is_open], 0)
+        weighted = conductance * start.head.ravel()[cells]
+        level = sum_by(well, weighted, 0) / sum_by(well, conductance, 0)
         # No level is known below which a well in confined layers could not fall.
         bottom = min(self.grid.bottom.min(), head.min(), wells.pump_level.min())
-        rest = [f"0.0 0.0 {each} 0.0" for each in conductance[is_open]]
+        rest = [f"0.0 0.0 {each} 0.0" for each in conductance]
         sizes = np.bincount(well)
         blocks = {
             "OPTIONS": ["NO_WELL_STORAGE", f"HEAD FILEOUT {self.name}.levels"],
