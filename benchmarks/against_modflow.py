@@ -86,7 +86,7 @@ class Settings(NamedTuple):
 # More fill than ILU(0) is many times slower. The first of each list was the fastest.
 CONFINED = [(50, 0.99), (500, 0.99), (500, 0.97), (20, 0.99), (50, 0.997), (500, 0.0)]
 STEADY = [CONFINED[1], CONFINED[0], *CONFINED[2:]]
-NEWTON = [*((inner, 0.99, 0.97) for inner in (20, 10, 50, 200)), (20, 0.99, None)]
+NEWTON = [*((inner, 0.99, 0.97) for inner in (50, 20, 10, 200)), (20, 0.99, 0.9), (20, 0.99, None)]
 
 
 def candidates(variant: str) -> list[Settings]:
