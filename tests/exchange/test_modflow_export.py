@@ -258,7 +258,8 @@ def test_a_level_is_raised_to_the_base_that_is_written(site):
     site.add("ditch", "drain", geometry=site.west, elevation=-1, conductance=5)
     site.add("rain", "flux", rate=0.001)
     _, volumes = solve(site.case(), site.folder / "mf6")
-    assert volumes["DRN(DITCH)_OUT"] == pytest.approx(400, rel=1e-3)
+    taken = volumes["DRN(DITCH)_OUT"] + volumes["WEL(DITCH_WEL)_OUT"]
+    assert taken == pytest.approx(400, rel=1e-3)
 
 
 @needs_modflow

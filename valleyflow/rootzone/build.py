@@ -30,7 +30,7 @@ from valleyflow.rootzone.allocation import LandOnMesh, NamedWells, build_plots, 
 from valleyflow.rootzone.channels import Conveyance
 from valleyflow.rootzone.coupling import CoupledRootZone, ParcelCells, PlannedRootZone
 from valleyflow.rootzone.land_balance import LandBalance
-from valleyflow.rootzone.response import RespondingRootZone
+from valleyflow.rootzone.responding import RespondingRootZone
 from valleyflow.rootzone.runoff import runoff_areas
 from valleyflow.rootzone.surface import RootZoneStages, read_pumping_factor
 

@@ -2,11 +2,11 @@
 
 Roots take the share f of potential ET from the water table, which rises from 0 to 1 as that comes
 up through the capillary zone below them. The rest of each plot needs irrigation. It gets its share
-of its district's surface water, and then what its well can give. The ET, runoff and
-percolation that it then goes without are its shortage.
+of its district's surface water, and then what its well can give. The ET, runoff and percolation
+that it then goes without are its shortage.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import reduce
 from operator import add, mul
 from typing import TYPE_CHECKING, NamedTuple
@@ -36,7 +36,6 @@ from valleyflow.rootzone.balance.variables import (
     RUN_TERMS,
     UPTAKE,
 )
-from valleyflow.rootzone.coupling import CoupledRootZone, LandAreas, LandStresses
 from valleyflow.rootzone.plots import SETTLED_SOIL, Plots, PlotWells
 from valleyflow.rootzone.pumping_factor import add_changes, changes_per_need
 
@@ -99,10 +98,9 @@ class LandResponse(TracedProcess):
         self.cells = np.concatenate([plots.top_cells, plots.wells.cells.ravel()])
         self._area, self._depth_on_sites = plots.mean_cover(self._intervals)
         self._runoff = None if plots.runoff is None else plots.runoff @ self._depth_on_sites
-        on_sites = np.broadcast_to(plots.pumping_factor.mean(*self.span), plots.parcels)
-        self._factor = (
-            on_sites[plots.footprint.piece] * plots.footprint.measure
-        ) @ self._depth_on_sites
+        by_parcel = np.broadcast_to(plots.pumping_factor.mean(*self.span), plots.parcels)
+        weighted = by_parcel[plots.footprint.piece] * plots.footprint.measure
+        self._factor = weighted @ self._depth_on_sites
         self._deepest = plots.deepest_uptake(self._intervals)
         self._solved_for: tuple[bool, Floats | None] | None = None
 
@@ -316,67 +314,3 @@ class LandResponse(TracedProcess):
         state[plots.soil_entry] = stores + self._part * (closing - self._opening)
         in_hand = in_hand + self._part * (self._kept - self._in_hand)
         state.update(zip(plots.supply_entries, map(np.array, in_hand), strict=True))
-
-
-@dataclass(frozen=True)
-class RespondingStresses(LandStresses):
-    """The land's part in a step, all of which is found by its `response`."""
-
-    plots: Plots
-
-    def budget(self, solution: Solution) -> Floats:
-        """Return each district's rates of the RUN_TERMS."""
-        flows = solution.details[LAND]
-        to_districts = sparse.eye_array(self.plots.districts, format="csc")[:, self.plots.district]
-        budget = to_districts @ flows.plots
-        budget[:, RUN_TERMS.index("unused_supply")] = flows.unused
-        return budget
-
-    def budget_of(self, areas: LandAreas, solution: Solution) -> Floats:
-        """Return the rates of the RUN_TERMS on some areas of the land."""
-        flows = solution.details[LAND]
-        return (areas.by_site @ flows.depth_on_sites) @ flows.plots
-
-    def used(self, solution: Solution) -> Floats:
-        """Return the surface water that each district applies."""
-        return solution.details[LAND].used
-
-
-@dataclass(frozen=True)
-class RespondingRootZone(CoupledRootZone):
-    """A root zone whose `plots` are solved together with the flow.
-
-    The soil is solved once for all the steps between two `edges`, which are mostly a month apart.
-    """
-
-    plots: Plots
-    edges: Floats
-    _responses: dict[Span, LandResponse] = field(default_factory=dict)
-
-    @property
-    def has_uptake(self) -> bool:
-        """Whether any roots can draw on the water table."""
-        return self.plots.has_uptake
-
-    @property
-    def drained_share(self) -> Floats:
-        """The share of each site's runoff that enters the streams."""
-        runoff = self.plots.runoff
-        measure = self.footprint.measure
-        return 0 * measure if runoff is None else ratio(runoff.sum(axis=0), measure)
-
-    def stresses(self, start: float, end: float) -> LandStresses:
-        """Return the process for the step between two instants."""
-        span = start, end
-        following = np.searchsorted(self.edges, start, "right")
-        if 0 < following < len(self.edges) and end <= self.edges[following]:
-            span = self.edges[following - 1], self.edges[following]
-        if span not in self._responses:
-            self._responses.clear()
-            self._responses[span] = LandResponse(self.plots, span)
-        response = self._responses[span]
-        return RespondingStresses([], [], {}, np.zeros(self.plots.districts), response, self.plots)
-
-    def final_state(self, state: State) -> State:
-        """Return the soil's arrays for state.npz, from the `state` after the last step."""
-        return self.plots.final_state(state)

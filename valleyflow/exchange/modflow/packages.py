@@ -198,6 +198,7 @@ class StressPackages:
             """Yield a list of the cells where `acting` is not zero, in MODFLOW's `columns`."""
             listed = np.flatnonzero(np.broadcast_to(acting, node.shape))
             cells = term.cells[listed]
+            wells = []
             values = [np.broadcast_to(column, node.shape)[listed] for column in columns]
             if kind in ("ghb", "drn", "riv"):
                 lowest = 2 if kind == "riv" else 0  # The column of a river's bed, or of the level.
@@ -207,8 +208,9 @@ class StressPackages:
                 values[lowest] = level
                 # A well takes what would flow beyond the raised level, down to the true one.
                 rest = list_records(cells, len(self.model.layers), -values[1] * raised_by)
-                yield "wel", 0, rest[raised_by > 2 * CLEARANCE]
+                wells.append(("wel", 0, rest[raised_by > 2 * CLEARANCE]))
             yield kind, 0, list_records(cells, len(self.model.layers), *values)
+            yield from wells
 
         match term:
             case GivenFlow(rate=flow) if on_area and term.component not in self._wells:

@@ -12,7 +12,7 @@ from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import RunError
 from valleyflow.fem.solution import STORAGE, Flow, Solution
 from valleyflow.fem.terms import CellTerm, GivenFlow
-from valleyflow.rootzone.response import RespondingRootZone
+from valleyflow.rootzone.responding import RespondingRootZone
 from valleyflow.simulation.model import Model, Stresses
 from valleyflow.simulation.stepping import Simulation, SolvedStep
 
