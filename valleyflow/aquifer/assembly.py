@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from valleyflow.aquifer.barriers import Barrier, read_barriers
+from valleyflow.aquifer.barriers import Barrier
 from valleyflow.aquifer.contacts import Contacts, find_contacts
 from valleyflow.aquifer.convertible import ConvertibleLayers, ObtuseEdges
 from valleyflow.aquifer.layers import Layers
 from valleyflow.aquifer.shape_factors import shape_factors
 from valleyflow.case.values import Sites
 from valleyflow.common.arrays import Floats
-from valleyflow.common.errors import gather, gather_all, once
+from valleyflow.common.errors import Stage, gather, gather_all, once
 from valleyflow.fem.element import edge_conductances, lumped
 from valleyflow.fem.flow_matrix import FlowMatrix
 from valleyflow.mesh.triangles import TriangleMesh
@@ -42,7 +42,7 @@ class Aquifer:
     shape_factors: Floats | None
 
 
-def build_aquifer(layers: Layers) -> Aquifer:
+def build_aquifer(layers: Layers, read_barriers: Stage[list[Barrier]]) -> Aquifer:
     """Return the aquifer, or raise the problems of all its layers together.
 
     Between two layers the resistance is b1 / (2 kv1) + b2 / (2 kv2), unless it is given.
@@ -50,7 +50,7 @@ def build_aquifer(layers: Layers) -> Aquifer:
     layers.require_some()
     checks = [layer.check for layer in layers]
     properties, surfaces, barriers, *_ = gather_all(
-        partial(_read_needed, layers), layers.surfaces, partial(read_barriers, layers), *checks
+        partial(_read_needed, layers), layers.surfaces, read_barriers, *checks
     )
     factors = shape_factors(layers, barriers)
     mesh = layers.basin.mesh()

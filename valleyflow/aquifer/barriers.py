@@ -49,13 +49,17 @@ class Crossings(NamedTuple):
 
 @dataclass(frozen=True)
 class Barrier:
-    """One [[barrier]]: its `segments`, the `feature` of each, and its resistance by layer index."""
+    """One [[barrier]]: its `segments`, the `feature` of each, and its resistance by layer index.
+
+    `cut_elements` are those through which it passes.
+    """
 
     name: str
     features: Features
     segments: Floats
     feature: Integers
     resistances: dict[int, CheckedValue]
+    cut_elements: Integers
 
     def crossings(self, layers: Layers, ends: Floats) -> Crossings:
         """Return the crossings of links whose `ends` are shaped (links, 2, 2)."""
@@ -84,10 +88,6 @@ class Barrier:
         crossing, _ = shapely.STRtree(as_lines(self.segments)).query(ties, "intersects")
         return np.isin(np.arange(len(ties)), crossing)
 
-    def cut_elements(self, basin: Basin) -> Integers:
-        """Return the elements through which the barrier passes."""
-        return basin.overlay().elements_touching(as_lines(self.segments))
-
 
 def read_barriers(layers: Layers) -> list[Barrier]:
     """Read every [[barrier]]."""
@@ -104,7 +104,7 @@ def on_own_side(basin: Basin, barriers: list[Barrier], placement: Placement) -> 
     if not barriers:
         return placement
     mesh = basin.mesh()
-    cut = np.concatenate([each.cut_elements(basin) for each in barriers])
+    cut = np.concatenate([each.cut_elements for each in barriers])
     near = np.flatnonzero(np.isin(placement.node, mesh.triangles[cut]))
     if not len(near):
         return placement
@@ -170,7 +170,8 @@ def _read(layers: Layers, entry: BarrierKeys) -> Barrier:
     segments = _reaching_the_outline(layers.basin, segments)
     segments = segments + _NUDGE * np.sqrt(layers.basin.mesh().areas.min())
     by_layer = dict(zip(indices, resistances, strict=True))
-    return Barrier(entry.name, features, segments, feature[part], by_layer)
+    cut = layers.basin.overlay().elements_touching(as_lines(segments))
+    return Barrier(entry.name, features, segments, feature[part], by_layer, cut)
 
 
 def _reaching_the_outline(basin: Basin, segments: Floats) -> Floats:

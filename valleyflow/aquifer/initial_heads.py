@@ -7,6 +7,7 @@ import numpy as np
 from valleyflow.aquifer.convertible import ConvertibleLayers
 from valleyflow.aquifer.layer import read_where_present
 from valleyflow.aquifer.layers import Layers
+from valleyflow.case.files import CaseFiles
 from valleyflow.case.values import Rule
 from valleyflow.common.arrays import Floats
 from valleyflow.common.errors import InputError, Problem, Stage, gather_each, under_key
@@ -18,6 +19,15 @@ from valleyflow.mesh.triangles import TriangleMesh
 
 STEADY = "steady"
 _KEY = "time.start_from"
+
+
+def starts_steady(files: CaseFiles) -> bool:
+    """Return whether any layer of a transient run starts from the steady state."""
+    settings = files.settings
+    if settings.time is None or settings.time.start_from is not None:
+        return False
+    own = [layer.initial_head for layer in settings.layer] or [None]
+    return STEADY in [settings.aquifer.initial_head if each is None else each for each in own]
 
 
 def read_initial_heads(layers: Layers, saved: Stage[State]) -> Floats:

@@ -22,7 +22,7 @@ def shape_factors(layers: Layers, barriers: list[Barrier]) -> Floats | None:
     for index, layer in enumerate(layers):
         factors[..., index] = anisotropic_factors(mesh, *layer.anisotropy(elements))
     if barriers:
-        cut = np.unique(np.concatenate([each.cut_elements(layers.basin) for each in barriers]))
+        cut = np.unique(np.concatenate([each.cut_elements for each in barriers]))
         ends = mesh.nodes[mesh.edges[mesh.opposite_edges[cut].ravel()]]
         centroids = mesh.centroids[np.repeat(cut, 3)]
         hindrance = sum(_hindrance(layers, each, ends, centroids) for each in barriers)

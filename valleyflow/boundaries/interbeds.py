@@ -115,7 +115,8 @@ class LayerClay:
         is_new = distance > 1.5 * tree.query(distinct, 2)[0][nearest, 1]
         nearest = first[nearest]
         moved = within[nearest] + (self.face_head(head)[0] - at_faces[nearest])[:, None, None]
-        moved[is_new] = self._initial_state(head)[is_new] if is_new.any() else 0
+        if is_new.any():
+            moved[is_new] = self._initial_state(head)[is_new]
         return moved
 
     def carried(self, within: Floats, head: Floats) -> State:
@@ -293,9 +294,8 @@ class Interbeds(BoundaryType):
                 f"boundary.{self.name}.inelastic_ss at {describe(int(is_soft.argmax()))} is more "
                 "than that of any clay. It is a storage for each unit of thickness. Check its unit."
             )
-        if (
-            values.get("bed_thickness", 0) > 1.001 * values["thickness"]
-        ).all() and room.min() < np.inf:
+        is_thicker = values.get("bed_thickness", 0) > 1.001 * values["thickness"]
+        if is_thicker.all() and room.min() < np.inf:
             layers.files.warn(
                 f"boundary.{self.name}.bed_thickness is more than the thickness of all its beds "
                 "together. Check that they are not swapped."

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from valleyflow.aquifer.barriers import Barrier, on_own_side, read_barriers
+from valleyflow.aquifer.barriers import Barrier, on_own_side
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import Boundary, BoundaryType, Extent, Fields, LayerPart
 from valleyflow.boundaries.fixed_head import FixedHead
@@ -42,9 +42,10 @@ from valleyflow.mesh.placement import Placement, overlap, pieces_within, place
 from valleyflow.readers.features import LINE, POLYGON, Features
 
 
-def build_boundaries(layers: Layers, entries: Sequence[BoundaryType]) -> list[Boundary]:
+def build_boundaries(
+    layers: Layers, barriers: Stage[list[Barrier]], entries: Sequence[BoundaryType]
+) -> list[Boundary]:
     """Lay all boundaries on the mesh, and then take from each what those that it excludes cover."""
-    barriers = attempt(read_barriers, layers)
     placed = {entry.name: attempt(_place, layers, barriers, entry) for entry in entries}
 
     def prepare(entry: BoundaryType) -> Boundary:

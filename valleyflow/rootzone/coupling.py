@@ -25,6 +25,7 @@ from valleyflow.rootzone.balance.variables import (
     PUMPING,
     RECHARGE,
     RUN_TERMS,
+    RUNOFF_TERMS,
 )
 from valleyflow.rootzone.balance.years import SolvedYear
 from valleyflow.rootzone.land_balance import LandBalance
@@ -40,7 +41,7 @@ from valleyflow.rootzone.sharing import StepAccount, SupplySharing, plan_of
 _NEEDED = (
     ("recharge",),
     ("pumping",),
-    ("runoff", "return_flow", "pond_drainage"),
+    RUNOFF_TERMS,
     ("applied",),
 )
 _SUMS = np.array([np.isin(BUDGET_TERMS, terms) for terms in _NEEDED], float).T

@@ -5,16 +5,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from valleyflow.boundaries.transfers import (
-    LAND,
-)
+from valleyflow.boundaries.transfers import LAND
 from valleyflow.common.arrays import Floats
 from valleyflow.common.calendar import Span
 from valleyflow.fem.solution import Solution, State
 from valleyflow.rootzone.balance.account import ratio
-from valleyflow.rootzone.balance.variables import (
-    RUN_TERMS,
-)
+from valleyflow.rootzone.balance.variables import RUN_TERMS
 from valleyflow.rootzone.coupling import CoupledRootZone, LandAreas, LandStresses
 from valleyflow.rootzone.plots import Plots
 from valleyflow.rootzone.response import LandResponse

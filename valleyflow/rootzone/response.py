@@ -34,6 +34,7 @@ from valleyflow.rootzone.balance.variables import (
     PUMPING,
     RECHARGE,
     RUN_TERMS,
+    RUNOFF_TERMS,
     UPTAKE,
 )
 from valleyflow.rootzone.plots import SETTLED_SOIL, Plots, PlotWells
@@ -42,7 +43,7 @@ from valleyflow.rootzone.pumping_factor import add_changes, changes_per_need
 if TYPE_CHECKING:
     from valleyflow.fem.step_limiter import NewtonStep
 
-_SHED = [TERMS.index(term) for term in ("runoff", "return_flow", "pond_drainage")]
+_SHED = [TERMS.index(term) for term in RUNOFF_TERMS]
 _LOSSES = [*_SHED, TERMS.index("et"), TERMS.index("deep_percolation")]
 _APPLIED, _RECHARGE, _UPTAKE, _PERCOLATION = map(
     TERMS.index, ("applied", "recharge", "uptake", "deep_percolation")
@@ -254,10 +255,9 @@ class LandResponse(TracedProcess):
         per_capacity = np.maximum(self._area, 1e-30) / np.maximum(self._factor, 1e-9)
         wanted = lesser(wanted, wells.land_capacity * per_capacity)
         by_well = (wanted * self._factor).sum_by(wells.well, len(wells.capacity))
-        wanted *= share_of(wells.capacity, by_well)[wells.well]
-        asked = (
-            (wanted * self._factor).sum_by(wells.well, len(wells.capacity)).through(wells.spread)
-        )
+        within_capacity = share_of(wells.capacity, by_well)
+        wanted *= within_capacity[wells.well]
+        asked = (by_well * within_capacity).through(wells.spread)
         shut = (1 - head.ramp(wells.dry_level.ravel(), wells.cutback.ravel())) ** 2
         place = np.tile(np.arange(places), layers)
         by_layer = [shut[np.arange(places) + index * places] for index in range(layers)]
@@ -289,9 +289,8 @@ class LandResponse(TracedProcess):
         """Return the rates of the RUN_TERMS, shaped (plots, terms)."""
         pumping = self._pumped.on_plots.value
         # What is only missing from the soil is asked for again later, so it is no shortage yet.
-        lacking = self._weights[DRY] * (self._rates[IRRIGATED] - self._rates[DRY])[_LOSSES].sum(
-            axis=0
-        )
+        forgone = (self._rates[IRRIGATED] - self._rates[DRY])[_LOSSES].sum(axis=0)
+        lacking = self._weights[DRY] * forgone
         from_canals = terms["applied"] - pumping
         terms |= {
             "pumping": pumping,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from valleyflow.aquifer.initial_heads import starts_steady
 from valleyflow.case.files import CaseFiles
 from valleyflow.case.keys.land import RootZoneKeys, VadoseKeys
 from valleyflow.case.schedule import Schedule
@@ -22,15 +23,6 @@ def water_years(files: CaseFiles, span: Span) -> range:
     """Return the water years that a span of time overlaps."""
     first, last = water_year(np.subtract(span, [0, _MOMENT]), files.settings.water_year_start)
     return range(first, last + 1)
-
-
-def starts_steady(files: CaseFiles) -> bool:
-    """Return whether any layer of a transient run starts from the steady state."""
-    settings = files.settings
-    if settings.time is None or settings.time.start_from is not None:
-        return False
-    own = [layer.initial_head for layer in settings.layer] or [None]
-    return "steady" in [settings.aquifer.initial_head if each is None else each for each in own]
 
 
 def start_root_zone(

@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 
 from valleyflow.aquifer.assembly import Aquifer, build_aquifer
-from valleyflow.aquifer.barriers import warn_of_points_on_barriers
+from valleyflow.aquifer.barriers import read_barriers, warn_of_points_on_barriers
 from valleyflow.aquifer.initial_heads import read_initial_heads, warn_of_changed_volume
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import Boundary
@@ -75,14 +75,15 @@ def build_model(files: CaseFiles, earlier_results: Sequence[Path]) -> tuple[Laye
     meshed = attempt(basin.meshed)
     checks = attempt(gather_all, values.check_fields, partial(check_names, settings))
     layers = Layers(values, basin)
-    aquifer = attempt(build_aquifer, layers)
+    barriers = attempt(read_barriers, layers)
+    aquifer = attempt(build_aquifer, layers, barriers)
     release_free_memory()
     initial_head = attempt(read_initial_heads, layers, saved)
-    boundaries = attempt(build_boundaries, layers, boundary_entries(settings))
+    boundaries = attempt(build_boundaries, layers, barriers, boundary_entries(settings))
     diversions, conveyance, land = build_surface(values, basin, schedule, saved)
     streams = attempt(_build_streams, values, basin, boundaries, diversions)
     outfalls = attempt(lambda: build_outfalls(basin, boundaries(), streams()))
-    seepage = attempt(lambda: build_boundaries(layers, conveyance().seepage))
+    seepage = attempt(lambda: build_boundaries(layers, barriers, conveyance().seepage))
     root_zone = attempt(
         lambda: land and couple_root_zone(layers, land, diversions, streams, conveyance)
     )

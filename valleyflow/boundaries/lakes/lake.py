@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from valleyflow.aquifer.initial_heads import STEADY
+from valleyflow.aquifer.initial_heads import starts_steady
 from valleyflow.aquifer.layers import Layers
 from valleyflow.boundaries.base import (
     ELEVATION,
@@ -32,7 +32,7 @@ from valleyflow.common.arrays import Floats, Integers, Objects, sum_by
 from valleyflow.common.calendar import STEADY_SPAN, Span
 from valleyflow.common.errors import InputError, quoted_list, under_key
 from valleyflow.common.planar import regroup, simple_parts
-from valleyflow.common.units import FLOW, LENGTH, VELOCITY
+from valleyflow.common.units import FLOW, LENGTH, VELOCITY, Units
 from valleyflow.fem.terms import CellTerm
 from valleyflow.mesh.basin import Basin
 from valleyflow.mesh.placement import Placement
@@ -41,7 +41,7 @@ from valleyflow.readers.tables import Table
 
 DRY = "dry"
 # In metres and seconds: the flow over a sharp-crested weir is this times width x depth^1.5.
-WEIR_COEFFICIENT = 2 / 3 * 0.61 * np.sqrt(2 * 9.80665)
+_WEIR_COEFFICIENT = 2 / 3 * 0.61 * np.sqrt(2 * 9.80665)
 # In metres: a patch of bed goes from dry to wet within this depth.
 _WETTING = 1e-3
 _RATES = {
@@ -55,6 +55,11 @@ _WEIR = {
     "outlet_level": Rule(LENGTH, may_be_blank=True),
     "outlet_width": Rule(LENGTH, at_least=0, may_be_blank=True),
 }
+
+
+def weir_coefficient(units: Units) -> float:
+    """Return the flow over a weir for each unit of width x depth^1.5, in a case's units."""
+    return _WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
 
 
 @dataclass(frozen=True)
@@ -185,8 +190,9 @@ class Lake(LeakyBoundary):
                 )
                 if (rating.level < beds.lowest[rating.lake] - beds.wetting).any():
                     raise InputError("starts below the lake's bed. Give elevations, not depths.")
-        weir = WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
-        lakes = PlacedLakes(self, placement, boundary.parts, lake, beds, rating, weir)
+        lakes = PlacedLakes(
+            self, placement, boundary.parts, lake, beds, rating, weir_coefficient(units)
+        )
         self._check_levels(lakes, layers)
         return lakes
 
@@ -225,10 +231,9 @@ class Lake(LeakyBoundary):
         _, first = np.unique(lake, return_index=True)
         for key in sorted(_TOTALS & fields.keys()):
             values = np.broadcast_to(fields[key].mean(*span), lake.shape)
+            differs = ~np.isclose(values, values[first[lake]], atol=0, equal_nan=True)
             with under_key(f"boundary.{self.name}.{key}"):
-                if (
-                    differs := ~np.isclose(values, values[first[lake]], atol=0, equal_nan=True)
-                ).any():
+                if differs.any():
                     raise InputError(
                         f"differs within the lake '{names[lake[differs.argmax()]]}'. Give each of "
                         "its polygons the value for the whole lake."
@@ -238,9 +243,8 @@ class Lake(LeakyBoundary):
         with under_key(f"boundary.{self.name}.layers"):
             if len(boundary.parts) > 1:
                 raise InputError("a lake lies on one layer. List one.")
-        settings = layers.files.settings
-        heads = [layer.entry.initial_head or settings.aquifer.initial_head for layer in layers]
-        has_start = settings.time is None or settings.time.start_from or STEADY in heads
+        time = layers.files.settings.time
+        has_start = time is None or time.start_from or starts_steady(layers.files)
         with under_key(f"boundary.{self.name}.initial_stage"):
             if not (has_start or self.gives("initial_stage")):
                 raise InputError(f'missing. Give the stage at the start, or "{DRY}".')

@@ -46,7 +46,8 @@ def write_modflow6(model: Model, folder: Path) -> None:
             "MODFLOW 6 lets no water cross where one layer ends and another begins beside it, "
             "so such contacts are walls in the export. Make the two one layer."
         )
-    stresses = StressPackages(model, grid, folder)
+    start = once(partial(find_start, model))
+    stresses = StressPackages(model, grid, folder, start)
     edges = model.schedule.all_step_edges() if model.schedule else np.array(STEADY_SPAN)
 
     def write_stresses() -> None:
@@ -54,7 +55,6 @@ def write_modflow6(model: Model, folder: Path) -> None:
             stresses.add_step(step, given, shortfall)
 
     # The stresses come first, since streams may deepen cells.
-    start = once(partial(find_start, model))
     _, properties = gather_all(
         write_stresses, lambda: write_properties(model, grid, folder, start())
     )
@@ -62,7 +62,7 @@ def write_modflow6(model: Model, folder: Path) -> None:
     period_of_step = _write_stress_periods(model, folder, edges, changes)
     packages = [grid.write(folder), *properties]
     packages.append(write_package(folder, "oc", _OUTPUT_CONTROL))
-    packages += stresses.write(period_of_step, start())
+    packages += [package.write(folder, period_of_step) for package in stresses.all()]
     _write_solver(model, folder)
     _write_name_files(model, folder, packages, stresses.draws_below_base)
 

@@ -18,11 +18,11 @@ from valleyflow.boundaries.river import RiverLaw
 from valleyflow.boundaries.streams.stream import StreamBed
 from valleyflow.boundaries.well_balance import WellBalance
 from valleyflow.common.arrays import Floats, Integers, sum_by
-from valleyflow.common.errors import InputError, under_key
+from valleyflow.common.errors import InputError, Stage, under_key
 from valleyflow.exchange.modflow.files import array_bytes, list_records, write_binary, write_blocks
 from valleyflow.exchange.modflow.grid import CLEARANCE, Grid, node_areas
 from valleyflow.exchange.modflow.starting_heads import Start
-from valleyflow.exchange.modflow.water_bodies import BodyPackage, LakePackage, WellPackage
+from valleyflow.exchange.modflow.water_bodies import LakePackage, WellPackage
 from valleyflow.fem.terms import CellTerm, GivenFlow, HeldHead, hold_each_cell_once
 from valleyflow.readers.features import POLYGON
 from valleyflow.rootzone.balance.variables import PUMPING
@@ -99,7 +99,7 @@ class StressPackages:
     or evapotranspiration may take a head below the base of the aquifer.
     """
 
-    def __init__(self, model: Model, grid: Grid, folder: Path) -> None:
+    def __init__(self, model: Model, grid: Grid, folder: Path, start: Stage[Start]) -> None:
         self.model = model
         self.grid = grid
         self.folder = folder
@@ -107,6 +107,7 @@ class StressPackages:
         self._area_ratio = grid.areas / node_areas(model)
         self._packages: dict[tuple[str, str, int], StressPackage] = {}
         self._wells = {PUMPING} | {each.name for each in model.boundaries if each.entry.is_well}
+        self._start = start
         self._bodies: dict[str, Any] = {}
         self._streams = None
         if model.streams:
@@ -118,13 +119,6 @@ class StressPackages:
         """Return the packages so far, and last the SFR package if there are routed streams."""
         every = *self._packages.values(), *self._bodies.values(), self._streams
         return [package for package in every if package]
-
-    def write(self, period_of_step: dict[int, int], start: Start) -> list[str]:
-        """Write the files of all the packages, and return their lines in the name file."""
-        return [
-            each.write(self.folder, period_of_step, *[start] * isinstance(each, BodyPackage))
-            for each in self.all()
-        ]
 
     def add_step(self, step: int, stresses: Stresses, shortfall: Floats) -> None:
         """Add the stresses of one step, given the `shortfall` of each point of diversion."""
@@ -150,7 +144,7 @@ class StressPackages:
     def _body(self, component: str, package_type: Any) -> Any:
         if component not in self._bodies:
             name = self._new_name(component, "body", 0)
-            self._bodies[component] = package_type(self.model, self.grid, name)
+            self._bodies[component] = package_type(self.model, self.grid, name, self._start)
         return self._bodies[component]
 
     def _layer_array(self, layer: int) -> list[str]:

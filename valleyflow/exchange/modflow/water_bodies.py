@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from valleyflow.boundaries.lakes.balance import LakeBalance
-from valleyflow.boundaries.lakes.lake import WEIR_COEFFICIENT
+from valleyflow.boundaries.lakes.lake import weir_coefficient
 from valleyflow.boundaries.well_balance import WellBalance
 from valleyflow.common.arrays import Floats, Integers, group_positions, sum_by, unique_rows
-from valleyflow.common.errors import InputError, Problem
+from valleyflow.common.errors import InputError, Problem, Stage
 from valleyflow.exchange.modflow.files import write_blocks
 from valleyflow.exchange.modflow.grid import Grid
 from valleyflow.exchange.modflow.starting_heads import Start
@@ -30,15 +30,16 @@ _WETTING = 0.2
 class BodyPackage(ABC):
     """The package of one boundary. `period_blocks` has the lines of each step that changes it."""
 
-    def __init__(self, model: Model, grid: Grid, name: str) -> None:
+    def __init__(self, model: Model, grid: Grid, name: str, start: Stage[Start]) -> None:
         self.model = model
         self.grid = grid
         self.name = name
+        self.start = start
         self.period_blocks: dict[int, list[str]] = {}
         self._last: dict[str, list[str]] = {}
 
     @abstractmethod
-    def write(self, folder: Path, period_of_step: dict[int, int], start: Start) -> str:
+    def write(self, folder: Path, period_of_step: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
 
     def _note(self, step: int, settings: dict[str, list[str]]) -> None:
@@ -105,8 +106,9 @@ class LakePackage(BodyPackage):
         }
         self._note(step, {key: _text(values) for key, values in settings.items()})
 
-    def write(self, folder: Path, period_of_step: dict[int, int], start: Start) -> str:
+    def write(self, folder: Path, period_of_step: dict[int, int]) -> str:
         """Write the package's file and its tables, and return its line in the name file."""
+        start = self.start()
         lakes = self._first
         assert lakes is not None
         beds = lakes.beds
@@ -169,7 +171,7 @@ class LakePackage(BodyPackage):
     def _weirs(self, lakes: LakeBalance) -> tuple[Floats, Floats]:
         """Return each lake's crest and width. A rating is matched at its last change of slope."""
         units = self.model.files.units()
-        coefficient = WEIR_COEFFICIENT * units.seconds / np.sqrt(units.metres)
+        coefficient = weir_coefficient(units)
         outlets = lakes.outlets
         if outlets.power != 1:
             return outlets.level, outlets.factor / coefficient
@@ -196,8 +198,9 @@ class WellPackage(BodyPackage):
         scaling = [f"{level} {wells.easing}" for level in limit]
         self._note(step, {"RATE": _text(0.0 - wells.pumping), "RATE_SCALING": scaling})
 
-    def write(self, folder: Path, period_of_step: dict[int, int], start: Start) -> str:
+    def write(self, folder: Path, period_of_step: dict[int, int]) -> str:
         """Write the package's file, and return its line in the name file."""
+        start = self.start()
         wells = self._first
         assert wells is not None
         link, weight, *_ = wells.shares

@@ -36,14 +36,14 @@ from valleyflow.mesh.footprint import Footprint
 from valleyflow.postproc.budgets.land import channel_rates
 from valleyflow.postproc.budgets.regions import Regions
 from valleyflow.rootzone.balance.account import ratio
-from valleyflow.rootzone.balance.variables import PUMPING, RECHARGE, RUN_TERMS, UPTAKE
+from valleyflow.rootzone.balance.variables import PUMPING, RECHARGE, RUN_TERMS, RUNOFF_TERMS, UPTAKE
 from valleyflow.rootzone.channels import CHANNEL_TERMS
 from valleyflow.rootzone.coupling import LandAreas
 from valleyflow.simulation.model import Model
 from valleyflow.simulation.stepping import SolvedStep
 
 _COUNTERPARTS = {Stream: STREAMS, Lake: LAKES, Interbeds: STORAGE}
-_SHED = [RUN_TERMS.index(term) for term in ("runoff", "return_flow", "pond_drainage")]
+_SHED = [RUN_TERMS.index(term) for term in RUNOFF_TERMS]
 
 
 class Entry(NamedTuple):

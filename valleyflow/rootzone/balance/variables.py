@@ -126,8 +126,10 @@ BUDGET_TERMS = (
 )
 CROP_TERMS = (*BUDGET_TERMS, "excess_pumping")
 DISTRICT_TERMS = (*BUDGET_TERMS, "unused_supply", "excess_pumping")
-# A run adds the ET that roots take from the water table, and the irrigation that the land lacks.
+# A run adds the ET that roots take from the water table, and what the land has gone without.
 RUN_TERMS = (*DISTRICT_TERMS, "uptake", "shortage")
+# The terms that leave over the ground, and so may reach the streams.
+RUNOFF_TERMS = ("runoff", "return_flow", "pond_drainage")
 
 # The root zone's components in the aquifer's budget.
 RECHARGE = "rootzone recharge"
